@@ -1,0 +1,1 @@
+"""Certified decentralized controllers from noisy recordings."""

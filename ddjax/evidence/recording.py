@@ -1,0 +1,148 @@
+"""What was measured on a network: all that a design may know about it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Float
+
+from ddjax.arrays import AnyArray, as_floats
+from ddjax.errors import InputError
+from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.topology import Topology
+
+
+class Recording(eqx.Module):
+    """The signals of a network, or of a batch of networks along leading axes.
+
+    `x` has one more row than the others: row t of `u`, `v` and `y` belongs to the transition from
+    x(t) to x(t+1). A last row of theirs that has no transition is dropped. NaN marks a missing
+    value and drops the transitions that it touches, so a row of NaN also separates two runs.
+
+    Args:
+        x, u, v, y: state, control input, port input and port output.
+        topology: the neighbour lists.
+        weights: a known coupling v_i = Σ weight·(y_j − y_i), one weight for each neighbour slot.
+        coupling_v, coupling_y: a separate recording of the ports, from which the coupling is learnt.
+        sizes: (n, m, p) of each unit where they differ. The arrays are padded to the largest.
+        names: a name for each unit.
+    """
+
+    x: Float[AnyArray, "*batch samples+1 units n"]
+    u: Float[AnyArray, "*batch samples units m"]
+    v: Float[AnyArray, "*batch samples units p"]
+    y: Float[AnyArray, "*batch samples units p"]
+    topology: Topology
+    weights: Float[AnyArray, "*batch units slots"] | None
+    coupling_v: Float[AnyArray, "*batch coupling_samples units p"] | None
+    coupling_y: Float[AnyArray, "*batch coupling_samples units p"] | None
+    sizes: tuple[Sizes, ...] | None = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        x: Any,
+        u: Any,
+        v: Any,
+        y: Any,
+        topology: Topology,
+        *,
+        weights: Any = None,
+        coupling_v: Any = None,
+        coupling_y: Any = None,
+        sizes: Sequence[tuple[int, int, int]] | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.x = _signal("x", x)
+        self.u, self.v, self.y = (
+            _one_row_per_transition(name, _signal(name, signal), self.x)
+            for name, signal in (("u", u), ("v", v), ("y", y))
+        )
+        self.topology = topology
+        self.weights = None if weights is None else as_floats(weights)
+        self.coupling_v = None if coupling_v is None else _signal("coupling_v", coupling_v)
+        self.coupling_y = None if coupling_y is None else _signal("coupling_y", coupling_y)
+        self.sizes = None if sizes is None else tuple(Sizes(*map(int, size)) for size in sizes)
+        self.names = None if names is None else tuple(names)
+
+    def __check_init__(self) -> None:
+        self._check_ports()
+        lists = self.topology.neighbours.shape
+        if lists[:-1] not in ((self.units,), (*self.batch_shape, self.units)):
+            raise InputError(
+                f"the topology has shape {lists}, but x has {self.units} units in a batch of shape "
+                f"{self.batch_shape}; signals are indexed (time, unit, channel)"
+            )
+        if self.weights is not None and self.weights.shape not in (lists, lists[-2:]):
+            raise InputError(f"weights has shape {self.weights.shape}, the neighbour lists {lists}")
+        if self.names is not None and not len(self.names) == len(set(self.names)) == self.units:
+            raise InputError(f"names must hold {self.units} different names, one for each unit")
+        if self.sizes is not None and len(self.sizes) != self.units:
+            raise InputError(f"sizes has {len(self.sizes)} entries for {self.units} units")
+        for size in set(self.sizes or [self.padded]):
+            if not all(0 < own <= most for own, most in zip(size, self.padded, strict=True)):
+                raise InputError(
+                    f"a unit's {size} must lie between 1 and the arrays' {self.padded}"
+                )
+
+    def _check_ports(self) -> None:
+        if self.v.shape != self.y.shape:
+            raise InputError(f"v has shape {self.v.shape} and y {self.y.shape}; they must agree")
+        v, y = self.coupling_v, self.coupling_y
+        if v is None and y is None:
+            return
+        if v is None or y is None or v.shape != y.shape:
+            raise InputError("give coupling_v and coupling_y together, with one shape")
+        if v.shape[:-3] != self.batch_shape or v.shape[-2:] != self.v.shape[-2:]:
+            raise InputError(f"coupling_v has shape {v.shape}; only time may differ from v's")
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.x.shape[:-3]
+
+    @property
+    def samples(self) -> int:
+        return self.u.shape[-3]
+
+    @property
+    def units(self) -> int:
+        return self.x.shape[-2]
+
+    @property
+    def padded(self) -> Sizes:
+        return Sizes(self.x.shape[-1], self.u.shape[-1], self.y.shape[-1])
+
+    @property
+    def unit_sizes(self) -> tuple[Sizes, ...]:
+        return self.sizes or (self.padded,) * self.units
+
+    @property
+    def unit_names(self) -> tuple[str, ...]:
+        return self.names or default_names(self.units)
+
+
+def default_names(units: int) -> tuple[str, ...]:
+    return tuple(f"unit{i + 1}" for i in range(units))
+
+
+def _signal(name: str, values: Any) -> AnyArray:
+    try:
+        signal = as_floats(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if signal.ndim < 3 or signal.size == 0:
+        raise InputError(f"{name} must be indexed (time, unit, channel); got shape {signal.shape}")
+    return signal
+
+
+def _one_row_per_transition(name: str, signal: AnyArray, x: AnyArray) -> AnyArray:
+    rows = x.shape[-3]
+    if rows < 2:
+        raise InputError("x needs at least two rows to hold a transition")
+    same_units = signal.shape[:-3] == x.shape[:-3] and signal.shape[-2] == x.shape[-2]
+    if not same_units or signal.shape[-3] not in (rows - 1, rows):
+        raise InputError(
+            f"{name} has shape {signal.shape} and x {x.shape}; both are indexed (time, unit, "
+            f"channel), and {name} has as many rows as x or one fewer"
+        )
+    return signal if signal.shape[-3] < rows else signal[..., :-1, :, :]

@@ -1,0 +1,49 @@
+"""Certificates need float64, and importing ddjax changes no JAX setting."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from ddjax.errors import UnavailableError
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being transformed by jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run an entry point in float64 whatever JAX's own setting is.
+
+    With the setting off the result holds NumPy arrays, which JAX cannot round behind the caller's
+    back. Traced arguments have been rounded already, so they are refused.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if jax.config.read("jax_enable_x64"):
+            return function(*args, **kwargs)
+        if not is_traced((args, kwargs)):
+            with jax.enable_x64(True):
+                result = function(*args, **kwargs)
+                if not is_traced(result):
+                    return jax.tree.map(_to_numpy, result)
+        raise UnavailableError(
+            f"{function.__name__} needs float64 under jit, vmap or grad, and it is off. "
+            'Call jax.config.update("jax_enable_x64", True) at the start of your program.'
+        )
+
+    return wrapped
+
+
+def _to_numpy(leaf: Any) -> Any:
+    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_key else leaf
