@@ -1,1 +1,116 @@
 """The command line. Nothing heavy is imported until a command runs, so that --help is instant."""
+
+import argparse
+import importlib
+import importlib.util
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ddjax.cli.terminal import report, tolerate_any_script
+from ddjax.errors import DdjaxError
+
+COMMANDS = {
+    "example": "write a simulated log to try the other commands on",
+    "inspect": "show what a log allows, before you know its noise bound",
+    "design": "design certified local gains from a log",
+    "verify": "prove a stored design against its log in exact arithmetic",
+    "tune": "tune alpha for the largest noise bound or the lowest cost",
+    "study": "draw, design and audit many random microgrids",
+    "reproduce": "run the paper's experiments and write a report",
+}
+
+BAD_INPUT = 2
+INTERRUPTED = 130  # the shell's 128 + SIGINT
+BROKEN_PIPE = 141  # and 128 + SIGPIPE
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    tolerate_any_script()
+    try:
+        status = _run(argv)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        report("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes stdout once more on exit, and would complain about the same pipe.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+    except (DdjaxError, OSError) as error:
+        report(f"error: {error}")
+        return BAD_INPUT
+    except MemoryError:
+        report("error: this machine has too little memory for the request")
+        return BAD_INPUT
+    return status
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    try:
+        args = _parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    _set_up_jax()
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        # A cache that cannot be read or written costs time and nothing else.
+        warnings.filterwarnings("ignore", message=".*persistent compilation cache")
+        return args.run(args)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ddjax",
+        description="Certified decentralized controllers from noisy recordings.",
+        epilog="Start with: ddjax example demo. "
+        "Exit status: 0 certified or done, 3 not certified, 2 bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        if importlib.util.find_spec(f"ddjax.cli.{name}") is None:
+            continue
+        module = importlib.import_module(f"ddjax.cli.{name}")
+        command = commands.add_parser(
+            name, help=summary, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+class _Version(argparse.Action):
+    """Looks the version up only when asked, since reading package metadata is slow."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"ddjax {version('ddjax')}")
+        parser.exit()
+
+
+def _set_up_jax() -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        import platformdirs
+
+        folder = platformdirs.user_cache_path("ddjax", appauthor=False)
+        try:
+            # JAX runs what it finds in the cache, so nobody else may write there.
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    report(f"warning: {message}")

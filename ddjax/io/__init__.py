@@ -1,0 +1,1 @@
+"""Logs in; designs, exports, stores and plots out."""

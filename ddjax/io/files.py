@@ -1,0 +1,68 @@
+"""Reading a user's file within limits, and writing one without ever leaving half of it."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, TypeAlias
+
+from ddjax.errors import InputError
+from ddjax.io import limits
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The whole file. It may be a pipe, whose size shows only as it is read."""
+    try:
+        size = Path(path).stat().st_size
+        limits.require(str(path), size, limits.BYTES)
+        with Path(path).open("rb") as file:
+            content = file.read() if size else file.read(limits.BYTES.most + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    limits.require(str(path), len(content), limits.BYTES)
+    if not content:
+        raise InputError(f"{path} is empty")
+    return content
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """A binary file that replaces `path` only once all of it is on the disk."""
+    try:
+        if Path(path).exists() and not Path(path).is_file():
+            # A pipe or a device, such as /dev/stdout, cannot be replaced.
+            with Path(path).open("wb") as file:
+                yield file
+        else:
+            with _replacing(Path(path).resolve()) as replacement:
+                yield replacement
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+@contextmanager
+def _replacing(target: Path) -> Iterator[BinaryIO]:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".ddjax-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 atomically."""
+    with atomic_write(path) as file:
+        file.write(text.encode())
