@@ -1,0 +1,51 @@
+"""The random signals of an experiment, which are most of a study's random numbers.
+
+They are drawn at float32 resolution, two from each block of the generator, with the unit as the
+last axis.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+# Keeps a sample on the boundary inside its ball once it is added to a state and rounded.
+_INSIDE = 1 - 1e-9
+
+
+def symmetric_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Uniform in (−1, 1) as float32, and never 0 or ±1."""
+    rows = math.prod(shape[:-1])
+    bits = jax.random.bits(key, ((rows + 1) // 2, shape[-1]), jnp.uint64)
+    words = jnp.concatenate([bits.astype(jnp.int32), (bits >> 32).astype(jnp.int32)])
+    odd = (words[:rows].reshape(shape) >> 7) | 1
+    return odd.astype(jnp.float32) * np.float32(2.0**-24)
+
+
+def draws_for_ball(channels: int) -> int:
+    """A direction and a radius; a single channel is both."""
+    return 1 if channels == 1 else channels + 1
+
+
+def in_ball(
+    draws: Float[Array, "draws steps units"],
+    used: Bool[np.ndarray, "_ channels"],
+    level: Any,
+    boundary: bool,
+) -> Float[Array, "steps channels units"]:
+    """Samples uniform in the ball |w|² ≤ level of each unit's own channels, or on its boundary."""
+    channels = used.shape[1]
+    if channels == 1:
+        ball = (jnp.sign(draws) if boundary else draws).astype(float)
+    else:
+        normal = jax.scipy.special.erfinv(draws[:channels]).astype(float) * used.T[:, None, :]
+        ball = normal * jax.lax.rsqrt(sum(row * row for row in normal))
+        if not boundary:
+            dimension = used.sum(axis=1).astype(np.float32)
+            ball *= jnp.minimum(jnp.exp(jnp.log(jnp.abs(draws[channels])) / dimension), 1)
+    # The square root has no derivative at zero, where there is no noise to differentiate.
+    radius = jnp.where(level > 0, jnp.sqrt(jnp.where(level > 0, level, 1.0)), 0.0)
+    return (_INSIDE * radius * ball).swapaxes(0, 1)

@@ -1,0 +1,99 @@
+"""The paper's DC microgrid: buck converters with x = (V, I), joined by resistive lines."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ddjax.arrays import AnyArray, as_floats
+from ddjax.errors import InputError
+from ddjax.plants.discretization import discretize
+from ddjax.plants.graphs import require_graph, ring_with_chords
+from ddjax.plants.network import Coupling, Network, Units
+from ddjax.precision import in_float64, is_traced
+
+PERIOD = 1e-3
+
+# Linearised, a constant-power load is a negative conductance. These make the grid unstable.
+CONSTANT_POWER_LOADS = (-5.0, -4.2)
+
+
+def _range(low: float, high: float) -> Any:
+    return eqx.field(converter=as_floats, default=(low, high))
+
+
+class Ranges(eqx.Module):
+    """The (low, high) of each uniformly drawn parameter in SI units; by default the paper's."""
+
+    resistance: Float[AnyArray, "..."] = _range(0.1, 0.3)
+    inductance: Float[AnyArray, "..."] = _range(0.45e-3, 0.55e-3)
+    capacitance: Float[AnyArray, "..."] = _range(9e-3, 11e-3)
+    conductance: Float[AnyArray, "..."] = _range(0.18, 0.22)
+    line_resistance: Float[AnyArray, "..."] = _range(3.6, 4.4)
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            name, ends = field.name, getattr(self, field.name)
+            if ends.shape != (2,):
+                raise InputError(f"{name} must be a range (low, high); got shape {ends.shape}")
+            if is_traced(ends):
+                continue
+            if not (np.isfinite(ends).all() and ends[0] <= ends[1]):
+                raise InputError(f"{name} must run from low to high; got {ends[0]} to {ends[1]}")
+            if name not in ("resistance", "conductance") and ends[0] <= 0:
+                raise InputError(f"{name} must be above 0; got {ends[0]}")
+
+
+@in_float64
+def microgrid(
+    key: PRNGKeyArray,
+    units: int = 50,
+    extra_edges: int = 20,
+    *,
+    discretization: str | None = "zoh",
+    period: Any = PERIOD,
+    **ranges: Any,
+) -> Network:
+    """A random microgrid on a ring with extra edges.
+
+    Args:
+        discretization: "zoh", "euler", or None for the same grid in continuous time.
+        period: the sampling time in seconds.
+        ranges: (low, high) for any of resistance, inductance, capacitance, conductance and
+            line_resistance. `conductance=CONSTANT_POWER_LOADS` gives an unstable grid.
+    """
+    require_graph(units, extra_edges)
+    grid = _continuous_grid(key, Ranges(**ranges), units, extra_edges)
+    if discretization is None:
+        return grid
+    return Network(discretize(grid.units, period, discretization), grid.coupling)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _continuous_grid(key: PRNGKeyArray, ranges: Ranges, units: int, extra_edges: int) -> Network:
+    graph_key, parameter_key = jax.random.split(key)
+    topology, edges = ring_with_chords(graph_key, units, extra_edges)
+    shares = jax.random.uniform(parameter_key, (5 * units + extra_edges,))
+    R, L, C, Y, lines = (
+        ends[0] + share * (ends[1] - ends[0])
+        for ends, share in zip(
+            jax.tree.leaves(ranges), jnp.split(shares, units * np.arange(1, 5)), strict=True
+        )
+    )
+    zero, one = jnp.zeros(units), jnp.ones(units)
+    converters = Units(
+        A=_matrices([[-Y / C, 1 / C], [-1 / L, -R / L]]),
+        B1=_matrices([[zero], [1 / L]]),
+        B2=_matrices([[1 / C], [zero]]),
+        C=_matrices([[one, zero]]),
+    )
+    return Network(converters, Coupling.diffusive(topology, (1 / lines)[edges]))
+
+
+def _matrices(rows: list[list[Array]]) -> Float[Array, "units rows columns"]:
+    return jnp.stack([jnp.stack(row, axis=-1) for row in rows], axis=-2)

@@ -1,0 +1,172 @@
+"""Linear units and the networks that they form (the paper's section II).
+
+Arrays are stacked over the units and padded with zeros to the largest one. Functions take a single
+network; `jax.vmap` makes a batch.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ddjax.arrays import AnyArray, as_floats
+from ddjax.errors import InputError
+from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.topology import Topology
+from ddjax.precision import in_float64
+
+
+def _optional(values: Any) -> AnyArray | None:
+    return None if values is None else as_floats(values)
+
+
+def _as_sizes(sizes: Sequence[tuple[int, int, int]] | None) -> tuple[Sizes, ...] | None:
+    return None if sizes is None else tuple(Sizes(*map(int, size)) for size in sizes)
+
+
+class Units(eqx.Module):
+    """x⁺ = A x + B1 u + B2 v and y = C x + D1 u + D2 v for each unit.
+
+    A feedthrough that is None is zero and costs nothing. `sizes` gives each unit's (n, m, p) where
+    they differ.
+    """
+
+    A: Float[AnyArray, "*batch units n n"] = eqx.field(converter=as_floats)
+    B1: Float[AnyArray, "*batch units n m"] = eqx.field(converter=as_floats)
+    B2: Float[AnyArray, "*batch units n p"] = eqx.field(converter=as_floats)
+    C: Float[AnyArray, "*batch units p n"] = eqx.field(converter=as_floats)
+    D1: Float[AnyArray, "*batch units p m"] | None = eqx.field(converter=_optional, default=None)
+    D2: Float[AnyArray, "*batch units p p"] | None = eqx.field(converter=_optional, default=None)
+    sizes: tuple[Sizes, ...] | None = eqx.field(converter=_as_sizes, static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if min(self.A.ndim, self.B1.ndim, self.B2.ndim) < 3:
+            raise InputError("the matrices of the units are indexed (unit, row, column)")
+        n, m, p = self.padded
+        blocks = {"A": (n, n), "B1": (n, m), "B2": (n, p), "C": (p, n), "D1": (p, m), "D2": (p, p)}
+        for name, block in blocks.items():
+            matrix, shape = getattr(self, name), (*self.A.shape[:-2], *block)
+            if matrix is not None and matrix.shape != shape:
+                raise InputError(f"{name} has shape {matrix.shape}; the others call for {shape}")
+        if self.sizes is not None and len(self.sizes) != self.count:
+            raise InputError(f"sizes has {len(self.sizes)} entries for {self.count} units")
+
+    @staticmethod
+    def from_system(
+        system: Any, padded: tuple[int, int, int], sizes: Sequence[Sizes] | None = None
+    ) -> "Units":
+        """From the stacked and padded [[A, B1, B2], [C, D1, D2]], as in a design's `fit.model`."""
+        n, m, _ = padded
+        system = as_floats(system)
+        rows = (system[..., :n, :], system[..., n:, :])
+        columns = (slice(n), slice(n, n + m), slice(n + m, None))
+        A, B1, B2, C, D1, D2 = (row[..., column] for row in rows for column in columns)
+        return Units(A, B1, B2, C, D1, D2, sizes)
+
+    @staticmethod
+    def stack(systems: Sequence[Any], sizes: Sequence[tuple[int, int, int]]) -> "Units":
+        """From each unit's own [[A, B1, B2], [C, D1, D2]] and its (n, m, p)."""
+        own = [Sizes(*size) for size in sizes]
+        if not 0 < len(systems) == len(own):
+            raise InputError(f"got {len(systems)} systems and {len(own)} sizes")
+        padded = Sizes(*map(max, zip(*own, strict=True)))
+        stacked = np.zeros((len(own), padded.n + padded.p, sum(padded)))
+        for target, system, size in zip(stacked, systems, own, strict=True):
+            if np.shape(system) != (size.n + size.p, sum(size)):
+                raise InputError(f"a system of shape {np.shape(system)} does not fit {size}")
+            target[np.ix_(size.rows(padded), size.columns(padded))] = system
+        units = Units.from_system(stacked, padded)
+        D1, D2 = (D if np.any(D) else None for D in (units.D1, units.D2))
+        unlike = own if len(set(own)) > 1 else None
+        return Units(units.A, units.B1, units.B2, units.C, D1, D2, unlike)
+
+    @property
+    def count(self) -> int:
+        return self.A.shape[-3]
+
+    @property
+    def padded(self) -> Sizes:
+        return Sizes(self.A.shape[-1], self.B1.shape[-1], self.B2.shape[-1])
+
+    def used(self, signal: str) -> Bool[np.ndarray, "_ channels"]:
+        """Which of the "n", "m" or "p" channels of each unit are not padding; one row if all."""
+        return used_channels(self.sizes or [self.padded], signal)
+
+
+def used_channels(sizes: Sequence[Sizes], signal: str) -> Bool[np.ndarray, "_ channels"]:
+    counts = np.array([getattr(size, signal) for size in sizes])
+    return np.arange(counts.max()) < counts[:, None]
+
+
+class Coupling(eqx.Module):
+    """v_i = own_i y_i + Σ blocks_ij y_j over the neighbours j: the paper's M, row by row."""
+
+    topology: Topology
+    own: Float[AnyArray, "*batch units p p"] = eqx.field(converter=as_floats)
+    blocks: Float[AnyArray, "*batch units slots p p"] = eqx.field(converter=as_floats)
+
+    def __check_init__(self) -> None:
+        lists = self.topology.neighbours.shape[-2:]
+        own = (*self.blocks.shape[:-3], *self.blocks.shape[-2:])
+        if self.blocks.shape[-4:-2] != lists or self.own.shape != own:
+            raise InputError(
+                f"neighbour lists of shape {lists} need a p×p block for each slot and each unit; "
+                f"got shapes {self.blocks.shape} and {self.own.shape}"
+            )
+
+    @staticmethod
+    @in_float64
+    def diffusive(topology: Topology, weights: Any) -> "Coupling":
+        """v_i = Σ weight·(y_j − y_i), with one weight for all edges or one for each slot."""
+        blocks = jnp.where(topology.occupied, as_floats(weights), 0.0)[..., None, None]
+        return Coupling(topology, -blocks.sum(axis=-3), blocks)
+
+    @staticmethod
+    def from_matrix(matrix: Any, ports: Sequence[int]) -> "Coupling":
+        """From the dense M, where unit i has ports[i] rows. Its non-zero blocks are the edges."""
+        units, p = len(ports), max(ports)
+        if np.shape(matrix) != (sum(ports),) * 2:
+            raise InputError(f"M has shape {np.shape(matrix)}, but there are {sum(ports)} ports")
+        used = np.flatnonzero(np.arange(p) < np.array(ports)[:, None])
+        padded = np.zeros((units * p, units * p))
+        padded[np.ix_(used, used)] = matrix
+        blocks = padded.reshape(units, p, units, p).swapaxes(1, 2)
+        pairs = np.argwhere(blocks.any(axis=(2, 3))).tolist()
+        topology = Topology.from_edges(units, [(i, j) for i, j in pairs if i != j])
+        index = np.arange(units)
+        listed = blocks[index[:, None], topology.neighbours] * topology.occupied[..., None, None]
+        return Coupling(topology, blocks[index, index], listed)
+
+    @property
+    def occupied_blocks(self) -> Float[Array, "*batch units slots p p"]:
+        return jnp.where(self.topology.occupied[..., None, None], self.blocks, 0.0)
+
+    @in_float64
+    def matrix(self) -> Float[AnyArray, "ports ports"]:
+        """The dense M of a single network, padding included."""
+        units, _, p, _ = self.blocks.shape
+        index = jnp.arange(units)
+        dense = jnp.zeros((units, units, p, p)).at[index, index].set(self.own)
+        dense = dense.at[index[:, None], self.topology.neighbours].add(self.occupied_blocks)
+        return dense.swapaxes(1, 2).reshape(units * p, units * p)
+
+
+class Network(eqx.Module):
+    """Units whose ports are joined by a coupling."""
+
+    units: Units
+    coupling: Coupling
+
+    def __check_init__(self) -> None:
+        expected = (self.units.count, self.units.padded.p, self.units.padded.p)
+        if self.coupling.own.shape[-3:] != expected:
+            raise InputError(
+                f"the units need coupling blocks of shape {expected}; got {self.coupling.own.shape}"
+            )
+
+    @property
+    def topology(self) -> Topology:
+        return self.coupling.topology
