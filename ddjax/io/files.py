@@ -66,3 +66,13 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 atomically."""
     with atomic_write(path) as file:
         file.write(text.encode())
+
+
+def require_format(source: str, found: object, newest: int) -> None:
+    """Every stored format carries a version, and a release reads all versions up to its own."""
+    if type(found) is not int or found < 1:
+        raise InputError(f"{source}: `format` must be a version number such as {newest}")
+    if found > newest:
+        raise InputError(
+            f"{source} has format {found}, but this ddjax reads up to format {newest}; upgrade it"
+        )

@@ -1,0 +1,160 @@
+"""Which column holds which signal of which unit."""
+
+import re
+from dataclasses import dataclass, field
+
+from ddjax.errors import InputError
+from ddjax.io import limits
+from ddjax.io.description import SIGNALS, Description
+from ddjax.io.tables.table import Request, Table, key, quoted, suggestion, tidy
+
+_LONGEST_NAME = 300
+# unit1.x2, with a remark such as (V) or [A] behind it. MATLAB's variables need _ for the dot.
+_STANDARD = re.compile(
+    r"(?P<unit>.*\S) ?(?:\. ?|[_ ](?=.[ _]?\d))(?P<signal>[xuvy])[ _]?(?P<index>\d{0,4})"
+    r" ?(?:\([^()]*\)|\[[^][]*\])?",
+    re.IGNORECASE,
+)
+_MEANING = {"x": "state", "u": "control input", "v": "port input", "y": "port output"}
+
+
+@dataclass
+class UnitColumns:
+    """The positions of one unit's columns in a table, by signal."""
+
+    name: str
+    signals: dict[str, list[int]] = field(default_factory=lambda: {s: [] for s in SIGNALS})
+
+
+def header_request(description: Description, words: list[str], sheet: str | None) -> Request:
+    """What the header of a log must hold. `words` are names known from the edge list."""
+    described = description.columns
+    keys = {key(name) for name in (*described, description.time) if name}
+    expected = "columns such as unit1.x1 and unit1.u1 (other names need a description, --describe)"
+    if described:
+        expected = f"the columns that {description.source} names, such as {quoted(described[0])}"
+
+    def wanted(name: str) -> bool:
+        return key(name) in keys or (not described and _standard(name) is not None)
+
+    return Request(wanted, expected, [*described, *words], description.encoding, sheet)
+
+
+def find_units(
+    table: Table, description: Description, signals: str = "xuvy"
+) -> dict[str, UnitColumns]:
+    """Each unit's columns, under the key of its name. Only `signals` need be in the table."""
+    units = _described(table, description, signals) if description.columns else _discovered(table)
+    if not units:
+        expected = header_request(description, [], None).expected
+        raise InputError(f"{table.source} has no {expected}{suggestion('', table.header)}")
+    limits.require(table.source, len(units), limits.UNITS)
+    for name, described in description.units.items():
+        if name not in units:
+            hint = suggestion(described.name, (unit.name for unit in units.values()))
+            raise InputError(f"{description.source}: unknown unit {quoted(described.name)}{hint}")
+    for unit in units.values():
+        for signal, columns in unit.signals.items():
+            limits.require(
+                f"{table.source}: {signal} of {unit.name}", len(columns), limits.CHANNELS
+            )
+    return units
+
+
+def require_signals(source: str, units: dict[str, UnitColumns], signals: str) -> None:
+    for unit in units.values():
+        for signal in signals:
+            if not unit.signals[signal]:
+                raise InputError(_missing(source, unit.name, signal, 1))
+        v, y = (len(unit.signals[signal]) for signal in "vy")
+        if "v" in signals and v != y:
+            lack = _missing(source, unit.name, "v" if v < y else "y", min(v, y) + 1)
+            raise InputError(f"{lack}; v and y need equally many channels")
+
+
+def find_column(table: Table, name: str, positions: dict[str, list[int]] | None = None) -> int:
+    found = (positions or _positions(table)).get(key(name), [])
+    if not found:
+        raise InputError(
+            f"{table.source} has no column {quoted(name)}{suggestion(name, table.header)}"
+        )
+    if len(found) > 1:
+        raise InputError(_twice(table, *found[:2]))
+    return found[0]
+
+
+def _positions(table: Table) -> dict[str, list[int]]:
+    positions: dict[str, list[int]] = {}
+    for column, name in enumerate(table.header):
+        positions.setdefault(key(name), []).append(column)
+    return positions
+
+
+def _described(table: Table, description: Description, signals: str) -> dict[str, UnitColumns]:
+    positions, units, used = _positions(table), {}, set()
+    for name, described in description.units.items():
+        unit = units[name] = UnitColumns(described.name)
+        for signal, names in described.columns.items():
+            if signal in signals:
+                unit.signals[signal] = [find_column(table, column, positions) for column in names]
+        for column in unit.signals["x"] + unit.signals["u"]:
+            if column in used:
+                raise InputError(
+                    f"{description.source}: column {quoted(table.header[column])} is given "
+                    "twice as a state or a control input"
+                )
+            used.add(column)
+    return units
+
+
+def _discovered(table: Table) -> dict[str, UnitColumns]:
+    names: dict[str, str] = {}
+    found: dict[str, dict[str, dict[int, int]]] = {}
+    numbered = set()
+    for column, title in enumerate(table.header):
+        if match := _standard(title):
+            unit = key(match["unit"])
+            names.setdefault(unit, match["unit"].strip())
+            channels = found.setdefault(unit, {}).setdefault(match["signal"].lower(), {})
+            first = channels.setdefault(int(match["index"] or 1), column)
+            if first != column:
+                raise InputError(_twice(table, first, column))
+            if match["index"]:
+                numbered.add(unit)
+    return {
+        unit: _in_order(table, names[unit], signals)
+        for unit, signals in found.items()
+        # Such as gps.x and gps.y are extra columns, not a unit.
+        if unit in numbered or signals.keys() & {"u", "v"}
+    }
+
+
+def _in_order(table: Table, name: str, signals: dict[str, dict[int, int]]) -> UnitColumns:
+    unit = UnitColumns(name)
+    for signal, channels in signals.items():
+        for index in range(min(1, *channels), max(channels) + 1):
+            if index not in channels:
+                raise InputError(_missing(table.source, name, signal, index))
+            unit.signals[signal].append(channels[index])
+    return unit
+
+
+def _standard(name: str) -> re.Match[str] | None:
+    return _STANDARD.fullmatch(tidy(name)) if len(name) <= _LONGEST_NAME else None
+
+
+def _missing(source: str, unit: str, signal: str, index: int) -> str:
+    column = quoted(f"{unit}.{signal}{index}")
+    remedy = {
+        "v": "; if no port is measured, give the coupling in a `weight` column of the edge list",
+        "y": "; if the output is one of the states, say so in a description",
+    }
+    hint = remedy.get(signal, "") if index == 1 else ""
+    return f"{source}: the signal {column} is missing, a {_MEANING[signal]} of {unit}{hint}"
+
+
+def _twice(table: Table, first: int, second: int) -> str:
+    return (
+        f"{table.source}: columns {first + 1} and {second + 1} both hold "
+        f"{quoted(table.header[second])}; keep one of them"
+    )

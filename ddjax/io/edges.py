@@ -1,0 +1,229 @@
+"""Edge lists, from files, DataFrames, NetworkX graphs and Python lists."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ddjax.errors import InputError
+from ddjax.evidence.topology import Topology
+from ddjax.io import limits
+from ddjax.io.tables.formats import is_frame, is_path, read_table
+from ddjax.io.tables.grid import HEADER_SEARCH_ROWS
+from ddjax.io.tables.numbers import as_text, is_number, read_numbers
+from ddjax.io.tables.table import TEXT, Request, Table, key, quoted, suggestion, tidy, warn
+
+_END = re.compile(
+    r"#?((from|to|source|target|src|dst)_?(unit|node|bus)?|(unit|node|bus)_?[abij]|[ij])"
+)
+_WEIGHT = re.compile(r"weights?([(\[].*)?")
+
+
+class Edges(NamedTuple):
+    """The graph, the weight of each neighbour slot if known, and the list's spelling of names."""
+
+    topology: Topology
+    weights: Float[np.ndarray, "units slots"] | None
+    names: tuple[str, ...]
+
+
+def read_edges(
+    source: Any,
+    names: Sequence[str],
+    *,
+    weighted: bool,
+    encoding: str | None = None,
+    label: str = "the edge list",
+) -> Edges:
+    """The edges between the named units. Weights are read only if they are `weighted`."""
+    if isinstance(source, Topology):
+        return Edges(source, None, tuple(names))
+    # In a file, 3 stands for unit3 unless it is a name itself.
+    units = {
+        key(name)[4:]: i for i, name in enumerate(names) if re.fullmatch(r"unit\d+", key(name))
+    }
+    units |= {key(name): i for i, name in enumerate(names)}
+    if is_path(source) or is_frame(source):
+        request = Request(
+            lambda cell: key(cell) in units or bool(_END.fullmatch(key(cell))),
+            "an edge list",
+            names,
+            encoding,
+        )
+        table = _with_header(read_table(source, request, header=False), units)
+    else:
+        table = _from_python(label, source, names)
+    ends, weight = _columns(table, units)
+    if weight is not None and not weighted:
+        warn(f"{table.source}: the weights are not used, because the log measures the ports (v)")
+    return _edges(table, ends, weight if weighted else None, names, units)
+
+
+def topology_from_networkx(graph: Any) -> Topology:
+    """The topology of a NetworkX graph, with its units in the order of `graph.nodes`."""
+    index = {node: i for i, node in enumerate(graph.nodes)}
+    return Topology.from_edges(len(index), ((index[a], index[b]) for a, b in graph.edges()))
+
+
+def unicode_words(source: Any) -> list[str]:
+    """The words of a UTF-8 edge file, which tell the code page of a log that is not Unicode."""
+    try:
+        if not is_path(source) or not Path(source).is_file():
+            return []
+        with Path(source).open(encoding="utf-8-sig") as file:
+            return re.findall(r"\w+", file.read(5000))
+    except (OSError, ValueError):
+        return []
+
+
+def _from_python(label: str, source: Any, names: Sequence[str]) -> Table:
+    """Pairs or triples, where whole numbers that are not names count the units from 0."""
+    if hasattr(source, "adj"):
+        triples = source.edges(data="weight")
+        source = [edge[:2] if edge[2] is None else edge for edge in triples]
+    rows = list(source) if isinstance(source, Iterable) else [source]
+    for number, row in enumerate(rows, 1):
+        if not isinstance(row, list | tuple | np.ndarray) or np.size(np.array(row, object)) not in (
+            2,
+            3,
+        ):
+            raise InputError(
+                f"{label}, row {number}: {quoted(row)} is not (from, to) or (from, to, weight)"
+            )
+    ends = [end for row in rows for end in row[:2]]
+    counted = all(isinstance(end, int | np.integer) for end in ends)
+    if counted and not set(map(str, ends)) <= set(names):
+        for end in ends:
+            if not 0 <= end < len(names):
+                raise InputError(
+                    f"{label}: unknown unit {end}; they count from 0 to {len(names) - 1}"
+                )
+        rows = [(names[row[0]], names[row[1]], *row[2:]) for row in rows]
+    header = ["from", "to", "weight"][: max(map(len, rows), default=2)]
+    columns = [
+        np.array([as_text(row[i]) if i < len(row) else "" for row in rows], TEXT)
+        for i in range(len(header))
+    ]
+    return Table(label, header, columns, np.arange(1, len(rows) + 1))
+
+
+def _with_header(table: Table, units: dict[str, int]) -> Table:
+    """The table from its first edge on, under its header if it has one."""
+    if any(table.header):
+        return table
+    header, start = list(table.header), 0
+    doubtful = None
+    for row in range(min(len(table.rows), HEADER_SEARCH_ROWS)):
+        cells = [tidy(column[row]) for column in table.columns]
+        filled = [key(cell) for cell in cells if cell]
+        if sum(bool(_END.fullmatch(cell)) and cell not in units for cell in filled) >= 2:
+            header, start, doubtful = cells, row + 1, None
+            break
+        if any(cell in units for cell in filled):
+            start = row
+            break
+        if len(filled) > 1 and not cells[0].startswith("#"):
+            doubtful = doubtful or (row, cells)
+    if doubtful and not re.search(r"\d", "".join(doubtful[1])):
+        row, header = doubtful
+        start = row + 1
+        warn(f"{table.source}, row {table.rows[row]} names no unit and is taken as the header")
+    elif doubtful:
+        start = doubtful[0]
+    first = np.strings.strip(table.columns[0][start:]).tolist()
+    kept = start + np.flatnonzero([not c.startswith("#") or key(c) in units for c in first])
+    columns = [column[kept] for column in table.columns]
+    return replace(table, header=header, columns=columns, rows=table.rows[kept])
+
+
+def _columns(table: Table, units: dict[str, int]) -> tuple[list[int], int | None]:
+    """Where the two ends and the weight are."""
+    keys = [key(name) for name in table.header]
+    ends = [i for i, name in enumerate(keys) if _END.fullmatch(name)]
+    weights = [i for i, name in enumerate(keys) if _WEIGHT.fullmatch(name)]
+    filled = [
+        i
+        for i, column in enumerate(table.columns)
+        if keys[i] != "index" and (keys[i] or (np.strings.strip(column) != "").any())
+    ]
+    if len(ends) != 2:
+        ends = [i for i in filled if i not in weights][:2]
+    if len(ends) < 2 and len(table.rows):
+        raise InputError(
+            f"{table.source}, row {table.rows[0]}: an edge needs two units in two columns; "
+            f"got {quoted(table.columns[0][0])}"
+        )
+    if len(weights) > 1:
+        raise InputError(f"{table.source} has more than one `weight` column")
+    if not any(keys) and len(filled) > 2:
+        return ends, _unnamed_weight(table, filled, units)
+    return ends, weights[0] if weights else None
+
+
+def _unnamed_weight(table: Table, filled: list[int], units: dict[str, int]) -> int | None:
+    third = table.columns[filled[2]].tolist()
+    for row, cell in enumerate(third):
+        if key(cell) in units and not is_number(cell):
+            raise InputError(f"{table.place(row, filled[2])}: a third unit; list one edge in a row")
+    if len(filled) > 3 and all(is_number(table.columns[i][0]) for i in filled):
+        raise InputError(
+            f"{table.source} has {len(filled)} columns of numbers and no header; list one edge "
+            "in a row, under the header from, to, weight"
+        )
+    return filled[2] if any(map(is_number, third)) else None
+
+
+def _edges(
+    table: Table, ends: list[int], weight: int | None, names: Sequence[str], units: dict[str, int]
+) -> Edges:
+    spellings: dict[int, str] = {}
+
+    def unit(row: int, column: int) -> int:
+        name = tidy(as_text(table.columns[column][row]))
+        if (index := units.get(key(name))) is None:
+            cause = f"unknown unit {quoted(name)}{suggestion(name, names)}" if name else "no unit"
+            raise InputError(f"{table.place(row, column)}: {cause}")
+        if key(name) == key(names[index]):
+            spellings.setdefault(index, name)
+        return index
+
+    pairs = [(unit(row, ends[0]), unit(row, ends[1])) for row in range(len(table.rows))]
+    for row, (i, j) in enumerate(pairs):
+        if i == j:
+            raise InputError(f"{table.place(row, ends[1])}: {quoted(names[i])} is joined to itself")
+    distinct = np.array(list({(min(pair), max(pair)) for pair in pairs}), int)
+    degrees = np.bincount(distinct.ravel(), minlength=len(names))
+    limits.require(f"{table.source}: {names[degrees.argmax()]}", degrees.max(), limits.NEIGHBOURS)
+    topology = Topology.from_edges(len(names), pairs)
+    weights = None if weight is None else _weights(table, weight, pairs, topology)
+    return Edges(topology, weights, tuple(spellings.get(i, name) for i, name in enumerate(names)))
+
+
+def _weights(
+    table: Table, column: int, pairs: list[tuple[int, int]], topology: Topology
+) -> Float[np.ndarray, "units slots"]:
+    values = read_numbers(table, [column])[:, 0]
+    first: dict[tuple[int, int], int] = {}
+    for row, (i, j) in enumerate(pairs):
+        if np.isnan(values[row]):
+            raise InputError(f"{table.place(row, column)}: the weight is missing")
+        earlier = first.get((j, i), row)
+        if first.setdefault((i, j), row) != row:
+            raise InputError(
+                f"{table.place(row, column)}: row {table.rows[first[i, j]]} lists the same edge; "
+                "give parallel lines as one edge, with their weights added"
+            )
+        if values[earlier] != values[row]:
+            raise InputError(
+                f"{table.place(row, column)}: the weight is {values[row]:g}, but row "
+                f"{table.rows[earlier]} gives this edge {values[earlier]:g}; both ends must agree"
+            )
+    weights = np.zeros(topology.neighbours.shape)
+    for i, slot in np.argwhere(topology.occupied).tolist():
+        j = int(topology.neighbours[i, slot])
+        weights[i, slot] = values[first[i, j] if (i, j) in first else first[j, i]]
+    return weights

@@ -1,0 +1,243 @@
+"""A log, its edge list and its description, read into a recording."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddjax.errors import InputError
+from ddjax.evidence.noise import Noise
+from ddjax.evidence.recording import Recording
+from ddjax.io import limits
+from ddjax.io.bounds import combine_bounds
+from ddjax.io.columns import UnitColumns, find_units, header_request, require_signals
+from ddjax.io.description import Bound, Description, read_description
+from ddjax.io.edges import Edges, read_edges, unicode_words
+from ddjax.io.files import PathLike
+from ddjax.io.runs import Run, join_runs, read_run
+from ddjax.io.tables.formats import is_path, read_table
+from ddjax.io.tables.table import Table, key, listing, quoted, warn
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A recording, and what else its files say.
+
+    Attributes:
+        dt: the sampling period in seconds, if the time column tells it.
+        columns: for each unit, the log's names for the channels of x, u, v and y.
+    """
+
+    recording: Recording
+    dt: float | None
+    columns: tuple[dict[str, tuple[str, ...]], ...]
+    description: Description
+
+    @property
+    def operating_point(self) -> str:
+        return self.description.operating_point
+
+    @property
+    def states_noise(self) -> bool:
+        """Whether the description bounds the noise."""
+        return any(bound is not None for bound in self._stated("noise"))
+
+    def bounds(
+        self, noise: float | None = None, coupling_noise: float | None = None
+    ) -> tuple[Noise, Noise]:
+        """The `noise` and `coupling_noise` for `design`: those given, or else the description's.
+
+        An output that is one of the states gets no noise of its own.
+        """
+        local = self._stated("noise") if noise is None else [noise] * len(self.columns)
+        coupling = self._stated("coupling_noise")
+        for i, bound in enumerate(local):
+            if coupling_noise is not None:
+                coupling[i] = coupling_noise
+            elif self.recording.weights is not None:
+                coupling[i] = 0.0
+            elif coupling[i] is None and not isinstance(bound, dict):
+                coupling[i] = bound
+        return self._noise("noise", local, "xy"), self._noise("coupling_noise", coupling, "v")
+
+    def _stated(self, name: str) -> list[Bound | None]:
+        units, default = self.description.units, getattr(self.description, name)
+        own = (getattr(units.get(key(unit)), name, None) for unit in self.recording.unit_names)
+        return [default if bound is None else bound for bound in own]
+
+    def _noise(self, name: str, bounds: Sequence[Any], signals: str) -> Noise:
+        places = [f"{self.description.source}: `{name}` of {u}" for u in self.recording.unit_names]
+        for place, bound in zip(places, bounds, strict=True):
+            if bound is None:
+                raise InputError(f"{place} is not given")
+        noisy = [
+            {s: np.array([s != "y" or c not in unit["x"] for c in unit[s]]) for s in signals}
+            for unit in self.columns
+        ]
+        return combine_bounds(places, bounds, noisy)
+
+
+def read_log(
+    log: Any, edges: Any = None, *, describe: PathLike | Mapping[str, Any] | None = None
+) -> Recording:
+    """Read a log of a network.
+
+    Args:
+        log: a CSV, TSV, .xlsx, .npz, .mat or Parquet file, a DataFrame, or a dict of arrays; a list
+            of these for several runs; or a .toml description that lists its logs.
+        edges: a file or DataFrame with the columns from, to and optionally weight; a NetworkX
+            graph; a list of pairs or triples; or a `Topology`.
+        describe: a TOML file, or a dict like it, that maps the columns to units and signals.
+    """
+    return read_experiment(log, edges, describe=describe).recording
+
+
+def read_experiment(
+    log: Any, edges: Any = None, *, describe: PathLike | Mapping[str, Any] | None = None
+) -> Experiment:
+    """`read_log`, with the sampling period and the description's noise bounds as well."""
+    logs, description = _logs_and_description(log, describe)
+    label = f"{description.source}: edges" if edges is None else "the edge list"
+    edges = description.edges if edges is None else edges
+    words = unicode_words(edges)
+    tables = [
+        read_table(source, header_request(description, words, sheet))
+        for source in logs
+        for sheet in description.sheets or [None]
+    ]
+    first = tables[0]
+    units = find_units(first, description)
+    signals = "xuvy" if any(unit.signals["v"] for unit in units.values()) else "xuy"
+    origin = description.source if description.columns else first.source
+    require_signals(origin, units, signals)
+    graph = _graph(edges, label, first, units, description, weighted="v" not in signals)
+    if graph.weights is None:
+        require_signals(origin, units, "v")
+
+    run = _read_runs(tables, units, description, signals)
+    ports = {}
+    if description.coupling_logs:
+        request = header_request(description, words, None)
+        tables = [read_table(path, request) for path in description.coupling_logs]
+        ports = _read_runs(tables, units, description, "vy").signals
+    names = [unit.name for unit in units.values()] if description.columns else graph.names
+    recording = _recording(run, ports, graph, list(units.values()), names)
+    columns = tuple(_column_names(first, unit) for unit in units.values())
+    return Experiment(recording, run.dt, columns, description)
+
+
+def _logs_and_description(log: Any, describe: Any) -> tuple[Sequence[Any], Description]:
+    if is_path(log) and Path(log).suffix.lower() == ".toml":
+        if describe is not None:
+            raise InputError(f"{log} is a description itself; give only one")
+        log, describe = [], log
+    description = Description() if describe is None else read_description(describe)
+    given = log if isinstance(log, list | tuple) else [log]
+    listed = [os.path.realpath(path) for path in description.logs]
+    if listed and not all(is_path(item) and os.path.realpath(item) in listed for item in given):
+        raise InputError(f"{description.source} lists other logs; give it in the place of the log")
+    if not listed and not given:
+        raise InputError(f'{description.source} names no log; add logs = ["FILE"] at its top')
+    return description.logs or given, description
+
+
+def _graph(
+    edges: Any,
+    label: str,
+    table: Table,
+    units: dict[str, UnitColumns],
+    description: Description,
+    *,
+    weighted: bool,
+) -> Edges:
+    names = [unit.name for unit in units.values()]
+    if edges is None and len(names) > 1:
+        raise InputError("say which units are coupled: give an edge list (--edges)")
+    edges = [] if edges is None else edges
+    graph = read_edges(edges, names, weighted=weighted, encoding=description.encoding, label=label)
+    if graph.topology.units != len(names):
+        raise InputError(f"the topology has {graph.topology.units} units and the log {len(names)}")
+    alone = [names[i] for i in np.flatnonzero(~np.asarray(graph.topology.occupied).any(axis=-1))]
+    if alone and len(names) - len(alone) == len(table.rows) and not table.delimiter:
+        raise InputError(
+            f"{table.source} has {len(table.rows)} samples of {len(names)} units, and the edge "
+            f"list has {len(table.rows)} units: the arrays look transposed; time comes first"
+        )
+    if alone and len(names) > 1:
+        warn(f"no edge joins {listing(alone)} to another unit")
+    return graph
+
+
+def _read_runs(
+    tables: Sequence[Table], units: dict[str, UnitColumns], description: Description, signals: str
+) -> Run:
+    """Each table may order its columns differently, but must have the first one's signals."""
+    runs = []
+    for table in tables:
+        own = find_units(table, description, signals)
+        for name in own.keys() ^ units.keys():
+            odd = quoted((own | units)[name].name)
+            raise InputError(f"{table.source} and the first log differ in their units: {odd}")
+        require_signals(table.source, own, signals)
+        for name, unit in units.items():
+            for signal in signals:
+                if len(own[name].signals[signal]) != len(unit.signals[signal]):
+                    raise InputError(
+                        f"{table.source} and the first log differ in how many channels "
+                        f"{signal} of {unit.name} has"
+                    )
+        runs.append(read_run(table, [own[name] for name in units], signals, description.time))
+    return join_runs(runs)
+
+
+def _recording(
+    run: Run,
+    ports: dict[str, np.ndarray],
+    graph: Edges,
+    units: Sequence[UnitColumns],
+    names: Sequence[str],
+) -> Recording:
+    x, u, y = (run.signals[signal] for signal in "xuy")
+    sizes = [
+        (len(unit.signals["x"]), len(unit.signals["u"]), len(unit.signals["y"])) for unit in units
+    ]
+    slots = graph.topology.neighbours.shape[-1]
+    limits.require(run.source, y.size * slots, limits.NEIGHBOUR_VALUES)
+    return Recording(
+        x,
+        u,
+        run.signals["v"] if graph.weights is None else _port_inputs(y, graph, sizes),
+        y,
+        graph.topology,
+        weights=graph.weights,
+        coupling_v=ports.get("v"),
+        coupling_y=ports.get("y"),
+        sizes=sizes if len(set(sizes)) > 1 else None,
+        names=names,
+    )
+
+
+def _port_inputs(y: np.ndarray, graph: Edges, sizes: Sequence[tuple[int, int, int]]) -> np.ndarray:
+    """v_i = Σ weight·(y_j − y_i). A missing output reaches only the unit and its neighbours."""
+    for i, j in graph.topology.edges():
+        if sizes[i][2] != sizes[j][2]:
+            raise InputError(
+                f"a weight joins {quoted(graph.names[i])} and {quoted(graph.names[j])}, "
+                "whose outputs differ in their number of channels"
+            )
+    v = np.zeros_like(y)
+    for others, weights in zip(
+        graph.topology.neighbours.T, np.transpose(graph.weights), strict=True
+    ):
+        own = np.flatnonzero(others >= 0)
+        v[:, own] += weights[own, None] * (y[:, others[own]] - y[:, own])
+    return v
+
+
+def _column_names(table: Table, unit: UnitColumns) -> dict[str, tuple[str, ...]]:
+    names = {s: tuple(table.header[i] for i in columns) for s, columns in unit.signals.items()}
+    names["v"] = names["v"] or tuple(f"{unit.name}.v{k + 1}" for k in range(len(names["y"])))
+    return names

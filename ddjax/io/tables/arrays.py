@@ -1,0 +1,176 @@
+"""Named arrays, from .npz and .mat files or from Python, as columns with time running down."""
+
+import io
+import math
+import zipfile
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ddjax.errors import InputError
+from ddjax.evidence.recording import default_names
+from ddjax.io import limits
+from ddjax.io.tables.numbers import as_text
+from ddjax.io.tables.table import TEXT, Request, Table, key, listing, quoted, tidy
+from ddjax.io.tables.times import is_time_name
+
+Variables: TypeAlias = Mapping[str, np.ndarray]
+Column: TypeAlias = tuple[str, np.ndarray]
+
+
+def read_npz(source: str, content: bytes) -> dict[str, np.ndarray]:
+    """Nothing is ever unpickled, since that would run the file's code."""
+    variables, values = {}, 0
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for member in archive.namelist():
+            name = member.removesuffix(".npy")
+            with archive.open(member) as file:
+                version = np.lib.format.read_magic(file)
+                read = (
+                    np.lib.format.read_array_header_1_0
+                    if version == (1, 0)
+                    else np.lib.format.read_array_header_2_0
+                )
+                shape, _, dtype = read(file)
+                if dtype.hasobject:
+                    raise InputError(
+                        f"{source}: {quoted(name)} holds pickled Python objects, which are never "
+                        "loaded; save it as an array of floats or of str"
+                    )
+                values += math.prod(shape)
+                limits.require(source, values, limits.VALUES, so_far=True)
+                limits.require(source, math.prod(shape) * dtype.itemsize, limits.UNPACKED_BYTES)
+                file.seek(0)
+                variables[name] = np.lib.format.read_array(file, allow_pickle=False)
+    return variables
+
+
+def as_variables(source: str, arrays: Mapping[Any, Any]) -> dict[str, np.ndarray]:
+    variables = {}
+    for name, values in arrays.items():
+        try:
+            variables[str(name)] = np.asarray(values)
+        except ValueError as error:
+            raise InputError(f"{source}: {quoted(name)} is not an array ({error})") from None
+    return variables
+
+
+def signals_table(source: str, variables: Variables, request: Request) -> Table:
+    """Columns from vectors, from matrices (time, channel), or from x, u, v, y of a network."""
+    found = [
+        (tidy(name), values)
+        for name, values in _columns(source, variables, request)
+        if request.wanted(name) or (is_time_name(name) and len(values) > 1)
+    ]
+    if not any(request.wanted(name) for name, _ in found):
+        raise InputError(f"{source} has no {request.expected}; it holds {listing(variables)}")
+    longest, rows = max(((name, len(values)) for name, values in found), key=lambda pair: pair[1])
+    limits.require_table(source, rows, len(found))
+    for name, values in found:
+        if len(values) < rows - 1:
+            raise InputError(
+                f"{source}: {quoted(name)} has {len(values)} samples and {quoted(longest)} has "
+                f"{rows}; time runs along the first axis, so is an array transposed?"
+            )
+    columns = [_column(source, name, values, rows) for name, values in found]
+    return Table(source, [name for name, _ in found], columns, np.arange(1, rows + 1))
+
+
+def edges_table(source: str, variables: Variables) -> Table:
+    """The array `edges`, or the only one, with a row for each edge; and `weights` if it is there."""
+    named = {key(name): values for name, values in variables.items()}
+    edges = next(iter(named.values())) if len(named) == 1 else named.get("edges")
+    if edges is None or edges.ndim != 2 or edges.shape[1] not in (2, 3):
+        shape = "none" if edges is None else f"shape {edges.shape}; is it transposed?"
+        raise InputError(f"{source} needs an array `edges`, one (from, to) a row; got {shape}")
+    parts = list(edges.T) + [
+        np.ravel(named[name]) for name in ("weights", "weight") if name in named
+    ]
+    if any(len(part) != len(edges) for part in parts):
+        raise InputError(f"{source} has {len(edges)} edges but {len(parts[-1])} weights")
+    columns = [_column(source, "edges", part, len(edges)) for part in parts]
+    header = ["from", "to"] + ["weight"] * (len(parts) - 2)
+    return Table(source, header, columns, np.arange(1, len(edges) + 1))
+
+
+def _columns(source: str, variables: Variables, request: Request) -> Iterator[Column]:
+    named = {key(name): values for name, values in variables.items()}
+    is_network = all(letter in named and named[letter].ndim > 1 for letter in "xu")
+    if is_network:
+        yield from _network_columns(source, named)
+    titles = next((_texts(named[name]) for name in ("columns", "header") if name in named), [])
+    for name, values in variables.items():
+        if is_network and key(name) in ("x", "u", "v", "y"):
+            continue
+        if values.dtype.names:
+            yield from ((field, values[field].ravel()) for field in values.dtype.names)
+        elif values.ndim == 1 or (values.ndim == 2 and 1 in values.shape):
+            yield name, values.ravel()
+        elif values.ndim == 2:
+            yield from _matrix_columns(source, name, values, titles, request)
+
+
+def _matrix_columns(
+    source: str, name: str, matrix: np.ndarray, titles: list[str], request: Request
+) -> Iterator[Column]:
+    rows, width = matrix.shape
+    if width == len(titles):
+        yield from zip(titles, matrix.T, strict=True)
+    elif rows == len(titles) or (rows < width and request.wanted(f"{name}1")):
+        raise InputError(
+            f"{source}: {quoted(name)} has shape {matrix.shape} and looks transposed; "
+            "it needs one row for each sample"
+        )
+    elif rows >= width:
+        yield from ((f"{name}{i}", column) for i, column in enumerate(matrix.T, 1))
+
+
+def _network_columns(source: str, named: Variables) -> Iterator[Column]:
+    # MATLAB drops a last axis of length 1.
+    signals = {letter: np.atleast_3d(named[letter]) for letter in "xuvy" if letter in named}
+    rows, units = signals["x"].shape[:2]
+    limits.require(source, units, limits.UNITS)
+    names = _texts(named["names"]) if "names" in named else default_names(units)
+    for letter, signal in signals.items():
+        fits = signal.ndim == 3 and signal.shape[1] == len(names) and rows - len(signal) in (0, 1)
+        if not fits or rows <= signal.shape[2]:
+            raise InputError(
+                f"{source}: {letter} has shape {named[letter].shape}, for {len(names)} units and "
+                f"{rows} rows of x; signals are indexed (time, unit, channel), so is it transposed?"
+            )
+    sizes = _sizes(source, named.get("sizes"), units)
+    for i, name in enumerate(names):
+        for letter, signal in signals.items():
+            own = signal[:, i, : sizes[i][min("xuvy".index(letter), 2)]]
+            yield from ((f"{name}.{letter}{k}", column) for k, column in enumerate(own.T, 1))
+
+
+def _sizes(source: str, sizes: np.ndarray | None, units: int) -> list[Any]:
+    if sizes is None:
+        return [(None, None, None)] * units
+    if (
+        sizes.shape != (units, 3)
+        or sizes.dtype.kind not in "iuf"
+        or not np.isin(sizes, range(1, 1 + limits.CHANNELS.most)).all()
+    ):
+        raise InputError(f"{source}: `sizes` needs a row of whole numbers (n, m, p) for each unit")
+    return sizes.astype(int).tolist()
+
+
+def _texts(values: np.ndarray) -> list[str]:
+    return [tidy(as_text(value)) for value in values.ravel().tolist()]
+
+
+def _column(source: str, name: str, values: np.ndarray, rows: int) -> np.ndarray:
+    """The values as one of a table's types. An input may lack the last row, which is not used."""
+    kind, lacking = values.dtype.kind, rows - len(values)
+    if kind == "m":
+        values, kind = values / np.timedelta64(1, "s"), "f"
+    if kind in "biuf":
+        return np.concatenate([values.astype(np.float64), np.full(lacking, np.nan)])
+    if kind == "M":
+        return np.concatenate([values, np.full(lacking, "NaT", values.dtype)])
+    if kind in "USTO":
+        return np.array(_texts(values) + [""] * lacking, TEXT)
+    raise InputError(f"{source}: {quoted(name)} holds {values.dtype} values, not real numbers")

@@ -1,0 +1,99 @@
+"""Any supported source as a table. A file's first bytes tell its format, whatever its name."""
+
+import io
+import os
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from ddjax.errors import DdjaxError, InputError
+from ddjax.io import limits
+from ddjax.io.files import read_bytes
+from ddjax.io.tables import arrays
+from ddjax.io.tables.frames import read_frame, read_parquet
+from ddjax.io.tables.matlab import read_matlab
+from ddjax.io.tables.table import Request, Table
+from ddjax.io.tables.text import read_text
+from ddjax.io.tables.workbook import read_workbook
+
+_REFUSED = {
+    b"\xd0\xcf\x11\xe0": "is an old .xls or a password-protected workbook; save it as plain .xlsx",
+    b"\x93NUMPY": "is a single array without a name; save the signals with numpy.savez",
+    b"\x1f\x8b": "is compressed; unpack it first",
+    b"\x80\x04\x95": "is a pickle, which is never loaded; save it as CSV or Parquet",
+    b"\x80\x05\x95": "is a pickle, which is never loaded; save it as CSV or Parquet",
+}
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def is_frame(source: Any) -> bool:
+    return hasattr(source, "columns") and hasattr(source, "iloc")
+
+
+def read_table(source: Any, request: Request, *, header: bool = True) -> Table:
+    """A file, a DataFrame or a mapping of arrays. Edge lists are read without `header`."""
+    if is_frame(source):
+        return read_frame("the DataFrame", source)
+    if isinstance(source, Mapping):
+        name = "the arrays"
+        return _from_variables(name, arrays.as_variables(name, source), request, header)
+    if not is_path(source):
+        kind = type(source).__name__
+        raise InputError(f"a log is a path, a DataFrame or a dict of named arrays; got {kind}")
+    return _read_file(os.fspath(source), read_bytes(source), request, header)
+
+
+def _read_file(name: str, content: bytes, request: Request, header: bool) -> Table:
+    for mark, reason in _REFUSED.items():
+        if content.startswith(mark):
+            raise InputError(f"{name} {reason}")
+    if content.startswith(b"PAR1") and b"\0" in content:
+        with _damaged(name, "Parquet"):
+            return read_parquet(name, content)
+    if content.startswith(b"PK\x03\x04"):
+        with _damaged(name, ".xlsx or .npz"):
+            if _is_workbook(name, content):
+                return read_workbook(name, content, request, header=header)
+            variables = arrays.read_npz(name, content)
+    elif content.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF")):
+        with _damaged(name, "MATLAB"):
+            variables = read_matlab(name, content)
+    else:
+        return read_text(name, content, request, header=header)
+    return _from_variables(name, variables, request, header)
+
+
+def _from_variables(
+    name: str, variables: arrays.Variables, request: Request, header: bool
+) -> Table:
+    if header:
+        return arrays.signals_table(name, variables, request)
+    return arrays.edges_table(name, variables)
+
+
+def _is_workbook(name: str, content: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = archive.infolist()
+    limits.require(name, sum(member.file_size for member in members), limits.UNPACKED_BYTES)
+    if all(member.filename.endswith(".npy") for member in members):
+        return False
+    if any(member.filename.startswith("xl/") for member in members):
+        return True
+    raise InputError(f"{name} is an archive, but not .xlsx or .npz; save it as one of them or CSV")
+
+
+@contextmanager
+def _damaged(name: str, kind: str) -> Iterator[None]:
+    """The libraries behind the binary formats raise all kinds of errors on a damaged file."""
+    try:
+        yield
+    except (DdjaxError, ImportError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} cannot be read as a {kind} file; it may be damaged ({error})"
+        ) from None

@@ -1,0 +1,136 @@
+"""Cells to numbers, with either decimal mark. What could mean two numbers is never guessed."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ddjax.errors import InputError
+from ddjax.io.tables.table import TEXT, Table, quoted
+
+MISSING = frozenset(["", "-", "–", "—", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none"])
+
+_OTHER = {".": ",", ",": "."}
+_TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}(?P<group>[ '’.,])\d{3}(?:(?P=group)\d{3})*)([.,]\d*)?")
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d+$)")
+
+
+def read_numbers(table: Table, columns: Sequence[int]) -> Float[np.ndarray, "rows columns"]:
+    """The columns as floats, with NaN for a missing value."""
+    cells = [table.columns[column] for column in columns]
+    has_commas = table.delimiter == ";" or any(
+        part.dtype == TEXT and (np.strings.find(part, ",") >= 0).any() for part in cells
+    )
+    values = np.empty((len(columns), len(table.rows)))
+    reader = _CellReader(table)
+    for out, column, part in zip(values, columns, cells, strict=True):
+        if part.dtype.kind == "M":
+            raise InputError(f"{table.place(0, column)} holds dates where numbers are needed")
+        if (has_commas and part.dtype == TEXT) or not _cast(part, out):
+            reader.read(column, out)
+    reader.settle()
+    for position, row in np.argwhere(np.isinf(values))[:1]:
+        raise InputError(
+            f"{table.place(row, columns[position])}: the value is infinite; "
+            "leave the cell empty to drop that sample"
+        )
+    return values.T
+
+
+def is_number(cell: str) -> bool:
+    try:
+        _parse(_plain(cell))
+    except ValueError:
+        return False
+    return True
+
+
+def as_text(value: Any) -> str:
+    """A typed cell as text that reads back as the same number under either decimal mark."""
+    if isinstance(value, float | np.floating):
+        text = repr(float(value)).removesuffix(".0")
+        return text + "0" if _TWO_WAYS.fullmatch(text) else text
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return "" if value is None else str(value)
+
+
+def _cast(cells: np.ndarray, out: np.ndarray) -> bool:
+    try:
+        with np.errstate(over="ignore"):
+            out[:] = cells.astype(np.float64)
+    except ValueError:
+        return False
+    return True
+
+
+class _CellReader:
+    """Reads cell by cell, and leaves the likes of 1,234 until the others have shown their marks."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.decimal_marks: set[str] = set()
+        self.group_marks: set[str] = set()
+        self.pending: list[tuple[np.ndarray, int, int, str]] = []
+
+    def read(self, column: int, out: np.ndarray) -> None:
+        for row, cell in enumerate(self.table.columns[column].tolist()):
+            text = _plain(cell)
+            if text.lower() in MISSING:
+                out[row] = math.nan
+            elif _TWO_WAYS.fullmatch(text):
+                self.pending.append((out, row, column, text))
+            else:
+                try:
+                    out[row], decimal, group = _parse(text)
+                except ValueError:
+                    place = self.table.place(row, column)
+                    raise InputError(f"{place}: {quoted(cell)} is not a number") from None
+                self.decimal_marks.add(decimal)
+                self.group_marks.add(group)
+
+    def settle(self) -> None:
+        shown = self.decimal_marks - {""} or {"," if self.table.delimiter == ";" else "."}
+        for out, row, column, text in self.pending:
+            mark = text[-4]
+            if shown == {mark} and mark not in self.group_marks:
+                out[row] = float(text.replace(mark, "."))
+            elif shown == {_OTHER[mark]} and mark in self.group_marks:
+                out[row] = float(text.replace(mark, ""))
+            else:
+                raise InputError(
+                    f"{self.table.place(row, column)}: the mark in {quoted(text)} may separate "
+                    f"decimals or thousands; write {text}0 or {text.replace(mark, '')}"
+                )
+
+
+def _plain(cell: str) -> str:
+    if not cell.isascii():
+        # Superscripts would pass for digits once normalised, and 10² is not 102.
+        spaces = (" " if unicodedata.category(c) == "Zs" else c for c in cell)
+        cell = "".join(spaces).translate(_TYPOGRAPHY)
+    return cell.strip()
+
+
+_TYPOGRAPHY = str.maketrans("−－＋．，", "--+.,", "\ufeff\u200b\u200e\u200f")
+
+
+def _parse(text: str) -> tuple[float, str, str]:
+    """The number, its decimal mark and its thousands mark."""
+    group = ""
+    if grouped := _GROUPED.fullmatch(text):
+        whole, group, fraction = grouped.groups("")
+        if fraction.startswith(group):
+            raise ValueError(text)
+        text = whole.replace(group, "") + fraction
+    decimal = "," if "," in text else "." if "." in text else _OTHER.get(group, "")
+    text = text.replace(",", ".")
+    try:
+        return float(text), decimal, group
+    except ValueError:
+        return float(_FORTRAN_EXPONENT.sub("e", text)), decimal, group

@@ -1,0 +1,88 @@
+"""Named columns that remember where each cell came from, so that messages can point to it."""
+
+import difflib
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+TEXT = np.dtypes.StringDType()
+
+
+class LogWarning(UserWarning):
+    """Part of a file was left out, or could be read only on an assumption."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of text, floats or datetime64, all of one length.
+
+    Attributes:
+        source: the file, as messages name it.
+        rows: the number of each row as a spreadsheet would show it. Empty rows are left out.
+        delimiter: what separated the cells of a text file.
+    """
+
+    source: str
+    header: Sequence[str]
+    columns: Sequence[np.ndarray]
+    rows: np.ndarray
+    delimiter: str = ""
+
+    def place(self, row: int, column: int) -> str:
+        name = quoted(self.header[column]) if self.header[column] else column + 1
+        return f"{self.source}, row {self.rows[row]}, column {name}"
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller looks for, which settles the header row, delimiter, sheet and code page.
+
+    Attributes:
+        wanted: whether a cell is one that the table's first row should hold.
+        expected: the same in words, for the message if there is none.
+        words: names known from other files.
+    """
+
+    wanted: Callable[[str], bool]
+    expected: str
+    words: Sequence[str] = ()
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, LogWarning, stacklevel=3)
+
+
+def tidy(name: str) -> str:
+    """A name without stray spaces, line breaks or byte-order marks."""
+    return " ".join(unicodedata.normalize("NFC", name).replace("\ufeff", "").split())
+
+
+def key(name: str) -> str:
+    """What two spellings of one name share, whatever their letter case, width and spaces."""
+    if not name.isascii():
+        name = unicodedata.normalize("NFKC", name)
+        name = "".join(c for c in name if unicodedata.category(c) != "Cf")
+    return "".join(name.casefold().split())
+
+
+def quoted(text: object) -> str:
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(names: Iterable[object], most: int = 6) -> str:
+    shown = [quoted(name) for name in names]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of a message about a name that is not among the known ones."""
+    known = [other for other in known if other]
+    close = difflib.get_close_matches(name[:100], known[:2000], n=1, cutoff=0.75)
+    return f" (the closest is {quoted(close[0])})" if close else f" (there are {listing(known)})"

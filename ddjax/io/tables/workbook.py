@@ -1,0 +1,63 @@
+"""Excel workbooks. Formulas are never evaluated: a cell counts with the value last saved in it."""
+
+import datetime
+import io
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from ddjax.errors import InputError
+from ddjax.io import limits
+from ddjax.io.tables import grid
+from ddjax.io.tables.numbers import as_text
+from ddjax.io.tables.table import Request, Table, key, listing, quoted, suggestion
+
+
+def read_workbook(source: str, content: bytes, request: Request, *, header: bool) -> Table:
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it drops
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheet = _sheet(source, book.worksheets, request, header)
+        if len(book.worksheets) > 1:
+            source = f"{source}, sheet {quoted(sheet.title)}"
+        rows = _rows(source, sheet)
+        if header:
+            return grid.under_header(source, rows, request)
+        return grid.without_header(source, rows)
+
+
+def _sheet(source: str, sheets: list[Any], request: Request, header: bool) -> Any:
+    """The sheet asked for, or else the one with the most wanted cells in a row."""
+    if request.sheet is not None:
+        for sheet in sheets:
+            if key(sheet.title) == key(request.sheet):
+                return sheet
+        hint = suggestion(request.sheet, (sheet.title for sheet in sheets))
+        raise InputError(f"{source} has no sheet {quoted(request.sheet)}{hint}")
+    scores = [max(grid.matches(_rows(source, sheet), request), default=0) for sheet in sheets]
+    best = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
+    if len(best) > 1 and max(scores) > 0:
+        remedy = "name yours under `sheets` in a description" if header else "keep one of them"
+        titles = listing(sheet.title for sheet in best)
+        raise InputError(f"{source}: the sheets {titles} all have {request.expected}; {remedy}")
+    return best[0]
+
+
+def _rows(source: str, sheet: Any) -> Iterator[grid.Row]:
+    def texts() -> Iterator[list[str]]:
+        cells = 0
+        sheet.reset_dimensions()  # some programs record a wrong extent
+        for row in sheet.iter_rows(values_only=True):
+            cells += 1 + len(row)
+            limits.require(source, cells, limits.SHEET_CELLS, so_far=True)
+            yield [_text(value) for value in row]
+
+    return grid.filled_rows(texts())
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, datetime.timedelta):
+        value = value.total_seconds()
+    return as_text(value)
