@@ -5,6 +5,9 @@ q = w'H w − 2 z'G w + z'F z. If each unit has a'P a − a⁺'P a⁺/rate² > q
 coupling has Σ q ≥ 0 for all w, then Σ a'P a falls faster than rate² at every step.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -13,8 +16,6 @@ from ddjax.arrays import AnyArray
 from ddjax.plants.closed_loop import with_feedback
 from ddjax.plants.columns import apply, units_last
 from ddjax.plants.network import Coupling, Network, Units
-
-Matrices = Float[Array, "_ _ units"]
 
 # The share of each diagonal entry's terms that is given up to cover rounding.
 ROUNDING = 1e-13
@@ -85,10 +86,12 @@ def _is_symmetric(coupling: Coupling) -> Bool[Array, ""]:
 
 
 def _is_positive(
-    terms: list[tuple[AnyArray, Matrices, AnyArray]], used: Bool[np.ndarray, "_ size"]
+    terms: Sequence[tuple[Any, Any, Any]], used: Bool[np.ndarray, "_ size"]
 ) -> Bool[Array, " units"]:
     """Whether the form Σ left' middle right is positive on the channels in use, by Cholesky."""
-    form = sum(apply(left.swapaxes(0, 1), apply(middle, right)) for left, middle, right in terms)
+    form: Any = sum(
+        apply(left.swapaxes(0, 1), apply(middle, right)) for left, middle, right in terms
+    )
     size = sum(
         row for left, middle, right in terms for row in abs(left) * apply(abs(middle), abs(right))
     )

@@ -1,7 +1,7 @@
 """The network's equations, stepped through time at a cost linear in the number of units."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ def run(network: Network, initial: Float[Array, "n units"], drive: Drive, steps:
     couple = _coupling_map(network.coupling)
     close_loop = None if units.D2 is None else _loop_solver(network, couple)
 
-    def step(x: Array, now: Drive) -> tuple[Array, tuple[Array, Array, Array]]:
+    def step(x: Array, now: Drive) -> tuple[Array, Any]:
         w1, w2 = (0.0, 0.0) if now.noise is None else (now.noise[:n], now.noise[n:])
         y = apply(units.C, x) + w2 + _through(units.D1, now.inputs)
         if close_loop is not None:

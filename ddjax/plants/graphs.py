@@ -95,6 +95,7 @@ def _chord_lists(key: PRNGKeyArray, units: int, count: int) -> tuple[Array, Arra
         redraw = jnp.where(repeated.any(), repeated, slot.max() >= slots)
         return chords, redraw, tries + 1, ends, slot
 
+    start: tuple[Array, ...]
     start = (position[:count], jnp.ones(count, bool), jnp.uint32(0), position, position)
     chords, _, _, ends, slot = jax.lax.while_loop(lambda state: state[1].any(), attempt, start)
     unit, end = jnp.divmod(ends, len(position))

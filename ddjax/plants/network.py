@@ -64,7 +64,7 @@ class Units(eqx.Module):
         rows = (system[..., :n, :], system[..., n:, :])
         columns = (slice(n), slice(n, n + m), slice(n + m, None))
         A, B1, B2, C, D1, D2 = (row[..., column] for row in rows for column in columns)
-        return Units(A, B1, B2, C, D1, D2, sizes)
+        return Units(A, B1, B2, C, D1, D2, _as_sizes(sizes))
 
     @staticmethod
     def stack(systems: Sequence[Any], sizes: Sequence[tuple[int, int, int]]) -> "Units":
@@ -80,7 +80,7 @@ class Units(eqx.Module):
             target[np.ix_(size.rows(padded), size.columns(padded))] = system
         units = Units.from_system(stacked, padded)
         D1, D2 = (D if np.any(D) else None for D in (units.D1, units.D2))
-        unlike = own if len(set(own)) > 1 else None
+        unlike = tuple(own) if len(set(own)) > 1 else None
         return Units(units.A, units.B1, units.B2, units.C, D1, D2, unlike)
 
     @property

@@ -78,6 +78,6 @@ def _symmetric_coupling(
     theirs = topology.gather(jnp.asarray(ports, float))
     return Coupling(
         topology,
-        (own + own.mT) / 2 * ports[:, :, None] * ports[:, None, :],
+        jnp.where(np.tri(p, dtype=bool), own, own.mT) * ports[:, :, None] * ports[:, None, :],
         blocks * ports[:, None, :, None] * theirs[:, :, None, :],
     )
