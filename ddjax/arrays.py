@@ -1,18 +1,20 @@
 """Array idioms that the whole package shares."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 # Containers hold NumPy arrays while float64 is off, and JAX arrays otherwise.
 if TYPE_CHECKING:
     AnyArray: TypeAlias = Any
 else:
     AnyArray = jax.Array | np.ndarray
+
+Tree = TypeVar("Tree")
 
 SMALL = 16
 
@@ -44,3 +46,28 @@ def over_axes(function: Callable[..., Any], count: int) -> Callable[..., Any]:
     for _ in range(count):
         function = jax.vmap(function)
     return function
+
+
+def select(condition: Bool[Array, "*b"], chosen: Tree, otherwise: Tree) -> Tree:
+    """jnp.where over two pytrees whose leaves start with the axes of the condition."""
+
+    def leaf(a: Array, b: Array) -> Array:
+        return jnp.where(
+            condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b
+        )
+
+    return jax.tree.map(leaf, chosen, otherwise)
+
+
+def safe_sqrt(value: Float[Array, "*b"]) -> Float[Array, "*b"]:
+    """The root of the positive part, with a finite derivative everywhere."""
+    return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1.0)), 0.0)
+
+
+def repeat(step: Callable[[Tree], Tree], state: Tree, times: int, *, traceable: bool) -> Tree:
+    """A loop that is compiled if its body can be traced, and runs in Python if not."""
+    if traceable:
+        return jax.lax.scan(lambda carry, _: (step(carry), None), state, length=times)[0]
+    for _ in range(times):
+        state = step(state)
+    return state

@@ -40,7 +40,8 @@ class SampleCertificate(eqx.Module):
     Attributes:
         index, multipliers: the transitions t that have a multiplier of their own, and those a_t.
         witness: a system [[A, B1, B2, c], [C, D1, D2, d]] within the bound at every transition.
-        degree_dual: λ, one for each coupling sample, that proves the degree bound (`diffusive`).
+        degree_dual, sign_dual: the multipliers that prove the degree bound (`diffusive`): λ for each
+            coupling sample, and μ ≥ 0 for the sign of each weight.
         weight_witness: weights ≥ 0, then an offset, within the bound at every coupling sample.
     """
 
@@ -48,6 +49,7 @@ class SampleCertificate(eqx.Module):
     multipliers: Float[AnyArray, "*units kept"]
     witness: Float[AnyArray, "*units q r+1"]
     degree_dual: Float[AnyArray, "*units coupling_samples"] | None
+    sign_dual: Float[AnyArray, "*units slots"] | None
     weight_witness: Float[AnyArray, "*units slots+1"] | None
 
 

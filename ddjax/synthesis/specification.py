@@ -3,8 +3,10 @@
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError, require_choice
@@ -43,6 +45,20 @@ class Specification(eqx.Module):
         weighted = self.noise.weighting is not None or self.coupling_noise.weighting is not None
         if weighted and self.noise_model == "per-sample":
             raise InputError("a full Φ or Ψ bounds the whole recording; it needs the energy model")
+
+    def made_harmless(self) -> tuple["Specification", Bool[Array, ""]]:
+        """One unit's specification with ones for its numbers unless they are valid, and which it is.
+
+        Traced numbers cannot be checked on construction, so this turns a bad one into a status.
+        """
+        valid = (self.noise.level >= 0) & (self.coupling_noise.level >= 0)
+        for leaf in jax.tree.leaves(self):
+            valid &= jnp.isfinite(leaf).all()
+        if self.rate is not None:
+            valid &= (self.rate > 0) & (self.rate <= 1)
+        if self.max_gain is not None:
+            valid &= self.max_gain > 0
+        return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 1.0), self), valid
 
 
 def _require_range(name: str, values: AnyArray | None, low: float, high: float, rule: str) -> None:

@@ -1,0 +1,112 @@
+"""What the data say about a unit's rows of M, and whether they can have the assumed form."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ddjax.arrays import safe_sqrt
+from ddjax.evidence.consistent import ConsistentSet, Ellipsoid, Samples
+from ddjax.evidence.noise import Noise
+
+_ROUNDING = 1e-12
+
+
+class Intervals(NamedTuple):
+    """Every consistent coupling of the assumed form lies within these, entry by entry."""
+
+    centre: Float[Array, "*units p outputs"]
+    radius: Float[Array, "*units p outputs"]
+
+
+def known_coupling(
+    weights: Float[Array, " slots"], data: Samples, noise: Noise, outputs: int
+) -> tuple[ConsistentSet, Bool[Array, ""]]:
+    """The set that holds only v = Σ weight·(y_j − y_i), and whether the recorded v agrees.
+
+    A regressor beyond `outputs` is the row of ones of an unknown operating point.
+    """
+    p, r = len(data.Z), len(data.R)
+    finite = jnp.isfinite(weights).all()
+    weights = jnp.where(finite, weights, 0.0)
+    neighbours = jnp.kron(weights, jnp.eye(p, (outputs - p) // len(weights)))
+    M = jnp.concatenate([-weights.sum() * jnp.eye(p), neighbours, jnp.zeros((p, r - outputs))], 1)
+    samples = data.complete.sum(dtype=jnp.int32)
+    residual = data.Z - M @ data.R
+    if r > outputs:
+        residual -= residual.sum(axis=1, keepdims=True) / jnp.maximum(samples, 1) * data.complete
+    bound = noise.level * (jnp.eye(p) if noise.shape is None else noise.shape)
+    rounding = _ROUNDING * ((jnp.abs(M) @ jnp.abs(data.R)) ** 2).sum(axis=1)
+    agrees = (residual**2).sum(axis=1) <= samples * jnp.diagonal(bound) + rounding
+    zero, true = jnp.zeros(()), jnp.array(True)
+    exact = Ellipsoid(M, jnp.zeros((p, p)), jnp.zeros((r, r)))
+    known = ConsistentSet(
+        exact,
+        M,
+        exact.whitener,
+        bound,
+        jnp.zeros(p),
+        zero,
+        zero,
+        samples,
+        jnp.ones(r),
+        zero,
+        true,
+        true,
+    )
+    return known, finite & (agrees.all() | (noise.weighting is not None))
+
+
+def degree_bound(coupling: Ellipsoid) -> Float[Array, ""]:
+    """Theorem 3 in closed form: the largest −M_ii of the set."""
+    return (coupling.radius() - coupling.centre)[0, 0] * (1 + _ROUNDING)
+
+
+def any_form(coupling: Ellipsoid, outputs: int) -> Intervals:
+    centre = coupling.centre[:, :outputs]
+    return Intervals(centre, coupling.radius()[:, :outputs] + _ROUNDING * jnp.abs(centre))
+
+
+def diffusive_form(
+    coupling: Ellipsoid, present: Bool[Array, " outputs"]
+) -> tuple[Intervals, Bool[Array, ""]]:
+    """The part of the set with zero row sum, and whether each weight can be positive in it."""
+    loose = any_form(coupling, len(present))
+    centre, W = loose.centre[0], coupling.whitener[:, : len(present)]
+    normal = W.sum(axis=1)
+    length = normal @ normal + jnp.finfo(float).tiny
+    row_sum = jnp.sign(centre.sum()) * jnp.maximum(
+        jnp.abs(centre.sum()) - _ROUNDING * jnp.abs(centre).sum(), 0.0
+    )
+    spread = coupling.spread[0, 0] - row_sum**2 / length
+    along = normal @ W / length
+    across = ((W - jnp.outer(normal, along)) ** 2).sum(axis=0)
+    centre -= row_sum * along
+    radius = safe_sqrt(spread * across) + 1e-6 * loose.radius[0] + _ROUNDING * jnp.abs(centre).sum()
+    positive = (centre + radius > 0) | ~present
+    return Intervals(centre[None], radius[None]), (spread >= 0) & positive[1:].all()
+
+
+def ends_agree(
+    centre: Float[Array, "units p slots+1 p"],
+    radius: Float[Array, "units p slots+1 p"],
+    neighbours: Int[Array, "units slots"],
+) -> Bool[Array, "units slots+1"]:
+    """Whether M_ij = M_ji' is possible, for each unit with itself and with each of its neighbours.
+
+    A NaN radius marks a unit whose data say nothing. An edge that only one end lists fails.
+    """
+    units = jnp.arange(len(neighbours))[:, None]
+    ends = jnp.concatenate([units, neighbours], axis=1)
+    far = jnp.clip(ends, 0, len(neighbours) - 1)
+    back = ends[far] == units[..., None]
+    slot = jnp.argmax(back, axis=-1)
+
+    def mirrored(blocks: Array) -> Array:
+        return blocks[far, :, slot].mT
+
+    near_centre, near_radius = (jnp.moveaxis(blocks, 2, 1) for blocks in (centre, radius))
+    apart = jnp.abs(near_centre - mirrored(centre)) > near_radius + mirrored(radius)
+    listed = (back.sum(axis=-1) == 1) & (far == ends)
+    return jax.lax.stop_gradient((ends < 0) | (listed & ~apart.any(axis=(-2, -1))))

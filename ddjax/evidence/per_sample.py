@@ -1,0 +1,164 @@
+"""The systems that keep every single noise sample within its bound.
+
+This set is an intersection of one cylinder for each sample. It is shown to be non-empty by a member,
+the minimax fit, which is checked against all samples outside the solver.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ddjax import linalg
+from ddjax.arrays import repeat, select
+from ddjax.evidence.consistent import ConsistentSet, Samples, shape_whitener
+from ddjax.evidence.noise import Noise
+from ddjax.sdp.model import Model
+from ddjax.sdp.program import Program, Start
+from ddjax.sdp.solver import Solver
+
+# A longer recording has multipliers for this many of its samples, and one for all of them together.
+KEPT = 64
+ROUNDS = 12
+
+
+class SampleSet(NamedTuple):
+    """The samples that have a multiplier, in the coordinates of the energy set, and a member.
+
+    Sample t confines Θ = centre + D·whitener by e e' ≤ bound, with e = residual_t − D·whitened_t.
+    """
+
+    index: Int[Array, " kept"]
+    residuals: Float[Array, "q kept"]
+    whitened: Float[Array, "r kept"]
+    witness: Float[Array, "q r"]
+    smallest: Float[Array, ""]
+    nonempty: Bool[Array, ""]
+
+
+class _Scaled(NamedTuple):
+    """All samples, with the residual in units of the bound and regressors of unit variance."""
+
+    residuals: Float[Array, "q samples"]
+    regressors: Float[Array, "r samples"]
+
+    def misfit(self, correction: Float[Array, "q r"]) -> Float[Array, " samples"]:
+        return ((self.residuals - correction @ self.regressors) ** 2).sum(axis=0)
+
+
+class _Search(NamedTuple):
+    index: Int[Array, "*units kept"]
+    best: Float[Array, "*units q r"]
+    worst_misfit: Float[Array, "*units"]
+
+
+def sample_sets(data: Samples, energy: ConsistentSet, noise: Noise, solver: Solver) -> SampleSet:
+    """For a batch of units. Long recordings are fitted by exchange, a few samples at a time."""
+    (_, q, r), length = energy.estimate.shape, data.R.shape[-1]
+    kept = min(length, max(KEPT, 2 * q * r))
+    scaled, search = _begin(*jax.lax.stop_gradient((data, energy)), kept)
+
+    def exchange(search: _Search) -> _Search:
+        solution = solver.solve(*_minimax_program(scaled, search.index))
+        return _exchange(scaled, search, solution.x[:, :kept], solution.duals[0][:, :q, q:])
+
+    if kept == length:
+        search = exchange(search)
+    else:
+        search = repeat(exchange, search, ROUNDS, traceable=solver.traceable)
+    return _conclude(data, energy, noise, scaled, search)
+
+
+def _columns(array: Float[Array, "rows samples"], index: Int[Array, " kept"]) -> Array:
+    return array if len(index) == array.shape[1] else array[:, index]
+
+
+def _highest(score: Float[Array, " samples"], kept: int) -> Int[Array, " kept"]:
+    if kept == len(score):
+        return jnp.arange(kept, dtype=jnp.int32)
+    return jax.lax.top_k(score, kept)[1]
+
+
+@jax.jit(static_argnums=2)
+def _begin(data: Samples, energy: ConsistentSet, kept: int) -> tuple[_Scaled, _Search]:
+    def unit(data: Samples, energy: ConsistentSet) -> tuple[_Scaled, _Search]:
+        scaled = _Scaled(
+            linalg.inverse_root(energy.widened(1)) @ (data.Z - energy.estimate @ data.R),
+            jnp.sqrt(1.0 * energy.samples) * energy.whitener @ data.R,
+        )
+        misfit = (scaled.residuals**2).sum(axis=0)
+        return scaled, _Search(
+            _highest(misfit, kept), jnp.zeros_like(energy.estimate), misfit.max()
+        )
+
+    return jax.vmap(unit)(data, energy)
+
+
+@jax.jit
+@jax.vmap
+def _minimax_program(scaled: _Scaled, index: Int[Array, " kept"]) -> tuple[Program, Start]:
+    """The dual of the minimax fit: weights on the samples that make the best fit as bad as can be.
+
+    Its own dual matrix is [[I, D], [D', ·]], where D is the correction to the least-squares fit.
+    """
+    (q, length), r, kept = scaled.residuals.shape, len(scaled.regressors), len(index)
+    size = jnp.sqrt((scaled.residuals**2).sum(axis=0).max()) + 1e-100
+    residuals = scaled.residuals / size
+    model = Model()
+    weights, uniform, Y = model.matrix(kept, 1), model.scalar(), model.symmetric(q)
+    block = model.inequality()
+    response, regressor = block.rows(q), block.rows(r)
+    chosen = [_columns(residuals, index), -_columns(scaled.regressors, index)]
+    block.add(block.directions(jnp.concatenate(chosen)), weights.diagonal_matrix())
+    block.add(response, uniform.times(residuals @ residuals.T / length) - Y)
+    block.add(regressor, uniform.times_identity(r))
+    model.nonnegative(weights)
+    model.nonnegative(uniform)
+    model.nonnegative(1.0 - weights.sum() - uniform)
+    program = model.minimise(-Y.trace())
+    x = np.full(model.variables, 1 / (kept + 2))
+    return program, Start(Y.replace(x, -np.eye(q) / q), jnp.zeros(()), jnp.array(1 / kept))
+
+
+@jax.jit
+@jax.vmap
+def _exchange(
+    scaled: _Scaled, search: _Search, weights: Float[Array, " kept"], dual: Float[Array, "q r"]
+) -> _Search:
+    """Keep the better fit, and the samples that carry weight. Add those that are fitted worst."""
+    kept = len(search.index)
+    correction = dual * jnp.sqrt((scaled.residuals**2).sum(axis=0).max())
+    misfit = scaled.misfit(correction)
+    best = select(misfit.max() < search.worst_misfit, (correction, misfit.max()), search[1:])
+    if kept == len(misfit):
+        return _Search(search.index, *best)
+    support = search.index[_highest(weights, kept // 2)]
+    return _Search(_highest(misfit.at[support].set(jnp.inf), kept), *best)
+
+
+@jax.jit
+@jax.vmap
+def _conclude(
+    data: Samples, energy: ConsistentSet, noise: Noise, scaled: _Scaled, search: _Search
+) -> SampleSet:
+    bound = jax.lax.stop_gradient(energy.widened(1))
+    to_bound = linalg.inverse_root(bound)
+    correction = bound @ to_bound.T @ search.best @ energy.whitener
+    witness = jax.lax.stop_gradient(energy.estimate + jnp.sqrt(1.0 * energy.samples) * correction)
+    errors = jax.lax.stop_gradient(data.Z - witness @ data.R)
+    nonempty = (((to_bound @ errors) ** 2).sum(axis=0) <= 1).all()
+
+    noisy, to_level = shape_whitener(jnp.eye(len(bound)) if noise.shape is None else noise.shape)
+    fits = (noisy | (errors**2 <= energy.slack[:, None]).all(axis=1)).all()
+    smallest = jnp.where(fits, ((to_level @ errors) ** 2).sum(axis=0).max(), jnp.inf)
+
+    # The samples that confine the set most are those whose cylinder is nearest to the witness.
+    room = 1 - jnp.sqrt(scaled.misfit(search.best))
+    leverage = jnp.sqrt((scaled.regressors**2).sum(axis=0))
+    index = _highest(-room / (leverage + 1e-100), len(search.index))
+    R, Z = _columns(data.R, index), _columns(data.Z, index)
+    columns = (Z - energy.ellipsoid.centre @ R, energy.ellipsoid.whitener @ R)
+    columns = select(energy.usable, columns, jax.tree.map(jnp.zeros_like, columns))
+    return SampleSet(index, *columns, witness, smallest, nonempty)

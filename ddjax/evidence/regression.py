@@ -1,0 +1,76 @@
+"""Least squares by orthogonalisation. Data from an unstable plant would ruin the product R R'."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ddjax.arrays import product
+from ddjax.native import kernels
+
+# A regressor is dropped when the others leave less than this share of its energy unexplained.
+DEPENDENT = 1e-28
+
+
+class Regression(NamedTuple):
+    """The fit Z ≈ Θ R. A regressor that is zero, or depends on earlier ones, gets zero columns.
+
+    Attributes:
+        whitener: the lower triangular W with W R R' W' = I.
+        residual: E E', with E = Z − Θ R.
+        energy: the squared norm of each row of R and then of Z. It has no derivative.
+    """
+
+    estimate: Float[Array, "q r"]
+    whitener: Float[Array, "r r"]
+    residual: Float[Array, "q q"]
+    energy: Float[Array, " r+q"]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def regress(data: Float[Array, "channels samples"], regressors: int, native: bool) -> Regression:
+    """Fit the later rows of the data to the first `regressors` rows."""
+    if native:
+        return Regression(*kernels.regress(data, regressors, DEPENDENT))
+    return _gram_schmidt(data, regressors)
+
+
+def _gram_schmidt(data: Float[Array, "channels samples"], r: int) -> Regression:
+    """Modified Gram-Schmidt, R = L Q, whose triangular factor is as accurate as Householder's."""
+    energy = (data**2).sum(axis=1)
+    index = jnp.arange(len(data))
+
+    def project(rest: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        overlaps = rest @ rest[k]
+        independent = overlaps[k] > DEPENDENT * energy[k]
+        scale = jnp.where(independent, jax.lax.rsqrt(overlaps[k]), 0.0)
+        column = jnp.where(index > k, overlaps * scale, 0.0)
+        return rest - jnp.outer(column * scale, rest[k]), (column, scale)
+
+    rest, (columns, scales) = jax.lax.scan(project, data, index[:r])
+
+    def substitute(solved: Array, k: Array) -> tuple[Array, None]:
+        return solved.at[k].set((solved[k] - columns[k, :r] @ solved) * scales[k]), None
+
+    right_side = jnp.concatenate([jnp.eye(r), columns[:, r:]], axis=1)
+    solved, _ = jax.lax.scan(substitute, right_side, index[:r], reverse=True)
+    return Regression(solved.T[r:], solved.T[:r], rest[r:] @ rest[r:].T, energy)
+
+
+@regress.defjvp
+def _regress_jvp(
+    r: int, native: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Regression, Regression]:
+    (data,), (change,) = primals, tangents
+    fit = regress(data, r, native)
+    q, W = len(data) - r, fit.whitener
+    # T takes the data to the whitened regressors Q and the residual E.
+    T = jnp.block([[W, jnp.zeros((r, q))], [-fit.estimate, jnp.eye(q)]])
+    half = product(T, change @ (T @ data).T)
+    gram = half + half.T
+    lower = np.tril(np.ones((r, r)), -1) + np.eye(r) / 2
+    d_estimate, d_whitener = product(gram[r:, :r], W), -product(lower * gram[:r, :r], W)
+    return fit, Regression(d_estimate, d_whitener, gram[r:, r:], jnp.zeros_like(fit.energy))

@@ -1,0 +1,161 @@
+"""The largest weighted degree that per-sample bounds allow, as a linear program.
+
+    maximise Σ a_j   over a ≥ 0   subject to   |v(t) − Σ a_j (y_j(t) − y_i(t))| ≤ √ε for all t
+
+The bound is computed outside the solver from a dual point, which need not even be feasible. A second
+program finds weights that fit every sample, which shows that the constraints can be met.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ddjax.evidence.consistent import ConsistentSet, Samples
+from ddjax.evidence.noise import Noise
+from ddjax.evidence.regression import regress
+from ddjax.sdp.affine import Affine
+from ddjax.sdp.model import Model
+from ddjax.sdp.program import Program, Solution, Start
+from ddjax.sdp.solver import Solver
+
+
+class SampleDegree(NamedTuple):
+    """`witness` holds the weights and then any offset. The duals are λ and μ of docs/method.md."""
+
+    bound: Float[Array, ""]
+    sample_dual: Float[Array, " samples"]
+    sign_dual: Float[Array, " slots"]
+    witness: Float[Array, " r"]
+    smallest: Float[Array, ""]
+    nonempty: Bool[Array, ""]
+
+
+class _Frame(NamedTuple):
+    """Coordinates δ, with weights = estimate + unit·axes δ, in which the samples have variance 1."""
+
+    differences: Float[Array, "r samples"]
+    residual: Float[Array, " samples"]
+    estimate: Float[Array, " r"]
+    axes: Float[Array, "r r"]
+    radius: Float[Array, ""]
+    occupied: Bool[Array, " slots"]
+
+    def constraints(self, model: Model, unit: Array) -> tuple[Affine, Affine, Array]:
+        """Require weights ≥ 0. Return δ, each sample's misfit in `unit`s, and the rows' scales."""
+        slots = len(self.occupied)
+        delta = model.matrix(len(self.estimate), 1)
+        estimate = jnp.where(self.occupied, self.estimate[:slots], 1.0)
+        slopes = unit * self.axes[:slots]
+        scales = jax.lax.stop_gradient(jax.lax.rsqrt(estimate**2 + (slopes**2).sum(axis=1)))
+        weights = delta.premultiplied(slopes * scales[:, None]) + (estimate * scales)[:, None]
+        model.nonnegative(weights)
+        fitted = delta.premultiplied(self.differences.T @ self.axes)
+        return delta, self.residual[:, None] / unit - fitted, scales
+
+    def spread(self) -> Float[Array, ""]:
+        return jnp.abs(self.residual).max() + 1e-3 * self.radius
+
+
+def sample_degrees(
+    data: Samples,
+    present: Bool[Array, "units outputs"],
+    energy: ConsistentSet,
+    noise: Noise,
+    solver: Solver,
+) -> SampleDegree:
+    """For a batch of units with one port channel."""
+    frame = _frames(data, present[:, 1:], energy, solver.name == "native")
+    fit = solver.solve(*_witness_program(jax.lax.stop_gradient(frame)))
+    program, start, scales = _degree_program(frame)
+    value, solution = solver.minimise(program, start)
+    return _conclude(frame, energy, noise, fit.x, value, solution, scales)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _frames(data: Samples, occupied: Array, energy: ConsistentSet, native: bool) -> _Frame:
+    def unit(data: Samples, occupied: Array, energy: ConsistentSet) -> _Frame:
+        slots = len(occupied)
+        differences = (data.R[1 : slots + 1] - data.R[0]) * occupied[:, None]
+        differences = jnp.concatenate([differences, data.R[slots + 1 :]]) * energy.excited
+        fit = regress(jnp.concatenate([differences, data.Z]), len(differences), native)
+        axes = jnp.sqrt(1.0 * energy.samples) * fit.whitener.T
+        residual = data.Z[0] - fit.estimate[0] @ differences
+        radius = jnp.sqrt(energy.widened(3)[0, 0])
+        return _Frame(differences, residual, fit.estimate[0], axes, radius, occupied)
+
+    return jax.vmap(unit)(data, occupied, energy)
+
+
+@jax.jit
+@jax.vmap
+def _witness_program(frame: _Frame) -> tuple[Program, Start]:
+    model = Model()
+    _, misfit, _ = frame.constraints(model, frame.spread())
+    worst = model.scalar()
+    everywhere = worst.times(np.ones((len(frame.residual), 1)))
+    model.nonnegative(everywhere - misfit)
+    model.nonnegative(everywhere + misfit)
+    return model.minimise(worst), _start(frame, model, jnp.array(1.0))
+
+
+@jax.jit
+@jax.vmap
+def _degree_program(frame: _Frame) -> tuple[Program, Start, Array]:
+    model = Model()
+    delta, misfit, scales = frame.constraints(model, frame.radius)
+    ones = np.ones((len(frame.residual), 1))
+    model.nonnegative(ones - misfit)
+    model.nonnegative(ones + misfit)
+    slope, length = _degree_slope(frame)
+    program = model.minimise(-delta.premultiplied(slope[None] / length))
+    return program, _start(frame, model, frame.spread() / frame.radius), scales
+
+
+def _degree_slope(frame: _Frame) -> tuple[Array, Array]:
+    slope = frame.axes[: len(frame.occupied)].sum(axis=0)
+    return slope, jax.lax.stop_gradient(jnp.sqrt(slope @ slope) + 1e-100)
+
+
+def _start(frame: _Frame, model: Model, misfit: Array) -> Start:
+    shift = jax.lax.stop_gradient(jnp.maximum(misfit, 1.0)) + 0.5
+    return Start(jnp.zeros(model.variables), shift, shift / len(frame.residual))
+
+
+@jax.jit
+@jax.vmap
+def _conclude(
+    frame: _Frame,
+    energy: ConsistentSet,
+    noise: Noise,
+    fit: Float[Array, " r+1"],
+    value: Float[Array, ""],
+    solution: Solution,
+    scales: Float[Array, " slots"],
+) -> SampleDegree:
+    slots = len(frame.occupied)
+    _, length = _degree_slope(frame)
+    optimum = frame.estimate[:slots].sum() - frame.radius * length * value
+    frame, energy, noise = jax.lax.stop_gradient((frame, energy, noise))
+
+    duals = jnp.nan_to_num(jax.lax.stop_gradient(solution.scalar_duals), posinf=0.0, neginf=0.0)
+    below, above = duals[slots:].reshape(2, -1)
+    lam = length * (above - below)
+    mu = jnp.maximum(duals[:slots], 0.0) * scales * frame.radius * length * frame.occupied
+    # Σ a ≤ (1 + μ)'a. What λ leaves of that direction is bounded over the energy set, |δ| ≤ 1.
+    direction = jnp.pad((1 + mu) * frame.occupied, (0, len(frame.estimate) - slots))
+    left_over = (direction - frame.differences @ lam) @ frame.axes
+    centre = direction @ frame.estimate + lam @ frame.residual
+    spread = frame.radius * (jnp.abs(lam).sum() + jnp.sqrt(left_over @ left_over))
+    safe = centre + spread + 4 * energy.share * (direction @ jnp.abs(frame.estimate) + spread)
+
+    witness = frame.estimate + frame.spread() * frame.axes @ fit[:-1]
+    witness = jnp.concatenate([jnp.maximum(witness[:slots], 0.0), witness[slots:]])
+    worst = ((frame.residual - (witness - frame.estimate) @ frame.differences) ** 2).max()
+    smallest = worst / (1.0 if noise.shape is None else noise.shape[0, 0])
+    nonempty = worst <= energy.widened(1)[0, 0]
+    bound = safe + jnp.nan_to_num(optimum - jax.lax.stop_gradient(optimum))
+    return SampleDegree(bound, lam, mu, witness, smallest, nonempty)

@@ -1,0 +1,148 @@
+"""Cut a recording into what each unit may see: its own signals and its neighbours' outputs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ddjax.arrays import over_axes
+from ddjax.errors import InputError
+from ddjax.evidence.consistent import Samples
+from ddjax.evidence.noise import Noise
+from ddjax.evidence.recording import Recording
+from ddjax.evidence.sizes import Sizes
+
+# Larger values would overflow in the products that follow.
+LARGEST = 1e60
+
+
+class UnitData(NamedTuple):
+    """One unit's view.
+
+    Attributes:
+        local: (x⁺, y) against (x, u, v).
+        coupling: v against the unit's own y and then the y of each neighbour slot.
+        present: which of those coupling regressors exist. The others are zero.
+        weights: the known coupling, if there is one.
+        finite: whether the unit's own signals are all either missing or in range.
+    """
+
+    local: Samples
+    coupling: Samples
+    present: Bool[Array, " outputs"]
+    degree: Int[Array, ""]
+    weights: Float[Array, " slots"] | None
+    finite: Bool[Array, ""]
+
+
+class Group(NamedTuple):
+    """Units of one size, which are designed as one batch. No `members` means all units."""
+
+    sizes: Sizes
+    padded: Sizes
+    members: tuple[int, ...] | None
+
+    def take(self, array: Array, axis: int) -> Array:
+        return array if self.members is None else jnp.take(array, np.array(self.members), axis)
+
+
+def groups(recording: Recording) -> list[Group]:
+    distinct = sorted(set(recording.sizes or [recording.padded]))
+    if len(distinct) == 1:
+        return [Group(distinct[0], recording.padded, None)]
+    sizes = recording.unit_sizes
+    return [
+        Group(size, recording.padded, tuple(i for i, own in enumerate(sizes) if own == size))
+        for size in distinct
+    ]
+
+
+def unit_data(recording: Recording, group: Group) -> UnitData:
+    """The views of a group's units in all networks, along one leading axis."""
+    batch, (n, m, p) = recording.batch_shape, group.sizes
+    lists = (*batch, *recording.topology.neighbours.shape[-2:])
+    neighbours = jnp.broadcast_to(recording.topology.neighbours, lists)
+    port_v = recording.v if recording.coupling_v is None else recording.coupling_v
+    port_y = recording.y if recording.coupling_y is None else recording.coupling_y
+
+    def own(signal: Array, size: int) -> Float[Array, "units size time"]:
+        signal = jnp.moveaxis(group.take(signal, -2)[..., :size], -3, -1)
+        return signal.reshape(-1, *signal.shape[-2:])
+
+    def flat(array: Array) -> Array:
+        return array.reshape(-1, *array.shape[len(batch) + 1 :])
+
+    mine = group.take(neighbours, -2)
+    index = jnp.maximum(mine, 0)
+    ports = recording.padded.p
+    if recording.sizes is not None:
+        ports = jnp.asarray([size.p for size in recording.sizes])[index][..., None]
+    present = flat((mine >= 0)[..., None] & (jnp.arange(recording.padded.p) < ports))
+    present = present.reshape(len(present), -1)
+    outputs = over_axes(lambda y, i: y[i], len(batch))(jnp.moveaxis(port_y, -3, -1), index)
+    outputs = flat(outputs).reshape(*present.shape, -1)
+
+    x = own(recording.x, n)
+    R = jnp.concatenate([x[..., :-1], own(recording.u, m), own(recording.v, p)], axis=1)
+    Z = jnp.concatenate([x[..., 1:], own(recording.y, p)], axis=1)
+    v, y = own(port_v, p), own(port_y, p)
+    weights = recording.weights
+    return UnitData(
+        local=_complete(R, Z),
+        coupling=_complete(jnp.concatenate([y, jnp.where(present[..., None], outputs, 0.0)], 1), v),
+        present=jnp.concatenate([jnp.ones((len(present), p), bool), present], axis=1),
+        degree=flat((mine >= 0).sum(axis=-1)),
+        weights=None
+        if weights is None
+        else flat(jnp.where(mine >= 0, group.take(jnp.broadcast_to(weights, lists), -2), 0.0)),
+        finite=~jnp.stack([(jnp.abs(s) >= LARGEST).any(axis=(1, 2)) for s in (R, Z, v, y)]).any(0),
+    )
+
+
+def _complete(R: Float[Array, "units r time"], Z: Float[Array, "units q time"]) -> Samples:
+    complete = (jnp.abs(R) < LARGEST).all(axis=1) & (jnp.abs(Z) < LARGEST).all(axis=1)
+    return Samples(*(jnp.where(complete[:, None], rows, 0.0) for rows in (R, Z)), complete)
+
+
+def with_offset(data: Samples) -> Samples:
+    """An unknown operating point is one more regressor, a row of ones."""
+    return data._replace(R=jnp.concatenate([data.R, data.complete[None] * 1.0]))
+
+
+def per_unit(
+    name: str, values: Array, recording: Recording, group: Group, own: tuple[int, ...] = ()
+) -> Array:
+    """Values that broadcast against (*batch, units, *own), for the units of `unit_data`."""
+    shape = (*recording.batch_shape, recording.units, *own)
+    try:
+        fits = np.broadcast_shapes(values.shape, shape) == shape
+    except ValueError:
+        fits = False
+    if not fits or values.shape[values.ndim - len(own) :] != own:
+        raise InputError(f"{name} has shape {values.shape}, which does not broadcast to {shape}")
+    return group.take(jnp.broadcast_to(values, shape), -1 - len(own)).reshape(-1, *own)
+
+
+def unit_noise(noise: Noise, recording: Recording, group: Group, *, local: bool) -> Noise:
+    """The local or the coupling bound of each unit of `unit_data`, without padding."""
+    name = "noise" if local else "coupling_noise"
+    padded = group.padded
+    channels = group.sizes.rows(padded) if local else np.arange(group.sizes.p)
+    q = padded.n + padded.p if local else padded.p
+    separate = None if local else recording.coupling_v
+    length = recording.samples if separate is None else separate.shape[-3]
+
+    def spread(field: str, *own: int) -> Array | None:
+        values = getattr(noise, field)
+        return (
+            None if values is None else per_unit(f"{name}.{field}", values, recording, group, own)
+        )
+
+    shape, centre = spread("shape", q, q), spread("centre", length, q)
+    return Noise(
+        per_unit(name, noise.level, recording, group),
+        None if shape is None else shape[:, channels][:, :, channels],
+        None if centre is None else centre[:, :, channels],
+        spread("weighting", length, length),
+    )

@@ -1,0 +1,36 @@
+"""Load the compiled kernels and register them with XLA."""
+
+import ctypes
+import functools
+from pathlib import Path
+
+import jax
+
+PATH = Path(__file__).with_name("libddjax.so")
+TARGETS = ("ddjax_solve", "ddjax_regress")
+
+
+@functools.cache
+def _load() -> ctypes.CDLL | str:
+    if not PATH.exists():
+        return "the native kernel was not built (reinstall ddjax with a C++17 compiler on PATH)"
+    try:
+        library = ctypes.CDLL(str(PATH))
+        for name in TARGETS:
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
+    except (OSError, AttributeError, RuntimeError) as error:
+        return f"the native kernel could not be loaded ({error})"
+    library.ddjax_instruction_set.restype = ctypes.c_char_p
+    return library
+
+
+def why_unavailable() -> str | None:
+    """None once the kernels are ready to be called."""
+    loaded = _load()
+    return loaded if isinstance(loaded, str) else None
+
+
+def instruction_set() -> str | None:
+    """The widest set that this CPU runs. The variable DDJAX_SIMD can name a narrower one."""
+    loaded = _load()
+    return None if isinstance(loaded, str) else loaded.ddjax_instruction_set().decode()

@@ -1,0 +1,1 @@
+"""Small semidefinite programs in batches: their solvers and derivatives. No control theory."""

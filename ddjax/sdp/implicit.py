@@ -1,0 +1,102 @@
+"""The two interior-point solvers. They differ in who runs the iteration, and share derivatives."""
+
+import abc
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ddjax.sdp import derivatives, interior_point, native
+from ddjax.sdp.program import Program, Solution, Start
+from ddjax.sdp.solver import Solver
+
+# On a CPU the `jax` solver takes a batch in tiles of about this many matrix entries, to stay in cache.
+TILE_ENTRIES = 8192
+
+
+class InteriorPoint(Solver):
+    tolerance: float = eqx.field(static=True, default=1e-8)
+    max_iterations: int = eqx.field(static=True, default=80)
+
+    traceable = True
+
+    @abc.abstractmethod
+    def iterate(self, program: Program, start: Start, barrier: Float[Array, " batch"]) -> Solution:
+        """Follow the central path down to `barrier`."""
+
+    def solve(self, program: Program, start: Start) -> Solution:
+        program, start = jax.lax.stop_gradient((program, start))
+        return self.iterate(program, start, jnp.zeros_like(start.mu))
+
+    def minimise(self, program: Program, start: Start) -> tuple[Float[Array, " batch"], Solution]:
+        solution = self.solve(program, start)
+        return _value(program, solution), solution
+
+    def centre(
+        self, program: Program, start: Start, barrier: Float[Array, " batch"]
+    ) -> Float[Array, "batch variables"]:
+        solution = self.iterate(*jax.lax.stop_gradient((program, start, barrier)))
+        return _centre(program, barrier, solution)
+
+
+class JaxSolver(InteriorPoint):
+    """Pure JAX: any device, and the best choice for large blocks."""
+
+    name = "jax"
+
+    @eqx.filter_jit
+    def iterate(self, program: Program, start: Start, barrier: Float[Array, " batch"]) -> Solution:
+        solve = functools.partial(
+            interior_point.solve, tolerance=self.tolerance, max_iterations=self.max_iterations
+        )
+        tile = max(1, TILE_ENTRIES // program.layout.order**2)
+        if jax.default_backend() != "cpu" or len(barrier) <= 2 * tile:
+            return jax.vmap(solve)(program, start, barrier)
+        return _in_tiles(jax.vmap(solve), tile, program, start, barrier)
+
+
+class NativeSolver(InteriorPoint):
+    """The C++ kernel: one program in each SIMD lane, on all cores of a CPU."""
+
+    name = "native"
+
+    def iterate(self, program: Program, start: Start, barrier: Float[Array, " batch"]) -> Solution:
+        return native.solve(program, start, barrier, self.tolerance, self.max_iterations)
+
+
+def _in_tiles(function: Any, tile: int, *arguments: Any) -> Any:
+    """The last tile is filled up with copies, so that the function is compiled once."""
+    count = len(jax.tree.leaves(arguments)[0])
+    tiles = -(-count // tile)
+
+    def split(leaf: Array) -> Array:
+        filler = jnp.repeat(leaf[:1], tiles * tile - count, axis=0)
+        return jnp.concatenate([leaf, filler]).reshape(tiles, tile, *leaf.shape[1:])
+
+    results = jax.lax.map(lambda part: function(*part), jax.tree.map(split, arguments))
+    return jax.tree.map(lambda leaf: leaf.reshape(tiles * tile, *leaf.shape[2:])[:count], results)
+
+
+@jax.custom_jvp
+def _value(program: Program, solution: Solution) -> Float[Array, " batch"]:
+    return (program.objective * solution.x).sum(axis=-1)
+
+
+@_value.defjvp
+def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _value(*primals), jax.vmap(derivatives.value_change)(*primals, tangents[0])
+
+
+@jax.custom_jvp
+def _centre(
+    program: Program, barrier: Array, solution: Solution
+) -> Float[Array, "batch variables"]:
+    return solution.x
+
+
+@_centre.defjvp
+def _centre_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _centre(*primals), jax.vmap(derivatives.centre_change)(*primals, *tangents[:2])

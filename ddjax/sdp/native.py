@@ -1,0 +1,48 @@
+"""Hand a batch of programs to the C++ kernel. ddjax/native/layout.h reads what is written here."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ddjax.native import kernels
+from ddjax.sdp.program import Layout, Program, Solution, Start
+
+
+def solve(
+    program: Program,
+    start: Start,
+    barrier: Float[Array, " batch"],
+    tolerance: float,
+    max_iterations: int,
+) -> Solution:
+    layout = program.layout
+    numbers = [barrier, start.shift, start.mu, start.x, program.objective, program.scalar_entries]
+    for directions, entries in zip(program.directions, program.entries, strict=True):
+        numbers += [directions, entries]
+    ends = np.cumsum([block.size**2 for block in layout.blocks], dtype=int)
+    dual_size = sum(block.size**2 for block in layout.blocks) + layout.scalars.shape[0]
+    words = _encode(layout, tuple(U.shape[-1] for U in program.directions))
+    x, duals, error, iterations = kernels.solve(
+        words, numbers, layout.variables, dual_size, tolerance, max_iterations
+    )
+    *flat, scalar_duals = jnp.split(duals, ends, axis=-1)
+    blocks = zip(flat, layout.blocks, strict=True)
+    matrices = tuple(Z.reshape(-1, block.size, block.size) for Z, block in blocks)
+    return Solution(x, matrices, scalar_duals, error, iterations.astype(jnp.int32))
+
+
+@functools.lru_cache(maxsize=256)
+def _encode(layout: Layout, directions: tuple[int, ...]) -> Int[np.ndarray, " words"]:
+    def starts(sorted_keys: tuple[int, ...], count: int) -> list[int]:
+        return np.searchsorted(sorted_keys, np.arange(count + 1)).tolist()
+
+    scalars, variables = layout.scalars, layout.variables
+    words = [variables, len(layout.blocks), scalars.shape[0]]
+    words += [*starts(scalars.rows, scalars.shape[0]), *scalars.columns]
+    for block, count in zip(layout.blocks, directions, strict=True):
+        pattern = block.coefficients
+        words += [block.size, count, len(block.left), *block.left, *block.right]
+        words += [*starts(pattern.columns, variables + 1), *pattern.rows]
+    return np.array(words, dtype=np.int32)

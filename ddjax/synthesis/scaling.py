@@ -1,0 +1,91 @@
+"""Coordinates in which a unit's LMIs have entries of order one.
+
+Every scale is a smooth function of the data that changes with the physical units as its signal does.
+The scaled LMIs, and so margins and verdicts, do not depend on the choice of units.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ddjax.evidence.consistent import ConsistentSet, Ellipsoid
+from ddjax.evidence.sizes import Sizes
+
+# The squared relative uncertainty below which data count as free of noise when they are scaled.
+_NOISE_FREE = 1e-6
+
+
+class Scales(NamedTuple):
+    """x = state·x̃, u = input·ũ, y = output·ỹ and v = coupling·output·ṽ.
+
+    `coupling` is zero for a unit without a port, which removes v and y from its LMIs.
+    """
+
+    state: Float[Array, " n"]
+    input: Float[Array, " m"]
+    output: Float[Array, ""]
+    coupling: Float[Array, ""]
+
+    def to_rows(self, p: int) -> Float[Array, " q"]:
+        """The factors that take (x⁺, y) to scaled coordinates."""
+        return jnp.concatenate([1 / self.state, jnp.full(p, (self.coupling > 0) / self.output)])
+
+    def from_columns(self, p: int) -> Float[Array, " r"]:
+        return jnp.concatenate([self.state, self.input, jnp.full(p, self.coupling * self.output)])
+
+
+class ScaledSet(NamedTuple):
+    """An ellipsoid in scaled coordinates, whose J is `balance` times diag(spread, −I) there.
+
+    Its columns leave out that of an operating point, on which no condition depends.
+    """
+
+    centre: Float[Array, "q columns"]
+    spread: Float[Array, "q q"]
+    whitener: Float[Array, "r columns"]
+    balance: Float[Array, ""]
+
+
+def unit_scales(
+    local: ConsistentSet, sizes: Sizes, coupling: Float[Array, ""], usable: Bool[Array, ""]
+) -> Scales:
+    """A state is measured by how far the recorded input and the noise move it within a few steps.
+
+    The size of the recorded signals would not do: an unstable run inflates some of them at will.
+    """
+    n, m, p = sizes
+    centre, spread, whitener = local.ellipsoid
+    gains = centre[:, : n + m + p] ** 2
+    input_spread = (whitener[:, n : n + m] ** 2).sum(axis=0)
+    noise = jnp.where(usable, local.samples * jnp.diagonal(local.widened(3)), 1.0)
+    source = (gains[:, n : n + m] / input_spread).sum(axis=1) + noise
+    from_port = coupling**2 * gains[:, n + m :].sum(axis=1)
+
+    def from_states(rows: slice, state: Array) -> Array:
+        return source[rows] + (gains[rows, :n] * state).sum(axis=1)
+
+    state = source[:n]
+    for _ in range(n):
+        output = from_states(slice(n, None), state).mean()
+        state = from_states(slice(n), state) + from_port[:n] * output
+    output = from_states(slice(n, None), state).mean()
+
+    # An input is measured by how much of it moves a state by one unit, or might, given the data.
+    effect = gains[:n, n : n + m] + jnp.outer(jnp.diagonal(spread)[:n], input_spread)
+    inputs = jax.lax.rsqrt((effect / state[:, None]).sum(axis=0))
+    return Scales(jnp.sqrt(state), inputs, jnp.sqrt(output), coupling)
+
+
+def scale_set(
+    found: Ellipsoid, to_rows: Float[Array, " q"], from_columns: Float[Array, " columns"]
+) -> ScaledSet:
+    """The uncertainty is split evenly between spread and whitener, so the multiplier is near 1."""
+    columns = len(from_columns)
+    centre = to_rows[:, None] * found.centre[:, :columns] * from_columns
+    spread = to_rows[:, None] * found.spread * to_rows
+    whitener = found.whitener[:, :columns] * from_columns
+    size = (whitener**2).sum()
+    balance = jnp.sqrt(jnp.trace(spread) * size + _NOISE_FREE) / size
+    return ScaledSet(centre, spread / balance, whitener * jnp.sqrt(balance), balance)
