@@ -1,9 +1,12 @@
 """The flags that commands share, and what they stand for."""
 
 import argparse
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ddjax.cli.terminal import report
 from ddjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -124,6 +127,8 @@ def design_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[
             "give --noise E, a bound on the squared norm of one noise sample; "
             "`ddjax inspect` shows which bounds the log allows"
         )
+    if args.noise is not None and experiment.states_noise:
+        report(f"warning: --noise replaces the bounds in {experiment.description.source}")
     noise, coupling_noise = experiment.bounds(args.noise, args.coupling_noise)
     return model_keywords(args, experiment) | {
         "noise": noise,
@@ -132,6 +137,25 @@ def design_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[
         "rate": args.rate,
         "max_gain": args.max_gain,
     }
+
+
+def check_outputs(
+    inputs: Iterable[Any], *outputs: tuple[str | None, tuple[str, ...] | None]
+) -> None:
+    """Refuse, before any work, a (path, allowed extensions) that would fail or replace an input."""
+    from ddjax.io.files import require_suffix
+
+    taken = {os.path.realpath(path) for path in inputs if path}
+    for path, suffixes in outputs:
+        if not path:
+            continue
+        if suffixes:
+            require_suffix(path, suffixes)
+        if Path(path).is_dir():
+            raise InputError(f"cannot write {path}: it is a folder")
+        if os.path.realpath(path) in taken:
+            raise InputError(f"cannot write {path}: this command already reads or writes that file")
+        taken.add(os.path.realpath(path))
 
 
 def _number_or(word: str) -> Callable[[str], float | str]:

@@ -3,9 +3,11 @@
 import io
 import sys
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 _PLAIN_WIDTH = 100
+_MOST_ROWS = 100
+_MOST_NAMES = 8
 
 
 def tolerate_any_script() -> None:
@@ -57,3 +59,22 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], align: str
             padding = " " * (width - cell_len(cell))
             cells.append(cell + padding if side == "<" else padding + cell)
         print("  ".join(cells).rstrip())
+
+
+def rows_to_show(scores: Sequence[float]) -> list[int]:
+    """All rows of a short table, and of a long one those with the lowest scores."""
+    return sorted(sorted(range(len(scores)), key=scores.__getitem__)[:_MOST_ROWS])
+
+
+def print_notes(notes: Mapping[str, Sequence[str]]) -> None:
+    """A bullet for each note, naming all the units that share it. Their first notes come first."""
+    units: dict[str, list[str]] = {}
+    for rank in range(max(map(len, notes.values()), default=0)):
+        listed = [(name, own[rank]) for name, own in notes.items() if rank < len(own)]
+        for name, note in listed:
+            if note in units or len(units) < _MOST_ROWS * (rank + 1):
+                units.setdefault(note, []).append(name)
+    for note, names in units.items():
+        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES + 1 else ""
+        shown = names[:_MOST_NAMES] if more else names
+        print_paragraph(f"{', '.join(shown)}{more}: {note}", bullet=True)

@@ -19,20 +19,23 @@ def combine_bounds(
     """One `Noise` for all units. It has no shape where plain bounds on the norm say it all."""
     widths = {signal: max(len(unit[signal]) for unit in noisy) for signal in noisy[0]}
     plain = [bound for bound in bounds if not isinstance(bound, dict)]
+    norms = Noise(plain[0] if len(set(plain)) == 1 else plain)
     if len(plain) == len(bounds) and all(mask.all() for unit in noisy for mask in unit.values()):
-        return Noise(plain[0] if len(set(plain)) == 1 else plain)
+        return norms
 
     def padded(parts: dict[str, np.ndarray]) -> Float[np.ndarray, " channels"]:
         return np.concatenate([np.pad(parts[s], (0, widths[s] - len(parts[s]))) for s in widths])
 
     masks = np.array([padded(unit) for unit in noisy], float)
+    balls = masks[:, :, None] * np.eye(masks.shape[1])
+    if len(plain) == len(bounds):
+        return Noise(norms.level, balls)
     limits = [
         padded(_channel_limits(place, bound, unit)) if isinstance(bound, dict) else bound * mask
         for place, bound, unit, mask in zip(places, bounds, noisy, masks, strict=True)
     ]
     boxes = Noise.per_channel(np.array(limits))
     is_box = np.array([isinstance(bound, dict) for bound in bounds])
-    balls = masks[:, :, None] * np.eye(masks.shape[1])
     shape = np.where(is_box[:, None, None], np.asarray(boxes.shape) * balls, balls)
     level = np.asarray(boxes.level)
     return Noise(level[0] if (level == level[0]).all() else level, shape)

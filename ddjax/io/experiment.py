@@ -29,12 +29,14 @@ class Experiment:
     Attributes:
         dt: the sampling period in seconds, if the time column tells it.
         columns: for each unit, the log's names for the channels of x, u, v and y.
+        files: every file that was read.
     """
 
     recording: Recording
     dt: float | None
     columns: tuple[dict[str, tuple[str, ...]], ...]
     description: Description
+    files: tuple[PathLike, ...]
 
     @property
     def operating_point(self) -> str:
@@ -53,15 +55,16 @@ class Experiment:
         An output that is one of the states gets no noise of its own.
         """
         local = self._stated("noise") if noise is None else [noise] * len(self.columns)
+        combined = self._noise("noise", local, "xy")
+        if coupling_noise is None and self.recording.weights is not None:
+            return combined, Noise(combined.level)
         coupling = self._stated("coupling_noise")
         for i, bound in enumerate(local):
             if coupling_noise is not None:
                 coupling[i] = coupling_noise
-            elif self.recording.weights is not None:
-                coupling[i] = 0.0
             elif coupling[i] is None and not isinstance(bound, dict):
                 coupling[i] = bound
-        return self._noise("noise", local, "xy"), self._noise("coupling_noise", coupling, "v")
+        return combined, self._noise("coupling_noise", coupling, "v")
 
     def _stated(self, name: str) -> list[Bound | None]:
         units, default = self.description.units, getattr(self.description, name)
@@ -126,7 +129,8 @@ def read_experiment(
     names = [unit.name for unit in units.values()] if description.columns else graph.names
     recording = _recording(run, ports, graph, list(units.values()), names)
     columns = tuple(_column_names(first, unit) for unit in units.values())
-    return Experiment(recording, run.dt, columns, description)
+    files = filter(is_path, (log, describe, edges, *logs, *description.coupling_logs))
+    return Experiment(recording, run.dt, columns, description, tuple(files))
 
 
 def _logs_and_description(log: Any, describe: Any) -> tuple[Sequence[Any], Description]:

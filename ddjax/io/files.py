@@ -76,3 +76,11 @@ def require_format(source: str, found: object, newest: int) -> None:
         raise InputError(
             f"{source} has format {found}, but this ddjax reads up to format {newest}; upgrade it"
         )
+
+
+def require_suffix(path: PathLike, suffixes: tuple[str, ...]) -> str:
+    """The file's extension, which chooses the format to write."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in suffixes:
+        raise InputError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
+    return suffix

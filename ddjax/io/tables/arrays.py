@@ -78,7 +78,7 @@ def signals_table(source: str, variables: Variables, request: Request) -> Table:
 
 
 def edges_table(source: str, variables: Variables) -> Table:
-    """The array `edges`, or the only one, with a row for each edge; and `weights` if it is there."""
+    """The array `edges`, or the only one, with a row for each edge; and any `weights`."""
     named = {key(name): values for name, values in variables.items()}
     edges = next(iter(named.values())) if len(named) == 1 else named.get("edges")
     if edges is None or edges.ndim != 2 or edges.shape[1] not in (2, 3):
@@ -99,7 +99,7 @@ def _columns(source: str, variables: Variables, request: Request) -> Iterator[Co
     is_network = all(letter in named and named[letter].ndim > 1 for letter in "xu")
     if is_network:
         yield from _network_columns(source, named)
-    titles = next((_texts(named[name]) for name in ("columns", "header") if name in named), [])
+    titles = next((as_texts(named[name]) for name in ("columns", "header") if name in named), [])
     for name, values in variables.items():
         if is_network and key(name) in ("x", "u", "v", "y"):
             continue
@@ -131,7 +131,7 @@ def _network_columns(source: str, named: Variables) -> Iterator[Column]:
     signals = {letter: np.atleast_3d(named[letter]) for letter in "xuvy" if letter in named}
     rows, units = signals["x"].shape[:2]
     limits.require(source, units, limits.UNITS)
-    names = _texts(named["names"]) if "names" in named else default_names(units)
+    names = as_texts(named["names"]) if "names" in named else default_names(units)
     for letter, signal in signals.items():
         fits = signal.ndim == 3 and signal.shape[1] == len(names) and rows - len(signal) in (0, 1)
         if not fits or rows <= signal.shape[2]:
@@ -158,7 +158,7 @@ def _sizes(source: str, sizes: np.ndarray | None, units: int) -> list[Any]:
     return sizes.astype(int).tolist()
 
 
-def _texts(values: np.ndarray) -> list[str]:
+def as_texts(values: np.ndarray) -> list[str]:
     return [tidy(as_text(value)) for value in values.ravel().tolist()]
 
 
@@ -172,5 +172,5 @@ def _column(source: str, name: str, values: np.ndarray, rows: int) -> np.ndarray
     if kind == "M":
         return np.concatenate([values, np.full(lacking, "NaT", values.dtype)])
     if kind in "USTO":
-        return np.array(_texts(values) + [""] * lacking, TEXT)
+        return np.array(as_texts(values) + [""] * lacking, TEXT)
     raise InputError(f"{source}: {quoted(name)} holds {values.dtype} values, not real numbers")

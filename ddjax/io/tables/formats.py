@@ -9,7 +9,7 @@ from typing import Any
 
 from ddjax.errors import DdjaxError, InputError
 from ddjax.io import limits
-from ddjax.io.files import read_bytes
+from ddjax.io.files import PathLike, read_bytes
 from ddjax.io.tables import arrays
 from ddjax.io.tables.frames import read_frame, read_parquet
 from ddjax.io.tables.matlab import read_matlab
@@ -17,6 +17,7 @@ from ddjax.io.tables.table import Request, Table
 from ddjax.io.tables.text import read_text
 from ddjax.io.tables.workbook import read_workbook
 
+_VARIABLE_READERS = {"NumPy": arrays.read_npz, "MATLAB": read_matlab}
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "is an old .xls or a password-protected workbook; save it as plain .xlsx",
     b"\x93NUMPY": "is a single array without a name; save the signals with numpy.savez",
@@ -47,24 +48,39 @@ def read_table(source: Any, request: Request, *, header: bool = True) -> Table:
     return _read_file(os.fspath(source), read_bytes(source), request, header)
 
 
+def read_variables(path: PathLike) -> arrays.Variables:
+    """The arrays in an .npz or .mat file."""
+    name, content = os.fspath(path), read_bytes(path)
+    if (kind := _format(name, content)) not in _VARIABLE_READERS:
+        raise InputError(f"{name} is not an .npz or .mat file")
+    with _damaged(name, kind):
+        return _VARIABLE_READERS[kind](name, content)
+
+
 def _read_file(name: str, content: bytes, request: Request, header: bool) -> Table:
+    kind = _format(name, content)
+    if kind == "text":
+        return read_text(name, content, request, header=header)
+    with _damaged(name, kind):
+        if kind == "Parquet":
+            return read_parquet(name, content)
+        if kind == "Excel":
+            return read_workbook(name, content, request, header=header)
+        variables = _VARIABLE_READERS[kind](name, content)
+    return _from_variables(name, variables, request, header)
+
+
+def _format(name: str, content: bytes) -> str:
     for mark, reason in _REFUSED.items():
         if content.startswith(mark):
             raise InputError(f"{name} {reason}")
     if content.startswith(b"PAR1") and b"\0" in content:
-        with _damaged(name, "Parquet"):
-            return read_parquet(name, content)
+        return "Parquet"
     if content.startswith(b"PK\x03\x04"):
-        with _damaged(name, ".xlsx or .npz"):
-            if _is_workbook(name, content):
-                return read_workbook(name, content, request, header=header)
-            variables = arrays.read_npz(name, content)
-    elif content.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF")):
-        with _damaged(name, "MATLAB"):
-            variables = read_matlab(name, content)
-    else:
-        return read_text(name, content, request, header=header)
-    return _from_variables(name, variables, request, header)
+        with _damaged(name, "Excel or NumPy"):
+            return "Excel" if _is_workbook(name, content) else "NumPy"
+    is_matlab = content.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF"))
+    return "MATLAB" if is_matlab else "text"
 
 
 def _from_variables(
@@ -94,6 +110,4 @@ def _damaged(name: str, kind: str) -> Iterator[None]:
     except (DdjaxError, ImportError, Warning):
         raise
     except Exception as error:
-        raise InputError(
-            f"{name} cannot be read as a {kind} file; it may be damaged ({error})"
-        ) from None
+        raise InputError(f"{name} is damaged, or not in the {kind} format ({error})") from None

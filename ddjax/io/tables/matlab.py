@@ -1,4 +1,4 @@
-"""The variables of a MATLAB file. A struct's fields are named `struct.field`."""
+"""The variables of a MATLAB file. A struct's fields are named as in MATLAB, `struct.field`."""
 
 import io
 import math
@@ -9,6 +9,7 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.io import limits
+from ddjax.io.tables.numbers import as_text
 
 _NOT_ARRAYS = "MATLAB's table and string types cannot be read: use writetable, or cellstr for names"
 
@@ -44,9 +45,7 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
         for field in value.dtype.names:
             yield from _fields(f"{name}.{field}", value[field].item())
     elif value.dtype == object:
-        cells = [np.ravel(cell) for cell in value.flat]
-        if all(cell.size == 1 for cell in cells):
-            yield name, np.array([str(cell[0]) for cell in cells]).reshape(value.shape)
+        yield from _cell_array(name, [np.asarray(cell) for cell in value.flat], value.shape)
     elif not value.dtype.names:
         yield name, value
 
@@ -66,25 +65,33 @@ def _hdf5(source: str, file: io.BytesIO) -> Iterator[tuple[str, np.ndarray]]:
             source, sum(item.nbytes for item in datasets.values()), limits.UNPACKED_BYTES
         )
         for name, item in datasets.items():
-            if not name.startswith("#") and not {"MATLAB_empty", "MATLAB_object_decode"} & set(
-                item.attrs
-            ):
-                yield name.replace("/", "."), _dataset(root, item)
+            if name.startswith("#") or {"MATLAB_empty", "MATLAB_object_decode"} & set(item.attrs):
+                continue
+            values = _dataset(item)
+            if h5py.check_ref_dtype(item.dtype):
+                items = [root[reference] for reference in values.flat]
+                if not all(isinstance(cell, h5py.Dataset) for cell in items):
+                    continue
+                limits.require(source, sum(cell.size for cell in items), limits.VALUES)
+                cells = [_dataset(cell) for cell in items]
+                yield from _cell_array(name.replace("/", "."), cells, values.shape)
+            else:
+                yield name.replace("/", "."), values
 
 
-def _dataset(root: Any, item: Any) -> np.ndarray:
+def _dataset(item: Any) -> np.ndarray:
     values = np.asarray(item[()]).T
     if item.attrs.get("MATLAB_class") in (b"char", "char"):
         rows = np.atleast_2d(values).astype("<u2")
         return np.array([row.tobytes().decode("utf-16-le", "replace") for row in rows])
-    if item.attrs.get("MATLAB_class") in (b"cell", "cell"):
-        cells = (root[reference] for reference in values.flat)
-        return np.array([_cell(root, cell) for cell in cells]).reshape(values.shape)
     return values
 
 
-def _cell(root: Any, item: Any) -> str:
-    is_text = item.attrs.get("MATLAB_class") in (b"char", "char") and item.size < 1000
-    if is_text:
-        return str(_dataset(root, item)[0])
-    return str(np.ravel(item[()])[0]) if getattr(item, "size", 0) == 1 else ""
+def _cell_array(
+    name: str, cells: list[np.ndarray], shape: tuple[int, ...]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Names and numbers make one array of text. Matrices stay apart, as `name{1}` and so on."""
+    if all(cell.size == 1 for cell in cells):
+        yield name, np.array([as_text(cell.item()) for cell in cells]).reshape(shape)
+    else:
+        yield from ((f"{name}{{{i}}}", cell) for i, cell in enumerate(cells, 1))

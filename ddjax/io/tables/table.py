@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 TEXT = np.dtypes.StringDType()
+FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 class LogWarning(UserWarning):
@@ -58,8 +59,9 @@ def warn(message: str) -> None:
 
 
 def tidy(name: str) -> str:
-    """A name without stray spaces, line breaks or byte-order marks."""
-    return " ".join(unicodedata.normalize("NFC", name).replace("\ufeff", "").split())
+    """A name without stray spaces, byte-order marks or the apostrophe that disarms a formula."""
+    name = " ".join(unicodedata.normalize("NFC", name).replace("\ufeff", "").split())
+    return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name
 
 
 def key(name: str) -> str:
@@ -67,7 +69,7 @@ def key(name: str) -> str:
     if not name.isascii():
         name = unicodedata.normalize("NFKC", name)
         name = "".join(c for c in name if unicodedata.category(c) != "Cf")
-    return "".join(name.casefold().split())
+    return "".join(name.casefold().split()).lstrip("'")
 
 
 def quoted(text: object) -> str:

@@ -1,0 +1,81 @@
+"""Design one gain for each unit, u = K x, with a certificate that the whole network is stable.
+
+The exit status is 0 if the network is certified, 3 if it is not, and 2 for bad input.
+"""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from ddjax.cli import options
+from ddjax.cli.terminal import print_paragraph, report
+
+if TYPE_CHECKING:
+    from ddjax.io.experiment import Experiment
+    from ddjax.synthesis.result import Design
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_log_arguments(parser)
+    options.add_design_arguments(parser, search=True)
+    start = parser.add_argument_group("what you have already").add_mutually_exclusive_group()
+    start.add_argument(
+        "--gains",
+        metavar="FILE",
+        help="certify these gains for u = K x, and design none (.json, .csv, .npz, .mat)",
+    )
+    group = parser.add_argument_group("what to write")
+    group.add_argument("--out", metavar="FILE", help="the design as JSON, for either verdict")
+    group.add_argument(
+        "--export", metavar="FILE", help="the gains, if certified, as .csv, .npz or .mat"
+    )
+    group.add_argument(
+        "--plot", metavar="FILE", help="the network coloured by margin, as .png, .svg or .pdf"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from ddjax.cli.summary import print_design
+    from ddjax.io.export import GAIN_SUFFIXES
+    from ddjax.io.figures import PICTURE_SUFFIXES
+
+    experiment = options.read_inputs(args)
+    inputs = [*experiment.files, args.gains]
+    options.check_outputs(
+        inputs, (args.out, None), (args.export, GAIN_SUFFIXES), (args.plot, PICTURE_SUFFIXES)
+    )
+    design = _design(args, experiment)
+    written = _write(args, design)
+    print_design(design, experiment)
+    if written:
+        print_paragraph(f"Wrote {', '.join(written)}.")
+    return 0 if design.certified else options.NOT_CERTIFIED
+
+
+def _design(args: argparse.Namespace, experiment: "Experiment") -> "Design":
+    from ddjax.synthesis.design import design
+
+    keywords = options.design_keywords(args, experiment)
+    if args.gains:
+        from ddjax.io.gains import read_gains
+
+        keywords["gain"] = read_gains(args.gains, experiment.recording)
+    return design(experiment.recording, **keywords)
+
+
+def _write(args: argparse.Namespace, design: "Design") -> list[str]:
+    """Files come before the table, so that a closed pipe cannot lose them."""
+    from ddjax.io.design_file import save_design
+    from ddjax.io.export import export_gains
+    from ddjax.io.figures import save_figure
+    from ddjax.io.network_plot import plot_network
+
+    export = args.export if design.certified else None
+    if args.out:
+        save_design(design, args.out)
+    if export:
+        export_gains(design, export)
+    elif args.export:
+        report(f"{args.export} is not written, because the design is not certified")
+    if args.plot:
+        save_figure(plot_network(design), args.plot)
+    return [path for path in (args.out, export, args.plot) if path]

@@ -1,0 +1,232 @@
+"""Why a unit has no certificate, and what to do about it, in plain words."""
+
+import decimal
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ddjax.errors import InputError
+from ddjax.evidence.recording import Recording
+from ddjax.evidence.sizes import Sizes
+from ddjax.precision import EPSILON
+from ddjax.synthesis.result import Design, Status
+
+Columns = Sequence[Mapping[str, Sequence[str]]]
+
+# Growth by this much leaves the first samples only about four digits beside the last.
+_RUNAWAY = 1e12
+_UNEXCITED = 1e-9
+_INVALID = (
+    "Its signals, its neighbours' outputs or its bounds hold a value that is infinite or too large "
+    "to square. Mark a bad sample as missing (an empty cell, or NaN)."
+)
+
+
+def advise(
+    design: Design, recording: Recording | None = None, columns: Columns | None = None
+) -> dict[str, list[str]]:
+    """For each unit of one network that is not certified, by name: the cause, then remedies.
+
+    With the recording it can also tell when a run has outgrown float64. `columns` gives each
+    unit's own names for the channels of x, u, v and y.
+    """
+    if design.status.ndim != 1:
+        raise InputError("advice is for one network, not a batch")
+    adviser = _Adviser(jax.tree.map(np.asarray, design), recording, columns)
+    failed = np.flatnonzero(np.asarray(design.status) != Status.CERTIFIED).tolist()
+    return {adviser.names[i]: adviser.advise(i) for i in failed}
+
+
+def rounded(value: float, *, up: bool) -> str:
+    """Three digits, rounded to the side on which the limit still holds when it is typed in."""
+    if not np.isfinite(value):
+        return f"{value:g}"
+    context = decimal.Context(3, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
+    return f"{float(context.create_decimal(repr(float(value)))):.3g}"
+
+
+def channel_names(size: Sizes, columns: Any = None) -> list[str]:
+    """The names of a unit's (x, u, v), without padding."""
+    if columns:
+        return [name for signal in "xuv" for name in columns[signal]]
+    widths = zip("xuv", size, strict=True)
+    return [f"{signal}{k + 1}" for signal, width in widths for k in range(width)]
+
+
+class _Adviser:
+    def __init__(
+        self, design: Design, recording: Recording | None, columns: Columns | None
+    ) -> None:
+        self.design, self.fit, self.spec = design, design.fit, design.specification
+        self.names, self.sizes, self.columns = design.unit_names, design.unit_sizes, columns
+        self.states = None if recording is None else np.abs(np.asarray(recording.x))
+
+    def advise(self, i: int) -> list[str]:
+        status = Status(int(self.design.status[i]))
+        if status != Status.INVALID_DATA and (runaway := self._runaway(i)):
+            return [runaway]
+        if status == Status.INFEASIBLE:
+            return self._infeasible(i)
+        if status == Status.NOISE_BOUND_CONTRADICTED:
+            return self._contradicted(i)
+        if status == Status.TOO_LITTLE_EXCITATION:
+            return [self._unexcited(i)]
+        if status == Status.COUPLING_NOT_OF_ASSUMED_FORM:
+            return [self._coupling(i)]
+        return [self._solver_failure() if status == Status.SOLVER_FAILURE else _INVALID]
+
+    def _of_unit(self, values: Any, i: int) -> float:
+        return float(np.broadcast_to(values, len(self.names))[i])
+
+    def _neighbours(self, i: int) -> list[tuple[int, int]]:
+        return [(s, j) for s, j in enumerate(self.design.topology.neighbours[i].tolist()) if j >= 0]
+
+    def _runaway(self, i: int) -> str | None:
+        if self.states is None:
+            return None
+        size = np.fmax.reduce(self.states[:, i], axis=-1)
+        size = size[np.isfinite(size) & (size > 0)]
+        if not size.size:
+            return None
+        start, peak = size[:5].max(), size.max()
+        swamped = EPSILON * peak > 0.01 * np.sqrt(self._of_unit(self.spec.noise.level, i))
+        if peak / _RUNAWAY < start and not (swamped and peak > 1e6 * start):
+            return None
+        return (
+            f"The run is unstable and outgrew the precision of float64: the state grows from "
+            f"{start:.1g} to {peak:.1g}, and rounding hides the input's effect. Keep only the "
+            "start of the log, or record several short runs."
+        )
+
+    def _infeasible(self, i: int) -> list[str]:
+        spec = self.spec
+        systems = "for every system that the data and the noise bound allow"
+        notes = [
+            f"No gain can be certified {systems}. Record more samples with larger inputs, and "
+            "check that the input acts on the unit. `ddjax inspect` shows the largest bound that "
+            "can be certified."
+        ]
+        if spec.gain is not None:
+            notes = [f"The given gain cannot be certified {systems}. Mind the sign: u = K x."]
+        demands = {"--rate": spec.rate, "--max-gain": spec.max_gain}
+        if flags := [flag for flag, value in demands.items() if value is not None]:
+            notes.append(f"Ask for less, with a larger {' or '.join(flags)}.")
+        if spec.method == "diffusive" and self._of_unit(spec.alpha, i) != 1:
+            notes.append("Try --alpha 1, which usually certifies the most noise.")
+        if spec.noise_model == "energy" and spec.noise.weighting is None:
+            notes.append(
+                "If the bound holds at every single sample, and not only on average, "
+                "--noise-model per-sample certifies more."
+            )
+        return notes
+
+    def _contradicted(self, i: int) -> list[str]:
+        local = _beneath(
+            "--noise", self._of_unit(self.spec.noise.level, i), self.fit.smallest_noise[i]
+        )
+        ports = _beneath(
+            "--coupling-noise",
+            self._of_unit(self.spec.coupling_noise.level, i),
+            self.fit.smallest_coupling_noise[i],
+        )
+        causes = [
+            "The true bound is larger than the smallest: take it from what you know of the plant."
+        ]
+        if self.spec.operating_point == "zero":
+            causes.append("If the signals do not rest at zero, add --operating-point estimate.")
+        if ports:
+            causes.append("An edge that the edge list lacks also looks like noise on v.")
+        finding = " ".join(filter(None, (local, ports))) or "The data contradict the noise bound."
+        return [finding, " ".join(causes)]
+
+    def _unexcited(self, i: int) -> str:
+        size, offset = self.sizes[i], self.spec.operating_point == "estimate"
+        if (count := self.fit.samples[i]) < (needed := sum(size) + offset):
+            return _too_few(count, needed, "transitions")
+        shares = self.fit.excitation[i, size.columns(self.design.padded)]
+        names = channel_names(size, self.columns and self.columns[i])
+        if weak := [
+            name for name, share in zip(names, shares, strict=True) if not share > _UNEXCITED
+        ]:
+            return _in_step(weak, "this unit's other signals")
+        slots = [(-1, i), *self._neighbours(i)]
+        needed = sum(self.sizes[j].p for _, j in slots) + offset
+        if (count := self.fit.coupling_samples[i]) < needed:
+            return _too_few(count, needed, "samples of its port and its neighbours' outputs")
+        weak = [
+            f"{self.names[j]}.y{k + 1}"
+            for slot, j in slots
+            for k in range(self.sizes[j].p)
+            if not self.fit.coupling_excitation[i, 1 + slot, k] > _UNEXCITED
+        ]
+        if weak:
+            return _in_step(weak, "the other outputs around this unit")
+        return _in_step([names[shares.argmin()]], "this unit's other signals")
+
+    def _coupling(self, i: int) -> str:
+        M, radius = self.fit.coupling, self.fit.coupling_radius
+        for slot, j in self._neighbours(i):
+            back = next((s for s, k in self._neighbours(j) if k == i), None)
+            if back is None:
+                return f"It lists {self.names[j]} as a neighbour, but is not listed in return."
+            here, there = M[i, :, 1 + slot], M[j, :, 1 + back].T
+            excess = np.abs(here - there) - radius[i, :, 1 + slot] - radius[j, :, 1 + back].T
+            if (excess > 0).any():
+                worst = np.nanargmax(excess)
+                return (
+                    f"The two ends of the edge between {self.names[i]} and {self.names[j]} "
+                    f"disagree: its weight is {here.flat[worst]:.3g} here and "
+                    f"{there.flat[worst]:.3g} there. Both methods need a symmetric coupling, so "
+                    "check the sign and the physical unit of v and y at both ends."
+                )
+        if self.spec.method == "diffusive":
+            return self._not_diffusive(i)
+        return (
+            "No symmetric coupling fits the data, and both methods need one. Check the edge "
+            "list, and the sign and the physical unit of each channel of v and y."
+        )
+
+    def _not_diffusive(self, i: int) -> str:
+        weights = {j: self.fit.coupling[i, 0, 1 + slot, 0] for slot, j in self._neighbours(i)}
+        negative = "".join(
+            f", and the edge to {self.names[j]} has a weight of about {weight:.3g}"
+            for j, weight in weights.items()
+            if weight <= 0
+        )
+        return (
+            "The coupling is not diffusive: v is not a sum of weight * (neighbour's y - own y) "
+            f"with positive weights{negative}. Check the sign of v and the edge list, or use "
+            "--method general."
+        )
+
+    def _solver_failure(self) -> str:
+        other = "jax" if self.design.solver == "cvxpylayers" else "cvxpylayers"
+        return (
+            f"The {self.design.solver} solver found no point that passes the check, which says "
+            f"nothing about the unit itself. Try --solver {other}."
+        )
+
+
+def _beneath(flag: str, stated: float, smallest: float) -> str:
+    if np.isposinf(smallest):
+        return f"A channel that the bound ({flag}) takes to be free of noise is noisy."
+    if not smallest > stated:
+        return ""
+    least = rounded(smallest, up=True)
+    return f"The data contradict {flag} {stated:g}: the smallest bound they allow is {least}."
+
+
+def _too_few(count: int, needed: int, what: str) -> str:
+    return (
+        f"The log has {count} complete {what}, and at least {needed} are needed. "
+        "Record more; a certificate usually takes about ten times that many."
+    )
+
+
+def _in_step(names: Sequence[str], others: str) -> str:
+    return (
+        f"Too little excitation in {', '.join(names)}: constant, or in step with {others}. "
+        "Drive every input of every unit with a random signal of its own, also under feedback."
+    )
