@@ -1,0 +1,194 @@
+"""Draw random microgrids, record them, design gains, and audit every certified network against its
+true model. A setting takes a comma-separated list, and each combination is a cell of the study.
+"""
+
+import argparse
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ddjax.cli.options import NOT_CERTIFIED, SOLVERS
+from ddjax.cli.terminal import print_paragraph, print_table, report
+from ddjax.errors import InputError
+
+if TYPE_CHECKING:
+    from ddjax.studies.settings import Study
+
+_FORMAT = 1
+
+
+def _range(text: str) -> tuple[float, float]:
+    low, colon, high = text.partition(":")
+    return float(low), float(high if colon else low)
+
+
+def _limit(text: str) -> float | None:
+    return None if text == "none" else float(text)
+
+
+_SETTINGS: dict[str, dict[str, tuple[Callable[[str], Any], str, str]]] = {
+    "the microgrid": {
+        "units": (int, "N", "converters on the ring (default: 50)"),
+        "extra_edges": (int, "N", "random lines beside the ring (default: 20)"),
+        "loads": (str, "KIND", "impedance (default), or constant-power, which is unstable"),
+        "discretization": (str, "KIND", "zoh (default) or euler"),
+        "period": (float, "T", "sampling time in s (default: 1e-3)"),
+        "resistance": (_range, "LOW:HIGH", "in ohm (default: 0.1:0.3)"),
+        "inductance": (_range, "LOW:HIGH", "in H (default: 0.45e-3:0.55e-3)"),
+        "capacitance": (_range, "LOW:HIGH", "in F (default: 9e-3:11e-3)"),
+        "conductance": (_range, "LOW:HIGH", "in S (default: 0.18:0.22); write =-5:-4 if negative"),
+        "line_resistance": (_range, "LOW:HIGH", "in ohm (default: 3.6:4.4)"),
+    },
+    "the experiment": {
+        "seed": (int, "N", "with its index, this alone decides a network (default: 0)"),
+        "samples": (int, "N", "length of each recording (default: 50)"),
+        "noise": (float, "E", "bound on the squared norm of one noise sample (default: 1e-3)"),
+        "coupling_noise": (float, "E", "the same for the noise on v (default: --noise)"),
+        "noise_draw": (str, "KIND", "uniform in the ball (default), or on its boundary"),
+    },
+    "the design": {
+        "method": (str, "M", "diffusive (default), general or centralized"),
+        "noise_model": (str, "KIND", "energy (default) or per-sample"),
+        "alpha": (float, "A", "the free parameter of the diffusive method (default: 1)"),
+        "rate": (_limit, "RHO", "certify a spectral radius of at most RHO, or none"),
+        "max_gain": (_limit, "KAPPA", "certify |K| <= KAPPA for each unit, or none"),
+    },
+}
+_NAMES = [name for group in _SETTINGS.values() for name in group]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", metavar="TOML", help="a study; flags override it")
+    parser.add_argument("--networks", type=int, metavar="N", help="in each cell (default: 100)")
+    for title, settings in _SETTINGS.items():
+        group = parser.add_argument_group(title)
+        for name, (parse, metavar, text) in settings.items():
+            flag = f"--{name.replace('_', '-')}"
+            group.add_argument(flag, type=_list_of(parse, metavar), metavar=metavar, help=text)
+    add = parser.add_argument_group("where it runs").add_argument
+    add("--solver", choices=SOLVERS, default="auto", help="default: auto, the fastest")
+    add("--device", metavar="PLATFORM", help="cpu, gpu or tpu; all its devices are used")
+    add("--chunk", type=int, metavar="N", help="networks in one compiled call on one device")
+    add("--workers", type=int, metavar="N", help="start a Dask cluster on this machine")
+    add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
+    add = parser.add_argument_group("what comes out").add_argument
+    add("--json", action="store_true", help="print JSON instead of a table")
+    add("--keep", type=_list_of(str, ""), default=[], help="any of radius, cost, gain")
+    add("--store", metavar="DIR", help="save to a Zarr store as it goes, or resume from one")
+    add("--replay", type=int, metavar="INDEX", help="show one network instead of running the study")
+    add("--cell", type=int, metavar="INDEX", help="the cell of --replay (default: 0)")
+    add("--out", metavar="DIR", help="write the log, design and plot of --replay")
+
+
+def _list_of(parse: Callable[[str], Any], form: str) -> Callable[[str], list[Any]]:
+    def parse_all(text: str) -> list[Any]:
+        try:
+            return [parse(part.strip()) for part in text.split(",")]
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"cannot read {text!r} as {form},{form},...") from None
+
+    return parse_all
+
+
+def run(args: argparse.Namespace) -> int:
+    from ddjax.studies.monte_carlo import collect
+    from ddjax.studies.settings import Study
+    from ddjax.studies.summary import summarize
+
+    _check_flags(args)
+    given = {name: v for name in ("networks", *_NAMES) if (v := getattr(args, name)) is not None}
+    study = Study(**given) if args.file is None else Study.from_toml(args.file, **given)
+    if args.replay is not None:
+        return _replay(study, args)
+    options = ("solver", "keep", "store", "chunk", "device", "workers", "scheduler")
+    with _progress_bar() as progress:
+        results = collect(study, **{name: vars(args)[name] for name in options}, progress=progress)
+    cells = summarize(results)
+    if args.json:
+        document = {"format": _FORMAT, "cells": cells, "versions": results.description["versions"]}
+        print(json.dumps(document, indent=2, allow_nan=False))
+    else:
+        _print_cells(cells)
+    if false := sum(cell["false_certificates"] for cell in cells):
+        report(f"the true model refutes {false} certificates")
+        return NOT_CERTIFIED
+    return 0
+
+
+def _check_flags(args: argparse.Namespace) -> None:
+    if args.replay is None and (args.out is not None or args.cell is not None):
+        raise InputError("--cell and --out go with --replay; a whole study is saved by --store")
+    if args.replay is not None and args.json:
+        raise InputError("--replay prints no JSON; --out DIR writes its design as JSON")
+    if "gain" in args.keep and args.store is None:
+        raise InputError("--keep gain needs a --store to keep the gains in")
+
+
+@contextlib.contextmanager
+def _progress_bar() -> Iterator[Callable[[int, int], None] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    parts = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*parts, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("networks", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _print_cells(cells: list[dict[str, Any]]) -> None:
+    swept = [name for name in _NAMES if len({str(cell[name]) for cell in cells}) > 1]
+    if all(cell["noise"] == cell["coupling_noise"] for cell in cells):
+        swept = [name for name in swept if name != "coupling_noise"]
+    if "loads" in swept:
+        swept = [name for name in swept if name != "conductance"]
+    rows = [_row(index, cell, swept) for index, cell in enumerate(cells)]
+    print_table(list(rows[0]), [list(row.values()) for row in rows], ">" * (len(rows[0]) - 1) + "<")
+    if undecided := sum(cell["undecided_audits"] for cell in cells):
+        print_paragraph(f"The audit could neither prove nor refute {undecided} certificates.")
+
+
+def _row(index: int, cell: dict[str, Any], swept: list[str]) -> dict[str, str]:
+    percent, low, high = (100 * share for share in (cell["certified_rate"], *cell["interval"]))
+    figures = [name for name in ("median_margin", "largest_radius", "mean_cost") if name in cell]
+    reasons = [f"{name.replace('_', ' ')}: {n}" for name, n in cell["failures"].items() if n]
+    return {
+        "cell": str(index),
+        **{name.replace("_", " "): _show(cell[name], "g") for name in swept},
+        "certified": f"{cell['certified']}/{cell['networks']}",
+        "% (95 % interval)": f"{percent:.1f} ({low:.1f}-{high:.1f})",
+        "false certificates": str(cell["false_certificates"]),
+        **{name.replace("_", " "): _show(cell[name], ".3g") for name in figures},
+        "networks that fail by": "\n".join(reasons),
+    }
+
+
+def _show(value: Any, style: str) -> str:
+    if isinstance(value, list | tuple):
+        return ":".join(_show(end, style) for end in value)
+    return "-" if value is None else format(value, style if isinstance(value, float) else "")
+
+
+def _replay(study: "Study", args: argparse.Namespace) -> int:
+    from ddjax.cli.summary import print_design
+    from ddjax.studies.replay import replay
+
+    _, recording, design = replay(study, args.replay, args.cell or 0, solver=args.solver)
+    print_design(design)
+    if args.out is not None:
+        from ddjax.io.design_file import save_design
+        from ddjax.io.export import write_log
+        from ddjax.io.figures import save_figure
+        from ddjax.io.network_plot import plot_network
+
+        folder = Path(args.out)
+        write_log(recording, folder)
+        save_design(design, folder / "design.json")
+        save_figure(plot_network(design), folder / "network.png")
+        report(f"wrote the log, design.json and network.png to {folder}")
+    return 0 if design.certified else NOT_CERTIFIED

@@ -1,0 +1,115 @@
+"""A job is a run of consecutive networks of one cell: what a thread or a worker takes at a time."""
+
+import functools
+import itertools
+import os
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent import futures
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from ddjax.errors import UnavailableError
+from ddjax.plants.audit import Verdict, audit
+from ddjax.precision import in_float64
+from ddjax.studies.trial import Indices, Outcomes, Trial
+
+NOT_AUDITED = -1
+
+
+class Job(NamedTuple):
+    """`chunk` networks go through one compiled call on each device of the trial's platform."""
+
+    cell: int
+    networks: range
+    trial: Trial
+    chunk: int
+
+
+Finished: TypeAlias = Generator[tuple[Job, Outcomes]]
+
+
+def usable_cores() -> list[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def find_devices(platform: str | None) -> tuple[Any, ...]:
+    try:
+        return tuple(jax.local_devices(backend=platform))
+    except RuntimeError:
+        raise UnavailableError(
+            f"JAX finds no {platform} device here, only {jax.default_backend()}; a GPU needs its "
+            "driver and a jaxlib built for it, such as jax[cuda13]"
+        ) from None
+
+
+@in_float64
+def run_job(job: Job) -> Outcomes:
+    devices = find_devices(job.trial.platform)[: None if job.trial.traceable else 1]
+    size = job.chunk * len(devices)
+    with jax.default_device(devices[0]):
+        parts = [
+            _run_chunk(job.trial, job.networks[start : start + size], size, devices)
+            for start in range(0, len(job.networks), size)
+        ]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _run_chunk(trial: Trial, wanted: range, size: int, devices: tuple[Any, ...]) -> Outcomes:
+    # A short last chunk is filled up, since another shape would be compiled again.
+    indices = np.resize(np.array(wanted, np.uint32), size if trial.traceable else len(wanted))
+    run = Trial.run if len(devices) == 1 else sharded(devices)
+    found, networks, claims = run(trial, indices)
+    outcomes = {name: np.asarray(values)[: len(wanted)] for name, values in found.items()}
+    verdicts = np.where(outcomes["certified"], Verdict.SOUND, NOT_AUDITED).astype(np.int8)
+    for index in np.flatnonzero(outcomes["certified"] & ~outcomes.pop("proved")):
+        verdicts[index] = audit(*pick((networks, claims), index))
+    return outcomes | {"audit": verdicts}
+
+
+def pick(batch: Any, index: Any) -> Any:
+    """One network's part of a batch."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch)
+
+
+@functools.cache
+def sharded(devices: tuple[Any, ...]) -> Callable[[Trial, Indices], Any]:
+    """`Trial.run` with the networks split over the devices, which then never communicate."""
+    split = PartitionSpec("networks")
+    mesh = Mesh(np.array(devices), ("networks",))
+    return jax.jit(
+        jax.shard_map(
+            Trial.run,
+            mesh=mesh,
+            in_specs=(PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,
+        )
+    )
+
+
+def run_in_threads(jobs: Iterable[Job], threads: int) -> Finished:
+    """XLA spreads small operations badly over cores, but runs independent calls side by side."""
+    pool = futures.ThreadPoolExecutor(threads, "ddjax")
+    try:
+        yield from stream(jobs, functools.partial(pool.submit, run_job), futures.wait, 2 * threads)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def stream(
+    jobs: Iterable[Job], submit: Callable[[Job], Any], wait: Callable[..., Any], window: int
+) -> Iterator[tuple[Job, Outcomes]]:
+    """Each job as it finishes. No more than `window` are under way, which keeps memory flat."""
+    waiting, running = iter(jobs), {}
+    while True:
+        for job in itertools.islice(waiting, window - len(running)):
+            running[submit(job)] = job
+        if not running:
+            return
+        for future in wait(list(running), return_when="FIRST_COMPLETED").done:
+            yield running.pop(future), future.result()

@@ -1,0 +1,115 @@
+"""How a study is cut into chunks, blocks and jobs. No outcome depends on any of it."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ddjax.errors import InputError, require_choice
+from ddjax.plants.audit import DENSE_STATES
+from ddjax.precision import in_float64
+from ddjax.studies.jobs import Job, usable_cores
+from ddjax.studies.layout import EXTRAS, Results, versions
+from ddjax.studies.settings import Cell, Family, Study
+from ddjax.studies.trial import Trial
+
+# Work is measured in samples times units.
+_CHUNK_WORK = 50_000  # about what a core's cache holds
+_BLOCK_WORK = 1_250_000  # enough that saving or sending a block costs little
+_WORK_AT_ONCE = 5_000_000  # bounds the memory of all threads together
+_FEWEST_BLOCKS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A trial and a chunk size for each cell. A chunk runs on each of `devices` at once."""
+
+    study: Study
+    trials: list[Trial]
+    chunks: list[int]
+    devices: int
+
+    @staticmethod
+    def of(
+        study: Study,
+        solver: str,
+        keep: Sequence[str],
+        chunk: int | None,
+        platform: str,
+        devices: int,
+    ) -> "Plan":
+        extras = _extras(study, keep)
+        trials = [Trial.of(study, cell, solver, platform, extras) for cell in study.cells]
+        most = -(-study.networks // devices)
+        chunks = [min(chunk or _chunk(study, cell), most) for cell in study.cells]
+        return Plan(study, trials, chunks, devices)
+
+    def describe(self) -> dict[str, Any]:
+        """What a store must remember, as JSON can hold it."""
+        study = self.study
+        return {
+            "networks": study.networks,
+            "cells": study.cells,
+            "family": None if study.family is None else _fingerprint(study.family),
+            "keep": self.trials[0].keep,
+            "solvers": [trial.solver for trial in self.trials],
+            "block": self._block(),
+            "versions": versions(),
+        }
+
+    def jobs(self, results: Results) -> Iterator[Job]:
+        """One for each block that is not done. A resumed store keeps its own size of block."""
+        block = results.description["block"]
+        for cell, index in np.argwhere(~results.done[...]).tolist():
+            networks = range(self.study.networks)[index * block : (index + 1) * block]
+            chunk = min(self.chunks[cell], -(-block // self.devices))
+            yield Job(cell, networks, self.trials[cell], chunk)
+
+    def threads(self) -> int:
+        """Several devices, a GPU and the solvers for large problems fill the machine alone."""
+        first = self.trials[0]
+        if self.devices > 1 or first.platform != "cpu" or not first.traceable:
+            return 1
+        cells = zip(self.study.cells, self.chunks, strict=True)
+        largest = max(chunk * _work(self.study, cell) for cell, chunk in cells)
+        return max(1, min(len(usable_cores()), _WORK_AT_ONCE // largest))
+
+    def _block(self) -> int:
+        """Whole chunks, and few enough that a small study still has a job for every core."""
+        step = max(self.chunks) * self.devices
+        lightest = min(_work(self.study, cell) for cell in self.study.cells)
+        wanted = min(_BLOCK_WORK // lightest, self.study.networks // _FEWEST_BLOCKS)
+        return step * max(1, wanted // step)
+
+
+def _work(study: Study, cell: Cell) -> int:
+    return study.shape(cell)[0] * cell["samples"]
+
+
+def _chunk(study: Study, cell: Cell) -> int:
+    """Short recordings count as 50 samples, since the solver's share does not shrink with them."""
+    if cell["method"] == "centralized":
+        return 1
+    return max(1, _CHUNK_WORK // (study.shape(cell)[0] * max(cell["samples"], 50)))
+
+
+def _extras(study: Study, keep: Sequence[str]) -> tuple[str, ...]:
+    keep = [keep] if isinstance(keep, str) else keep
+    for name in keep:
+        require_choice("keep", name, EXTRAS)
+    states = max(units * size.n for units, size in map(study.shape, study.cells))
+    if "radius" in keep and states > DENSE_STATES:
+        raise InputError(
+            f"a spectral radius is found for up to {DENSE_STATES:,} states, not {states:,}; "
+            "the audit proves a stated rate at any size"
+        )
+    return tuple(name for name in EXTRAS if name in keep)
+
+
+@in_float64
+def _fingerprint(family: Family) -> list[float]:
+    """A few sums over one network, which tell a family from another whatever its name is."""
+    leaves = jax.tree.leaves(jax.jit(family)(jax.random.key(0)))
+    return [float(np.nan_to_num(np.abs(leaf).sum())) for leaf in map(np.asarray, leaves)]

@@ -1,0 +1,171 @@
+"""A study on disk as a Zarr group, from which an interrupted run resumes.
+
+Zarr replaces each file atomically, no file is shared by two blocks, and a block is marked as done
+last. So wherever a run stops, the store holds whole blocks, and parts that the next run overwrites.
+"""
+
+import contextlib
+import dataclasses
+import json
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from ddjax.errors import InputError
+from ddjax.studies.jobs import Job
+from ddjax.studies.layout import AXES, Column, Results, extent
+from ddjax.studies.trial import Outcomes
+
+FORMAT = 1
+
+_KIND = "ddjax study"
+_DRAFTS = "*.partial"
+
+
+@dataclasses.dataclass
+class _Store(Results):
+    folder: Path
+
+    def save(self, job: Job, outcomes: Outcomes) -> None:
+        with _writing(self.folder):
+            super().save(job, outcomes)
+
+
+@contextlib.contextmanager
+def open_store(
+    path: str | os.PathLike[str], description: dict[str, Any], layout: dict[str, Column]
+) -> Iterator[Results]:
+    """The store of this study, new or as it was left, for this process alone to write."""
+    folder = Path(path)
+    with contextlib.ExitStack() as stack:
+        with _writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(_lock(folder))
+            results = _prepare(folder, description, layout)
+        yield results
+
+
+def read_store(path: str | os.PathLike[str]) -> Results:
+    """The store of a finished study."""
+    group = _open_group(Path(path), "r")
+    arrays: dict[str, Any] = dict(group.arrays())
+    done = arrays.pop("done", None)
+    if done is None or not done[...].all():
+        raise InputError(f"the study in {path} is unfinished; run it again to resume")
+    return Results(dict(group.attrs), arrays, done)
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write to the store {path}: {error.strerror or error}. What it holds is safe; "
+            "once that is mended, run the study again to resume"
+        ) from None
+
+
+def _prepare(folder: Path, description: dict[str, Any], layout: dict[str, Column]) -> Results:
+    wanted = json.loads(json.dumps({"kind": _KIND, "format": FORMAT} | description))
+    if all(entry.match(_DRAFTS) for entry in folder.iterdir()):
+        zarr.create_group(folder, zarr_format=3, attributes=wanted)
+    group = _open_group(folder, "r+")
+    stored: dict[str, Any] = dict(group.attrs)
+    _require_same(folder, stored, wanted, ("networks", "cells", "family", "solvers", "keep"))
+    for draft in list(folder.rglob(_DRAFTS)):
+        draft.unlink()
+    front, blocks = extent(stored)
+    arrays = {
+        name: _array(group, name, column, front, stored["block"]) for name, column in layout.items()
+    }
+    done = _array(group, "done", Column("bool", False), blocks, 1, "block")
+    if not done[...].all():
+        _require_same(folder, stored, wanted, ("versions",))
+    return _Store(stored, arrays, done, folder)
+
+
+def _array(
+    group: zarr.Group,
+    name: str,
+    column: Column,
+    front: tuple[int, int],
+    block: int,
+    axis: str = "network",
+) -> Any:
+    return group.require_array(
+        name,
+        shape=(*front, *column.shape),
+        chunks=(1, block, *column.shape),
+        dtype=column.dtype,
+        fill_value=column.fill,
+        dimension_names=("cell", axis, *AXES.get(name, ())),
+    )
+
+
+def _open_group(folder: Path, mode: Any) -> zarr.Group:
+    try:
+        group = zarr.open_group(folder, mode=mode, zarr_format=3)
+    except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
+        group = None
+    if group is None or group.attrs.get("kind") != _KIND:
+        raise InputError(f"{folder} is not a study store; a new one needs a new or empty folder")
+    if (found := group.attrs.get("format")) != FORMAT:
+        raise InputError(f"the store {folder} has format {found}; this ddjax reads format {FORMAT}")
+    return group
+
+
+def _require_same(
+    folder: Path, stored: dict[str, Any], wanted: dict[str, Any], names: tuple[str, ...]
+) -> None:
+    for name in names:
+        if difference := _difference(name, stored.get(name), wanted[name]):
+            raise InputError(
+                f"the store {folder} holds another study: {difference}. Nothing was changed; "
+                "repeat the first run's settings, or choose another folder"
+            )
+
+
+def _difference(name: str, old: Any, new: Any) -> str | None:
+    """The first setting that differs, in words."""
+    if name == "family" and old and new and len(old) == len(new):
+        # A family is known by what it draws, which another processor may round differently.
+        return None if np.allclose(old, new, 1e-9, 0) else "its family draws other networks"
+    if old == new:
+        return None
+    if name == "family":
+        return "its family draws other networks"
+    if name == "cells" and isinstance(old, list):
+        if len(old) != len(new):
+            return f"it has {len(old)} cells, not {len(new)}"
+        old, new = next(pair for pair in zip(old, new, strict=True) if pair[0] != pair[1])
+    if isinstance(old, dict) and isinstance(new, dict):
+        name = next(key for key in old | new if old.get(key, ...) != new.get(key, ...))
+        old, new = old.get(name), new.get(name)
+    return f"it has {name} = {old}, not {new}"
+
+
+@contextlib.contextmanager
+def _lock(folder: Path) -> Iterator[None]:
+    """The system lifts this lock when its process ends, even by kill -9."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is writing to the store {folder}") from None
+        except OSError:
+            pass  # some network file systems cannot lock a folder
+        yield
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,89 @@
+"""From the outcome of each network to the figures of each cell."""
+
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddjax.plants.audit import Verdict
+from ddjax.studies.layout import AXES, Results
+from ddjax.studies.settings import RANGES
+from ddjax.synthesis.result import Status
+
+if TYPE_CHECKING:
+    import xarray
+
+_Z_95 = 1.959963984540054
+_REASONS = [status for status in Status if status != Status.CERTIFIED]
+
+
+def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
+    """The 95 % score interval of a rate, which stays useful at 0 and at 100 %."""
+    z2 = _Z_95**2
+    centre = (successes + z2 / 2) / (trials + z2)
+    half = _Z_95 * math.sqrt(successes * (trials - successes) / trials + z2 / 4) / (trials + z2)
+    return (centre - half if successes else 0.0, centre + half if successes < trials else 1.0)
+
+
+def summarize(results: Results) -> list[dict[str, Any]]:
+    """The figures and settings of each cell, as JSON can hold them."""
+    description = results.description
+    return [
+        _figures(results, index) | cell | {"solver": description["solvers"][index]}
+        for index, cell in enumerate(description["cells"])
+    ]
+
+
+def _figures(results: Results, cell: int) -> dict[str, Any]:
+    row = {name: array[cell] for name, array in results.arrays.items() if name != "gain"}
+    certified, counts = row["certified"], row["unit_count"]
+    figures = {
+        "networks": len(certified),
+        "certified": int(certified.sum()),
+        "false_certificates": int((row["audit"] == Verdict.FALSE).sum()),
+        "undecided_audits": int((row["audit"] == Verdict.UNDECIDED).sum()),
+        "certified_rate": float(certified.mean()),
+        "interval": wilson_interval(int(certified.sum()), len(certified)),
+        "failures": {reason.label: int((counts[:, reason] > 0).sum()) for reason in _REASONS},
+        "median_margin": _statistic(np.median, row["margin"][np.isfinite(row["margin"])]),
+    }
+    if "radius" in row:
+        figures["largest_radius"] = _statistic(np.max, row["radius"][certified])
+    if "cost" in row:
+        figures["mean_cost"] = _statistic(np.mean, row["cost"][certified])
+    return figures
+
+
+def _statistic(function: Any, values: np.ndarray) -> float | None:
+    value = float(function(values)) if values.size else math.nan
+    return value if math.isfinite(value) else None
+
+
+def as_dataset(results: Results, gain: Any = None) -> "xarray.Dataset":
+    """`gain` stands in for the array of that name, which may be too large to load."""
+    import xarray
+
+    description, cells = results.description, summarize(results)
+    dataset = xarray.Dataset(
+        coords={
+            "cell": np.arange(len(cells)),
+            "network": np.arange(description["networks"]),
+            "status": [status.label for status in Status],
+            "reason": [reason.label for reason in _REASONS],
+            "end": ["low", "high"],
+        },
+        attrs={"versions": json.dumps(description["versions"])},
+    )
+    for name in cells[0]:
+        values = [np.nan if cell[name] is None else cell[name] for cell in cells]
+        if name in description["cells"][0] or name == "solver":
+            dataset.coords[name] = (("cell", "end") if name in RANGES else "cell", values)
+        elif name == "failures":
+            dataset[name] = (("cell", "reason"), [list(cell[name].values()) for cell in cells])
+        elif name not in ("networks", "certified"):
+            dataset[name] = (("cell", "end") if name == "interval" else "cell", values)
+    for name, array in results.arrays.items():
+        lazy = name == "gain" and gain is not None
+        dataset[name] = gain if lazy else (("cell", "network", *AXES.get(name, ())), array[...])
+    return dataset

@@ -1,0 +1,171 @@
+"""The way of a chunk of networks through a study: draw, record, design, audit.
+
+Each stage is compiled on its own, so cells that differ in one stage share the others. Numbers are
+traced, so a sweep over them compiles nothing new.
+"""
+
+import functools
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ddjax.arrays import AnyArray
+from ddjax.evidence.recording import Recording
+from ddjax.plants.audit import Claim, prove_locally
+from ddjax.plants.closed_loop import closed_loop_cost, spectral_radius
+from ddjax.plants.experiment import record
+from ddjax.plants.microgrid import microgrid
+from ddjax.plants.network import Network
+from ddjax.sdp.solvers import choose_solver
+from ddjax.studies.settings import RANGES, Cell, Family, Study, specify
+from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.result import Status
+from ddjax.synthesis.specification import Specification
+
+Outcomes: TypeAlias = dict[str, AnyArray]
+Indices: TypeAlias = Int[AnyArray, " networks"]
+
+COST_STEPS = 50
+
+
+class Microgrids(eqx.Module):
+    """The paper's family of plants, with its continuous settings as leaves."""
+
+    numbers: dict[str, Float[AnyArray, "..."]]
+    units: int = eqx.field(static=True)
+    extra_edges: int = eqx.field(static=True)
+    discretization: str = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray) -> Network:
+        return microgrid(
+            key, self.units, self.extra_edges, discretization=self.discretization, **self.numbers
+        )
+
+
+class Trial(eqx.Module):
+    """All that is needed to run any network of one cell."""
+
+    family: Family
+    seed: Int[AnyArray, ""]
+    specification: Specification
+    samples: int = eqx.field(static=True)
+    boundary: bool = eqx.field(static=True)
+    centralized: bool = eqx.field(static=True)
+    solver: str = eqx.field(static=True)
+    platform: str = eqx.field(static=True)
+    keep: tuple[str, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        study: Study, cell: Cell, solver: str, platform: str, keep: tuple[str, ...] = ()
+    ) -> "Trial":
+        units, (n, m, p) = study.shape(cell)
+        centralized = cell["method"] == "centralized"
+        with jax.default_device(platform):
+            chosen = choose_solver(
+                solver, units * (3 * n + m) if centralized else 3 * n + m + 2 * p
+            )
+        plants: Family
+        if study.family is None:
+            numbers = {name: np.asarray(cell[name]) for name in ("period", *RANGES)}
+            plants = Microgrids(numbers, cell["units"], cell["extra_edges"], cell["discretization"])
+        else:
+            plants = jax.tree_util.Partial(study.family)
+        return Trial(
+            plants,
+            np.asarray(cell["seed"], np.int64),
+            specify(cell),
+            samples=cell["samples"],
+            boundary=cell["noise_draw"] == "boundary",
+            centralized=centralized,
+            solver=chosen.name,
+            platform=platform,
+            keep=keep,
+        )
+
+    def draw(self, indices: Indices) -> tuple[Network, Recording]:
+        networks, keys = _draw(self.family, self.seed, indices)
+        levels = (self.specification.noise.level, self.specification.coupling_noise.level)
+        return networks, _record(keys, networks, levels, self.samples, self.boundary)
+
+    def run(self, indices: Indices) -> tuple[Outcomes, Network, Claim]:
+        """The outcomes, and what an audit needs for the networks that are not yet `proved`."""
+        networks, recordings = self.draw(indices)
+        if self.centralized:
+            outcomes, claims = _design_centrally(recordings, self.specification, self.solver)
+        else:
+            design = _design if self.traceable else _design.__wrapped__
+            outcomes, claims = design(recordings, self.specification, self.solver, bool(self.keep))
+        outcomes["proved"] = _prove(networks, claims)
+        if "gain" in self.keep:
+            outcomes["gain"] = claims.gain
+        if "cost" in self.keep:
+            outcomes["cost"] = _costs(networks, claims.gain, recordings.x[:, 0])
+        if "radius" in self.keep:
+            outcomes["radius"] = _radii(networks, claims.gain)
+        return outcomes, networks, claims
+
+    @property
+    def traceable(self) -> bool:
+        return self.solver != "cvxpylayers"
+
+
+@jax.jit
+def _draw(family: Family, seed: Array, indices: Indices) -> tuple[Network, PRNGKeyArray]:
+    """The networks, and the keys of their experiments. Both depend on seed and index alone."""
+
+    def draw_one(index: Array) -> tuple[Network, PRNGKeyArray]:
+        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+        plant_key, experiment_key = jax.random.split(key)
+        return family(plant_key), experiment_key
+
+    return jax.vmap(draw_one)(indices)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _record(
+    keys: PRNGKeyArray, networks: Network, levels: Any, samples: int, boundary: bool
+) -> Recording:
+    def record_one(key: PRNGKeyArray, network: Network) -> Recording:
+        return record(key, network, samples, levels[0], coupling_noise=levels[1], boundary=boundary)
+
+    return jax.vmap(record_one)(keys, networks)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _design(
+    recordings: Recording, specification: Specification, solver: str, smooth: bool
+) -> tuple[Outcomes, Claim]:
+    design = synthesize(recordings, specification, solver, smooth=smooth)
+    return _verdicts(design.status, design.margin), Claim.of(design)
+
+
+def _design_centrally(
+    recordings: Recording, specification: Specification, solver: str
+) -> tuple[Outcomes, Claim]:
+    raise NotImplementedError
+
+
+def _verdicts(status: Int[Array, "networks units"], margin: Array) -> Outcomes:
+    counts = (status[..., None] == np.arange(len(Status))).sum(axis=-2, dtype=jnp.int32)
+    certified = (status == Status.CERTIFIED.value).all(axis=-1)
+    return {"certified": certified, "unit_count": counts, "margin": margin.min(axis=-1)}
+
+
+_prove = jax.jit(jax.vmap(prove_locally))
+_costs = jax.jit(jax.vmap(functools.partial(closed_loop_cost, steps=COST_STEPS)))
+
+
+@jax.jit
+def _radii(networks: Network, gains: Array) -> Float[Array, " networks"]:
+    """One at a time, so that memory holds one dense matrix and a network without gains is free."""
+
+    def radius(pair: tuple[Network, Array]) -> Array:
+        complete = jnp.isfinite(pair[1]).all()
+        return jax.lax.cond(complete, lambda: spectral_radius(*pair), lambda: jnp.nan)
+
+    return jax.lax.map(radius, (networks, gains))
