@@ -1,0 +1,64 @@
+import json
+import sys
+
+import pytest
+
+from ddjax.cli import main, study
+from ddjax.studies import settings
+
+
+def test_json_has_a_cell_for_each_combination(capsys):
+    flags = ["--networks=20", "--noise=1e-5,0.1", "--conductance=-5:-4.2,0.2", "--json"]
+    assert main(["study", *flags]) == 0
+    cells = json.loads(capsys.readouterr().out)["cells"]
+    found = [(c["conductance"], c["noise"], c["certified"], c["false_certificates"]) for c in cells]
+    loads = ([-5, -4.2], [0.2, 0.2])
+    assert found == [(Y, e, count, 0) for Y in loads for e, count in ((1e-5, 20), (0.1, 0))]
+    assert {(cell["networks"], cell["units"], cell["method"]) for cell in cells} == {
+        (20, 50, "diffusive")
+    }
+
+
+def test_a_file_gives_a_table_and_a_terminal_a_progress_bar(tmp_path, capsys, monkeypatch):
+    (tmp_path / "study.toml").write_text("networks = 99\nnoise = [1e-5, 0.1]\n")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    assert main(["study", str(tmp_path / "study.toml"), "--networks", "20"]) == 0
+    out, err = capsys.readouterr()
+    header, _, first, second, *_ = out.splitlines()
+    assert header.split()[:3] == ["cell", "noise", "certified"]
+    assert first.split()[:3] == ["0", "1e-05", "20/20"]
+    assert "infeasible: 20" in second
+    assert "40/40" in err
+
+
+def test_a_replayed_log_gives_the_same_design(tmp_path):
+    grid = ["--units=4", "--extra-edges=1", "--noise=1,1e-4"]
+    assert main(["study", *grid, "--replay=3", "--cell=1", "--out", str(tmp_path)]) == 0
+    log, edges, again = (str(tmp_path / name) for name in ("log.csv", "edges.csv", "again.json"))
+    assert main(["design", log, "--edges", edges, "--noise=1e-4", "--out", again]) == 0
+    ours, theirs = (json.loads((tmp_path / f).read_text()) for f in ("design.json", "again.json"))
+    for name, unit in ours["units"].items():
+        assert unit["K"][0] == pytest.approx(theirs["units"][name]["K"][0], rel=1e-5)
+    assert (tmp_path / "network.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--noise", "1e-3,,2"], "cannot read"),
+        (["--samples", "0"], "samples must be"),
+        (["--method", "best"], "method must be one of"),
+        (["--keep", "gain"], "needs a --store"),
+        (["--out", "folder"], "go with --replay"),
+        (["--replay", "100"], "networks 0 to 99"),
+        (["missing.toml"], "cannot read the study"),
+    ],
+)
+def test_bad_input_is_named(capsys, flags, message):
+    assert main(["study", *flags]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_every_setting_has_a_flag():
+    assert set(study._NAMES) == set(settings.MICROGRID | settings.PROTOCOL)

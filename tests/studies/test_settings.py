@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+from ddjax.errors import InputError
+from ddjax.plants.microgrid import CONSTANT_POWER_LOADS
+from ddjax.plants.unstable import unstable_network
+from ddjax.studies.settings import Study
+
+
+def test_lists_span_a_grid_in_one_order():
+    study = Study(noise=np.array([1e-3, 2e-3]), samples=range(20, 50, 10))
+    found = [(cell["samples"], cell["noise"], cell["coupling_noise"]) for cell in study.cells]
+    assert found == [(n, e, e) for n in (20, 30, 40) for e in (1e-3, 2e-3)]
+    assert study.cells == Study(samples=[20, 30, 40], noise=[1e-3, 2e-3]).cells
+
+
+def test_a_pair_is_one_range_and_a_list_of_pairs_a_sweep():
+    def ranges(**settings):
+        return [cell["conductance"] for cell in Study(**settings).cells]
+
+    assert ranges(conductance=[1, 2]) == [(1, 2)]
+    assert ranges(conductance=3) == [(3, 3)]
+    assert ranges(conductance=[(1, 2), (3, 4)]) == [(1, 2), (3, 4)]
+    assert ranges(loads=["impedance", "constant-power"]) == [(0.18, 0.22), CONSTANT_POWER_LOADS]
+
+
+def test_a_file_holds_variants_and_arguments_override_it(tmp_path):
+    path = tmp_path / "study.toml"
+    path.write_text(
+        "format = 1\nnetworks = 7\nunits = 20\n"
+        "[[variants]]\nnoise = [0.1, 0.2]\n[[variants]]\nunits = 30\nsamples = 9\n"
+    )
+    study = Study.from_toml(path, samples=11)
+    found = [(cell["units"], cell["noise"], cell["samples"]) for cell in study.cells]
+    assert (study.networks, found) == (7, [(20, 0.1, 11), (20, 0.2, 11), (30, 1e-3, 11)])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("noise = ", "cannot read"),
+        ("format = 2", "format 1"),
+        ("variants = 3", r"\[\[variants\]\]"),
+        ("family = 'grid'", "Python function"),
+        ("noise = {a = 1}", "must be a number"),
+    ],
+)
+def test_malformed_files_are_refused(tmp_path, text, message):
+    (tmp_path / "study.toml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        Study.from_toml(tmp_path / "study.toml")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"networks": 0}, "networks must be a whole number"),
+        ({"samples": 2.5}, "samples must be a whole number"),
+        ({"seed": -1}, "seed must be a whole number"),
+        ({"noize": 1}, "did you mean noise"),
+        ({"noise": []}, "at least one value"),
+        ({"noise": [1e-3, float("nan")]}, "finite"),
+        ({"rate": 1.5}, "at most 1"),
+        ({"period": 0}, "period must be"),
+        ({"units": 5}, "room for 0 to 5"),
+        ({"method": "best"}, "diffusive, general, centralized"),
+        ({"inductance": (1, 2, 3)}, "a range"),
+        ({"loads": "constant-power", "conductance": -4}, "only one of them"),
+        ({"family": unstable_network, "units": 9}, "not of another family"),
+        ({"family": lambda key: 3.0}, "must return one Network"),
+        ({"seed": range(1000), "samples": range(1, 1000)}, "more than 100,000 cells"),
+    ],
+)
+def test_malformed_settings_are_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        Study(**settings)
