@@ -11,7 +11,7 @@ from ddjax.io.tables.table import Request, Table, key, quoted, suggestion, tidy
 _LONGEST_NAME = 300
 # unit1.x2, with a remark such as (V) or [A] behind it. MATLAB's variables need _ for the dot.
 _STANDARD = re.compile(
-    r"(?P<unit>.*\S) ?(?:\. ?|[_ ](?=.[ _]?\d))(?P<signal>[xuvy])[ _]?(?P<index>\d{0,4})"
+    r"(?P<unit>.+?) ?[._ ] ?(?P<signal>[xuvy])[ _]?(?P<index>\d{0,4})"
     r" ?(?:\([^()]*\)|\[[^][]*\])?",
     re.IGNORECASE,
 )
@@ -124,8 +124,8 @@ def _discovered(table: Table) -> dict[str, UnitColumns]:
     return {
         unit: _in_order(table, names[unit], signals)
         for unit, signals in found.items()
-        # Such as gps.x and gps.y are extra columns, not a unit.
-        if unit in numbered or signals.keys() & {"u", "v"}
+        # The likes of gps.x and bus_v are extra columns, not a unit.
+        if unit in numbered or signals.keys() >= {"x", "u"}
     }
 
 

@@ -20,8 +20,8 @@ Bound: TypeAlias = float | dict[str, Limits]
 """A bound on the squared norm of a sample, or on the square of each channel of some signals."""
 
 _BOUND_KEYS = ("noise", "coupling_noise")
-_KEYS = ("format", "logs", "coupling_logs", "sheets", "edges", "time", "encoding")
-_KEYS += ("operating_point", "units", *_BOUND_KEYS)
+_FILE_KEYS = ("logs", "coupling_logs", "sheets", "edges", "time", "encoding")
+_KEYS = ("format", *_FILE_KEYS, "operating_point", "units", *_BOUND_KEYS)
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,9 @@ def read_description(source: PathLike | Mapping[str, Any]) -> Description:
     try:
         entries = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        hint = "" if text.isascii() else '; a name that is not ASCII needs quotes: [units."Küche"]'
-        raise InputError(f"{source} is not valid TOML: {error}{hint}") from None
+        hint = '; a name with spaces or accents needs quotes, as in [units."Room 1"]'
+        in_heading = "table declaration" in str(error) or "key part" in str(error)
+        raise InputError(f"{source} is not valid TOML: {error}{hint * in_heading}") from None
     return _description(str(source), Path(source).parent, entries)
 
 

@@ -90,7 +90,7 @@ def load_design(path: PathLike) -> Design:
 
 def _header(design: Design) -> dict[str, Any]:
     spec, layout = design.specification, _layout(design)
-    entries = {"format": FORMAT, "certified": bool(design.certified)}
+    entries: dict[str, Any] = {"format": FORMAT, "certified": bool(design.certified)}
     entries |= {"control_law": control_law(design), "solver": design.solver}
     entries |= {word: getattr(spec, word) for word in _WORDS}
     numbers = {"alpha": spec.alpha, "rate": spec.rate, "max_gain": spec.max_gain}
@@ -139,14 +139,14 @@ def _store(units: list[dict[str, Any]], design: Design, part: _Part, layout: Lay
         same = (rebuilt == array) | (np.isnan(rebuilt) & np.isnan(array))
         for i, unit in enumerate(units):
             (unit.setdefault(part.group, {}) if part.group else unit)[key] = values[i]
-        for i in np.flatnonzero(~same.reshape(len(units), -1).all(axis=1)):
-            units[i].setdefault("padded", {})[key] = to_json(array[i])
+        for odd in np.flatnonzero(~same.reshape(len(units), -1).all(axis=1)):
+            units[odd].setdefault("padded", {})[key] = to_json(array[odd])
 
 
 def _entry(table: Any, name: str, kind: type = object, owner: str = "the design") -> Any:
     if not isinstance(table, dict) or name not in table:
         raise InputError(f"{owner} has no `{name}`")
-    if not isinstance(table[name], kind):
+    if kind is not object and type(table[name]) is not kind:
         raise InputError(f"`{name}` of {owner} is not a JSON {kind.__name__}")
     return table[name]
 
@@ -209,6 +209,7 @@ def _load(units: dict[str, Any], part: _Part, layout: Layout) -> dict[str, Any]:
         name: _entry(unit, part.group, dict, name) if part.group else unit
         for name, unit in units.items()
     }
+    padding: list[dict[str, Any]]
     padding = [_entry(u, "padded", dict, n) if "padded" in u else {} for n, u in units.items()]
     arrays: dict[str, Any] = {}
     for name, axes in part.axes.items():
@@ -254,7 +255,7 @@ def _specification(entries: dict[str, Any], layout: Layout) -> Specification:
             raise InputError(f"`{name}` has shape {array.shape}; it needs one value, or one a unit")
         return array
 
-    noises = {
+    noises: dict[str, Any] = {
         name: Noise(
             numbers(name, required=True), *(numbers(f"{name}_{d}", 2) for d in _NOISE_DETAILS)
         )

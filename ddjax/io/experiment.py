@@ -129,7 +129,7 @@ def read_experiment(
     names = [unit.name for unit in units.values()] if description.columns else graph.names
     recording = _recording(run, ports, graph, list(units.values()), names)
     columns = tuple(_column_names(first, unit) for unit in units.values())
-    files = filter(is_path, (log, describe, edges, *logs, *description.coupling_logs))
+    files: Any = filter(is_path, (log, describe, edges, *logs, *description.coupling_logs))
     return Experiment(recording, run.dt, columns, description, tuple(files))
 
 
@@ -234,10 +234,11 @@ def _port_inputs(y: np.ndarray, graph: Edges, sizes: Sequence[tuple[int, int, in
             )
     v = np.zeros_like(y)
     for others, weights in zip(
-        graph.topology.neighbours.T, np.transpose(graph.weights), strict=True
+        graph.topology.neighbours.T, np.asarray(graph.weights).T, strict=True
     ):
         own = np.flatnonzero(others >= 0)
-        v[:, own] += weights[own, None] * (y[:, others[own]] - y[:, own])
+        with np.errstate(over="ignore", invalid="ignore"):  # the design gives that a status
+            v[:, own] += weights[own, None] * (y[:, others[own]] - y[:, own])
     return v
 
 

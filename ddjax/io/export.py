@@ -122,7 +122,7 @@ def _write_csv(file: BinaryIO, rows: Iterable[Sequence[Any]], names: Sequence[st
     plain = not any(mark in name for name in names for mark in ";\t")
     text = io.TextIOWrapper(file, encoding, newline="")
     try:
-        quoting = csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC
+        quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC
         csv.writer(text, lineterminator="\n", quoting=quoting).writerows(rows)
     finally:
         text.detach()

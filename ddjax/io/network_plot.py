@@ -27,7 +27,7 @@ def plot_network(design: Design) -> "Figure":
     points, names = layout(design.topology), design.unit_names
     good = np.asarray(design.status) == Status.CERTIFIED
     figure = Figure(figsize=(7.5, 6), layout="constrained")
-    axes = figure.subplots()
+    axes: Any = figure.subplots()
     edges = np.array(design.topology.edges(), int).reshape(-1, 2)
     axes.add_collection(LineCollection(list(points[edges]), colors="0.7", linewidths=1, zorder=1))
     area = float(np.clip(6000 / len(names), 2, 400))

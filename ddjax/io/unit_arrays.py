@@ -29,7 +29,7 @@ class Layout(NamedTuple):
             members.setdefault(size, []).append(i)
         return members
 
-    def index(self, axis: str, size: Sizes) -> np.ndarray:
+    def positions(self, axis: str, size: Sizes) -> np.ndarray:
         """Where a unit's own entries lie along a padded axis."""
         if axis == "q":
             return size.rows(self.padded)
@@ -43,7 +43,7 @@ def split(array: Any, axes: str, layout: Layout) -> list[Any]:
     """One JSON value for each unit. A value that is NaN throughout is a single null."""
     array, values = np.asarray(array), [None] * len(layout.sizes)
     for size, members in layout.groups().items():
-        own = array[np.ix_(members, *(layout.index(axis, size) for axis in axes))]
+        own = array[np.ix_(np.array(members), *(layout.positions(axis, size) for axis in axes))]
         absent = np.isnan(own).all(axis=tuple(range(1, own.ndim)))
         for i, value, is_absent in zip(members, to_json(own), absent, strict=True):
             values[i] = None if is_absent else value
@@ -54,15 +54,15 @@ def join(
     values: Sequence[Any], axes: str, layout: Layout, places: Sequence[str], padding: Sequence[Any]
 ) -> np.ndarray:
     """The padded array. The padding is zero unless `padding` has a whole array for the unit."""
-    shape = tuple(len(layout.index(axis, layout.padded)) for axis in axes)
+    shape = tuple(len(layout.positions(axis, layout.padded)) for axis in axes)
     array = np.zeros((len(values), *shape))
     for i, whole in enumerate(padding):
         if whole is not None:
             array[i] = from_json(whole, f"the padding of {places[i]}", shape)
     for size, members in layout.groups().items():
-        index = [layout.index(axis, size) for axis in axes]
+        index = [layout.positions(axis, size) for axis in axes]
         own = tuple(map(len, index))
-        array[np.ix_(members, *index)] = [
+        array[np.ix_(np.array(members), *index)] = [
             np.full(own, np.nan) if values[i] is None else from_json(values[i], places[i], own)
             for i in members
         ]

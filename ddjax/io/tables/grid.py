@@ -39,7 +39,10 @@ def under_header(source: str, rows: Iterator[Row], request: Request, delimiter: 
     position = _header_position(source, first, request)
     header = [tidy(cell) for cell in first[position][1]]
     header[0] = header[0].lstrip("#% ")  # as numpy.savetxt and MATLAB mark a header
+    if delimiter == " " and not header[0]:
+        del header[0]
     needed = 1 + max((i for i, name in enumerate(header) if request.wanted(name)), default=0)
+    body: Iterator[Row]
     body = itertools.chain(_without_units_row(source, first[position + 1 :]), rows)
     # A sheet keeps each cell in its column, but text shifts when a delimiter is lost or added.
     body = _aligned(source, body, len(header), needed) if delimiter else body
@@ -102,7 +105,7 @@ def _stacked(source: str, header: list[str], rows: Iterator[Row], delimiter: str
     """Python strings take several times the memory of NumPy's, so few are kept at once."""
     width = len(header)
     numbers: list[int] = []
-    blocks = [np.empty((0, width), TEXT)]
+    blocks: list[np.ndarray] = [np.empty((0, width), TEXT)]
     while chunk := list(itertools.islice(rows, 1 + _CELLS_AT_ONCE // width)):
         numbers += (number for number, _ in chunk)
         limits.require_table(source, len(numbers), width, so_far=True)

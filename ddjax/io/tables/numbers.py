@@ -17,6 +17,7 @@ MISSING = frozenset(["", "-", "–", "—", "nan", "nat", "na", "n/a", "#n/a", "
 _OTHER = {".": ",", ",": "."}
 _TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}(?P<group>[ '’.,])\d{3}(?:(?P=group)\d{3})*)([.,]\d*)?")
+_TYPOGRAPHY = str.maketrans("−－＋．，", "--+.,", "\ufeff\u200b\u200e\u200f")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d+$)")
 
 
@@ -35,10 +36,7 @@ def read_numbers(table: Table, columns: Sequence[int]) -> Float[np.ndarray, "row
             reader.read(column, out)
     reader.settle()
     for position, row in np.argwhere(np.isinf(values))[:1]:
-        raise InputError(
-            f"{table.place(row, columns[position])}: the value is infinite; "
-            "leave the cell empty to drop that sample"
-        )
+        raise InputError(f"{table.place(row, columns[position])}: the value is infinite")
     return values.T
 
 
@@ -111,13 +109,10 @@ class _CellReader:
 
 def _plain(cell: str) -> str:
     if not cell.isascii():
-        # Superscripts would pass for digits once normalised, and 10² is not 102.
+        # Not NFKC, which would turn 10² into 102.
         spaces = (" " if unicodedata.category(c) == "Zs" else c for c in cell)
         cell = "".join(spaces).translate(_TYPOGRAPHY)
     return cell.strip()
-
-
-_TYPOGRAPHY = str.maketrans("−－＋．，", "--+.,", "\ufeff\u200b\u200e\u200f")
 
 
 def _parse(text: str) -> tuple[float, str, str]:

@@ -52,7 +52,7 @@ def _delimiter(source: str, text: str, request: Request) -> str:
 def _rows(source: str, text: str, delimiter: str) -> Iterator[grid.Row]:
     lines: Iterator[str] = (line.group() for line in _LINE.finditer(text))
     if delimiter == " ":
-        lines = (line.strip().removeprefix("# ") + "\n" for line in lines)
+        lines = (line.strip() + "\n" for line in lines)
     # Strict, because a quote that is never closed would swallow the rest of the file unseen.
     reader = csv.reader(_unpadded(lines), delimiter=delimiter, skipinitialspace=True, strict=True)
     number = 0
