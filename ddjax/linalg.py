@@ -1,48 +1,44 @@
 """Symmetric positive definite matrices, mostly tiny and in large batches.
 
-Small matrices are eliminated in plain array operations. These fuse, they are faster in a batch than
-a LAPACK call for each matrix, and they cannot starve XLA's CPU thread pool as two concurrent batched
-LAPACK calls can. No function raises: an indefinite matrix gives False or NaN.
+No batch ever reaches LAPACK: in jaxlib 0.10 two batched LAPACK calls that run at once can occupy all
+threads of XLA's CPU pool and wait for each other forever. Small matrices are eliminated in array
+operations, and large ones go to LAPACK one by one. An indefinite matrix gives False or NaN.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
 
 from ddjax.arrays import product
 
-ELIMINATED = 20
+UNROLLED = 11
+LARGE = 64
 
 
 def symmetric_part(matrix: Float[Array, "*b n n"]) -> Float[Array, "*b n n"]:
     return (matrix + matrix.mT) / 2
 
 
-@jax.jit
-def is_positive_definite(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
-    """Whether every pivot of the Cholesky factorisation is positive."""
-    if len(matrix) > ELIMINATED:
-        return (jnp.diagonal(jax.lax.linalg.cholesky(matrix, symmetrize_input=False)) > 0).all()
-    positive = matrix[0, 0] > 0
-    while len(matrix) > 1:
-        matrix = matrix[1:, 1:] - (matrix[1:, :1] / matrix[0, 0]) * matrix[:1, 1:]
-        positive &= matrix[0, 0] > 0
-    return positive
+def is_positive_definite(matrix: Float[Array, "n n"], *, unroll: bool = False) -> Bool[Array, ""]:
+    """Whether every Cholesky pivot is positive. Unrolled, that runs faster but traces slower."""
+    if len(matrix) == 1 or (unroll and len(matrix) <= UNROLLED):
+        return _pivots_are_positive(matrix)
+    root = _cholesky(matrix) if len(matrix) > LARGE else _eliminate(matrix)
+    return (jnp.diagonal(root) > 0).all()
 
 
-@jax.jit
 def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower triangular W with W matrix W' = I, so that matrix⁻¹ = W'W."""
     n = len(matrix)
-    if n > ELIMINATED:
-        root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return jax.scipy.linalg.solve_triangular(root, jnp.eye(n), lower=True)
-    rest, rows = jnp.concatenate([matrix, jnp.eye(n)], axis=1), []
-    for _ in range(n):
-        pivot, row = rest[0, 0], rest[0, 1:]
-        rows.append(row[-n:] / jnp.sqrt(pivot))
-        rest = rest[1:, 1:] - (rest[1:, :1] / pivot) * row
-    return jnp.stack(rows)
+    if n == 1:
+        return lax.rsqrt(matrix)
+    if n > LARGE:
+        return _triangular_inverse(_cholesky(matrix))
+    return _eliminate(jnp.concatenate([matrix, jnp.eye(n)], axis=1))[:, n:]
 
 
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -60,3 +56,36 @@ def largest_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
 
     _, logarithms = jax.lax.scan(square, jax.lax.stop_gradient(matrix), length=squarings)
     return jnp.where(jnp.trace(matrix) > 0, jnp.exp(logarithms @ 0.5 ** jnp.arange(squarings)), 0.0)
+
+
+@jax.jit
+def _eliminate(rows: Float[Array, "n width"]) -> Float[Array, "n width"]:
+    """L⁻¹ rows, where L L' is the leading square of the rows."""
+
+    def next_row(done: Array, k: Array) -> tuple[Array, None]:
+        row = rows[k] - done[:, k] @ done
+        return done.at[k].set(row * lax.rsqrt(row[k])), None
+
+    return lax.scan(next_row, jnp.zeros_like(rows), jnp.arange(len(rows), dtype=jnp.uint32))[0]
+
+
+@jax.jit
+def _pivots_are_positive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+    lower = [[matrix[i, j] for j in range(i + 1)] for i in range(len(matrix))]
+    for k, pivot_row in enumerate(lower[:-1]):
+        reciprocal = 1 / pivot_row[k]
+        for i in range(k + 1, len(lower)):
+            multiplier = lax.mul(lower[i][k], reciprocal)
+            for j in range(k + 1, i + 1):
+                lower[i][j] = lax.sub(lower[i][j], lax.mul(multiplier, lower[j][k]))
+    return functools.reduce(lax.bitwise_and, [row[-1] > 0 for row in lower])
+
+
+@sequential_vmap
+def _cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@sequential_vmap
+def _triangular_inverse(root: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return lax.linalg.triangular_solve(root, jnp.eye(len(root)), left_side=True, lower=True)

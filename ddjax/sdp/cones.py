@@ -43,6 +43,9 @@ class Value(NamedTuple):
         blocks = tuple(block + shift * jnp.eye(len(block)) for block in self.blocks)
         return Value(blocks, self.scalars + shift)
 
+    def transposed(self) -> "Value":
+        return Value(tuple(block.T for block in self.blocks), self.scalars)
+
     def symmetric(self) -> "Value":
         return Value(tuple(map(linalg.symmetric_part, self.blocks)), self.scalars)
 
@@ -56,7 +59,7 @@ class Value(NamedTuple):
     def is_interior(self) -> Bool[Array, ""]:
         inside = (self.scalars > 0).all()
         for block in self.blocks:
-            inside &= linalg.is_positive_definite(block)
+            inside &= linalg.is_positive_definite(block, unroll=True)
         return inside
 
 

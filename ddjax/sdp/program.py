@@ -177,7 +177,7 @@ class Solution(NamedTuple):
     """A solver's last iterate.
 
     `error` is the largest of the relative duality gap and the two infeasibilities; for a point on
-    the central path it is the Newton decrement. It is NaN or large where the solver failed.
+    the central path the distance to it replaces the gap. It is NaN or large after a failure.
     """
 
     x: Float[Array, "*batch variables"]

@@ -91,7 +91,7 @@ class _Builder:
         guess = jnp.array(self._guess)
         depth = jax.lax.stop_gradient(program).depth(guess)
         start = Start(
-            self.margin.replace(guess, -depth), jnp.zeros(()), depth / program.layout.order
+            self.margin.replace(guess, -depth), jnp.zeros(()), 4 * depth / program.layout.order
         )
         return program, start
 

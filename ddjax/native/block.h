@@ -1,0 +1,122 @@
+// One semidefinite block, B M(x) B' with B = [I U], as a linear map of (x, 1).
+#pragma once
+
+#include "dense.h"
+#include "layout.h"
+
+namespace ddjax::DDJAX_ISA {
+
+class Block : public BlockLayout {
+ public:
+  Block(Reader& words, int variables)
+      : BlockLayout(words, variables),
+        variables_(variables),
+        width_(size + directions),
+        U_(size * directions),
+        Ut_(size * directions),
+        weight_(first[variables + 1]),
+        per_atom_(atoms),
+        wide_(size * directions),
+        gram_X_(width_ * width_),
+        gram_Y_(width_ * width_) {}
+
+  void load(int lane, std::int64_t problem, const double* U, const double* entries) {
+    DDJAX_ISA::load(U_.data(), lane, U, problem, U_.size());
+    DDJAX_ISA::load(weight_.data(), lane, entries, problem, weight_.size());
+    for (int i = 0; i < size; ++i)
+      for (int c = 0; c < directions; ++c) Ut_[c * size + i] = U_[i * directions + c];
+  }
+
+  // out = Σ x_k F_k + shift·I over the first `count` variables.
+  void apply(const Lanes* x, int count, Lanes shift, Lanes* out) {
+    const int n = size, d = directions;
+    for (Lanes& sum : per_atom_) sum = Lanes{};
+    for (int k = 0; k < count; ++k)
+      for (int e = first[k]; e < first[k + 1]; ++e) per_atom_[atom[e]] += weight_[e] * x[k];
+
+    // The atoms that have a dense direction add up to V U' + U V'.
+    Lanes* V = wide_.data();
+    for (Lanes& entry : wide_) entry = Lanes{};
+    for (int a = 0; a < atoms; ++a) {
+      const int i = left[a], c = right[a] - n;
+      if (c < 0) continue;
+      if (i < n) V[i * d + c] += per_atom_[a];
+      else
+        for (int r = 0; r < n; ++r) V[r * d + c] += per_atom_[a] * Ut_[(i - n) * n + r];
+    }
+    multiply({V, d}, n, {U_.data(), d}, n, d, [=](int i, int j, Lanes v) { out[i * n + j] = v; });
+    for (int a = 0; a < atoms; ++a)
+      if (right[a] < n) out[left[a] * n + right[a]] += per_atom_[a];
+    for (int i = 0; i < n; ++i) {
+      for (int j = 0; j < i; ++j) out[j * n + i] = out[i * n + j] += out[j * n + i];
+      out[i * n + i] = 2 * out[i * n + i] + shift;
+    }
+  }
+
+  // sum[k] += tr(F_k X) for a symmetric X.
+  void add_adjoint(const Lanes* X, Lanes* sum) {
+    const int n = size;
+    Lanes* UX = wide_.data();
+    multiply({Ut_.data(), n}, directions, {X, n}, n, n,
+             [=](int c, int i, Lanes v) { UX[c * n + i] = v; });
+    for (int a = 0; a < atoms; ++a) {
+      const int i = left[a], j = right[a];
+      per_atom_[a] = j < n   ? X[i * n + j]
+                     : i < n ? UX[(j - n) * n + i]
+                             : dot(UX + (j - n) * n, &Ut_[(i - n) * n], n);
+    }
+    for (int k = 0; k < variables_; ++k) sum[k] += 2 * weighted_sum(k);
+  }
+
+  // H[k][l] += tr(F_k X F_l Y) for l ≤ k. For two atoms that is four products of entries of B'XB and
+  // B'YB. Atoms are sorted by first use, so the variables up to k use only the first `used` of them.
+  void add_schur(const Lanes* X, const Lanes* Y, Lanes* H) {
+    gram(X, gram_X_.data());
+    gram(Y, gram_Y_.data());
+    Lanes* sum = per_atom_.data();
+    for (int k = 0, used = 0; k < variables_; ++k) {
+      if (first[k] == first[k + 1]) continue;
+      for (int e = first[k]; e < first[k + 1]; ++e) used = atom[e] < used ? used : atom[e] + 1;
+      for (int a = 0; a < used; ++a) sum[a] = Lanes{};
+      for (int e = first[k]; e < first[k + 1]; ++e) {
+        const int i = left[atom[e]], j = right[atom[e]];
+        const Lanes *Xi = &gram_X_[i * width_], *Xj = &gram_X_[j * width_];
+        const Lanes *Yi = &gram_Y_[i * width_], *Yj = &gram_Y_[j * width_];
+        const Lanes weight = i == j ? 2 * weight_[e] : weight_[e];
+        for (int a = 0; a < used; ++a) {
+          const int l = left[a], r = right[a];
+          Lanes product = Xi[l] * Yj[r] + Xi[r] * Yj[l];
+          if (i != j) product += Xj[l] * Yi[r] + Xj[r] * Yi[l];
+          sum[a] += weight * product;
+        }
+      }
+      for (int l = 0; l <= k; ++l) H[k * variables_ + l] += weighted_sum(l);
+    }
+  }
+
+ private:
+  Lanes weighted_sum(int k) const {
+    Lanes sum = {};
+    for (int e = first[k]; e < first[k + 1]; ++e) sum += weight_[e] * per_atom_[atom[e]];
+    return sum;
+  }
+
+  // G = B' X B
+  void gram(const Lanes* X, Lanes* G) const {
+    const int n = size, w = width_;
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < n; ++j) G[i * w + j] = X[i * n + j];
+    const Rows Ut{Ut_.data(), n};
+    multiply(Ut, directions, {X, n}, n, n,
+             [=](int c, int i, Lanes v) { G[(n + c) * w + i] = G[i * w + n + c] = v; });
+    Lanes* corner = G + n * w + n;
+    multiply({G + n * w, w}, directions, Ut, kLower, n,
+             [=](int i, int j, Lanes v) { corner[i * w + j] = corner[j * w + i] = v; });
+  }
+
+  int variables_, width_;
+  Array U_, Ut_, weight_;
+  Array per_atom_, wide_, gram_X_, gram_Y_;  // scratch
+};
+
+}  // namespace ddjax::DDJAX_ISA

@@ -1,0 +1,150 @@
+// All constraints of a program as one linear map F, and the algebra of its values.
+//
+// A value is one array: each block as a full matrix, then the scalar inequalities, which behave as a
+// diagonal matrix.
+#pragma once
+
+#include "block.h"
+#include "jobs.h"
+
+namespace ddjax::DDJAX_ISA {
+
+class Cones {
+ public:
+  explicit Cones(Reader words)
+      : variables(words.number()), count_(words.number()), scalars_(words) {
+    int largest = 0;
+    for (int b = 0; b < count_; ++b) {
+      const int n = blocks_.emplace_back(words, variables).size;
+      order += n;
+      matrices_ += n * n;
+      largest = n > largest ? n : largest;
+    }
+    order += scalars_.rows;
+    length = matrices_ + scalars_.rows;
+    entries_.resize(scalars_.first[scalars_.rows]);
+    scratch_.resize(largest * largest);
+  }
+
+  const int variables;
+  int order = 0;   // the number of eigenvalues of a value
+  int length = 0;  // the number of its entries
+
+  void load(int lane, std::int64_t problem, const SolveJob& job) {
+    DDJAX_ISA::load(entries_.data(), lane, job.scalar_entries, problem, entries_.size());
+    for (int b = 0; b < count_; ++b)
+      blocks_[b].load(lane, problem, job.block_numbers[2 * b], job.block_numbers[2 * b + 1]);
+  }
+
+  // out = F(x) + shift·I. x ends with the weight of the constant: 1 for a point, 0 for a direction.
+  void apply(const Array& x, Lanes shift, Array& out) {
+    each_block([&](Block& block, int at) { block.apply(x.data(), variables + 1, shift, &out[at]); });
+    for (int r = 0; r < scalars_.rows; ++r) {
+      Lanes sum = shift;
+      for (int e = scalars_.first[r]; e < scalars_.first[r + 1]; ++e)
+        sum += entries_[e] * x[scalars_.variable[e]];
+      out[matrices_ + r] = sum;
+    }
+  }
+
+  // sum[k] += tr(F_k X). The last entry of `sum`, that of the constant, is left undefined.
+  void add_adjoint(const Array& X, Array& sum) {
+    each_block([&](Block& block, int at) { block.add_adjoint(&X[at], sum.data()); });
+    for (int r = 0; r < scalars_.rows; ++r)
+      for (int e = scalars_.first[r]; e < scalars_.first[r + 1]; ++e)
+        sum[scalars_.variable[e]] += entries_[e] * X[matrices_ + r];
+  }
+
+  // The lower triangle of the Schur complement H[k][l] = tr(F_k X F_l Y).
+  void schur(const Array& X, const Array& Y, Array& H) {
+    for (int k = 0; k < variables; ++k)
+      for (int l = 0; l <= k; ++l) H[k * variables + l] = Lanes{};
+    each_block([&](Block& block, int at) { block.add_schur(&X[at], &Y[at], H.data()); });
+    const std::int32_t* variable = scalars_.variable;
+    for (int r = 0; r < scalars_.rows; ++r) {
+      const int first = scalars_.first[r], end = scalars_.first[r + 1];
+      const Lanes ratio = X[matrices_ + r] * Y[matrices_ + r];
+      for (int e = first; e < end && variable[e] < variables; ++e) {
+        const Lanes scaled = ratio * entries_[e];
+        Lanes* row = &H[variable[e] * variables];
+        for (int f = first; f < end && variable[f] <= variable[e]; ++f)
+          row[variable[f]] += scaled * entries_[f];
+      }
+    }
+  }
+
+  void inverse(const Array& X, Array& out) {
+    each_block([&](Block& block, int at) {
+      with_size(block.size, [&](auto N) { invert<N>(&X[at], block.size, &out[at], scratch_.data()); });
+    });
+    for (int i = matrices_; i < length; ++i) out[i] = 1 / X[i];
+  }
+
+  // out = X Y'
+  void product(const Array& X, const Array& Y, Array& out) {
+    each_block([&](Block& block, int at) {
+      const int n = block.size;
+      Lanes* to = &out[at];
+      multiply({&X[at], n}, n, {&Y[at], n}, n, n, [=](int i, int j, Lanes v) { to[i * n + j] = v; });
+    });
+    for (int i = matrices_; i < length; ++i) out[i] = X[i] * Y[i];
+  }
+
+  // out = entry(index, mean of X and X' there), where `entry` treats mirrored indices alike.
+  template <class Entry>
+  void symmetrise(const Array& X, Array& out, Entry entry) {
+    each_block([&](Block& block, int at) {
+      const int n = block.size;
+      for (int i = 0; i < n; ++i)
+        for (int j = 0; j <= i; ++j) {
+          const int lower = at + i * n + j, upper = at + j * n + i;
+          out[lower] = out[upper] = entry(lower, 0.5 * (X[lower] + X[upper]));
+        }
+    });
+    for (int i = matrices_; i < length; ++i) out[i] = entry(i, X[i]);
+  }
+
+  // tr((X − shift·I)²)
+  Lanes squared_distance(const Array& X, Lanes shift) {
+    Lanes sum = {};
+    each_block([&](Block& block, int at) {
+      const int n = block.size;
+      for (int i = 0; i < n; ++i) {
+        for (int j = 0; j < i; ++j) sum += 2 * X[at + i * n + j] * X[at + j * n + i];
+        sum += (X[at + i * n + i] - shift) * (X[at + i * n + i] - shift);
+      }
+    });
+    for (int i = matrices_; i < length; ++i) sum += (X[i] - shift) * (X[i] - shift);
+    return sum;
+  }
+
+  // The lanes in which X + step·dX is positive definite.
+  Mask interior(const Array& X, const Array& dX, Lanes step) {
+    Mask inside = ~Mask{};
+    each_block([&](Block& block, int at) {
+      inside &= with_size(block.size, [&](auto N) {
+        return definite<N>(&X[at], &dX[at], step, block.size, scratch_.data());
+      });
+    });
+    for (int i = matrices_; i < length; ++i) inside &= X[i] + step * dX[i] > 0;
+    return inside;
+  }
+
+ private:
+  // Calls body(block, where its matrix starts in a value).
+  template <class Body>
+  void each_block(Body body) {
+    int at = 0;
+    for (Block& block : blocks_) {
+      body(block, at);
+      at += block.size * block.size;
+    }
+  }
+
+  int count_, matrices_ = 0;
+  ScalarLayout scalars_;
+  std::vector<Block> blocks_;
+  Array entries_, scratch_;
+};
+
+}  // namespace ddjax::DDJAX_ISA

@@ -1,0 +1,197 @@
+// The interior-point method of ddjax/sdp/interior_point.py, with one program in each lane.
+// A lane whose program is finished takes the next one from the queue.
+#pragma once
+
+#include "cones.h"
+
+namespace ddjax::DDJAX_ISA {
+
+constexpr double kLadder[16] = {0,    1e-4, 0.004, 0.03, 0.12, 0.25, 0.4,   0.55,
+                                0.68, 0.79, 0.87,  0.93, 0.97, 0.99, 0.998, 1.1};
+constexpr double kBackOff = 0.5;
+constexpr double kCentringFloor = 1e-5, kRegularisation = 1e-15, kTiny = 2.3e-308;
+
+class InteriorPoint {
+ public:
+  InteriorPoint(const SolveJob& job, Queue& queue)
+      : job_(job), queue_(queue), F(Reader(job.layout)), n(F.variables) {
+    for (Array* vector : {&c, &x, &dx, &base, &residual}) vector->resize(n + 1);
+    for (Array* value : {&S, &Z, &S_inverse, &dS, &dZ, &target, &relative}) value->resize(F.length);
+    H.resize(n * n);
+    x[n] = all(1);
+  }
+
+  void run() {
+    for (int lane = 0; lane < kLanes; ++lane) refill(lane);
+    while (any(busy)) {
+      const Mask moved = step();
+      error = moved ? measure() : error;
+      iterations += 1;
+      const Mask going = moved & (error > job_.tolerance) & (iterations < job_.max_iterations);
+      for (int lane = 0; lane < kLanes; ++lane)
+        if (busy[lane] && !going[lane]) {
+          retire(lane);
+          refill(lane);
+        }
+    }
+  }
+
+ private:
+  // One predictor-corrector step. Returns the lanes that could take it.
+  Mask step() {
+    F.apply(x, shift, S);
+    F.inverse(S, S_inverse);
+    if (any(fresh))
+      for (int i = 0; i < F.length; ++i) Z[i] = fresh ? first_mu * S_inverse[i] : Z[i];
+    fresh = Mask{};
+    prepare_newton();
+
+    // The predictor aims straight at the end of the path.
+    for (int i = 0; i < F.length; ++i) target[i] = barrier * S_inverse[i];
+    newton(any(barrier > 0));
+    Steps reach = longest_steps();
+    const Lanes mu = next_mu(min(reach.primal.passed, all(1)), min(reach.dual.passed, all(1)));
+
+    // The corrector aims at μ, and makes up for the predictor's second-order term dZ dS S⁻¹.
+    F.product(dZ, relative, target);
+    F.symmetrise(target, target, [&](int i, Lanes second) { return mu * S_inverse[i] - second; });
+    newton(true);
+    reach = longest_steps();
+    return advance(reach.primal.taken(), reach.dual.taken());
+  }
+
+  // Factor the Schur complement, and form the part of the right side that both directions share.
+  void prepare_newton() {
+    F.schur(Z, S_inverse, H);
+    for (int k = 0; k < n; ++k) H[k * n + k] = H[k * n + k] * (1 + kRegularisation) + kTiny;
+    factor(H.data(), n);
+    for (int k = 0; k < n; ++k) base[k] = -c[k];
+    if (!any(shift > 0)) return;
+    F.product(Z, S_inverse, target);
+    F.symmetrise(target, target, [&](int, Lanes entry) { return shift * entry; });
+    F.add_adjoint(target, base);
+  }
+
+  // The step after which the dual is feasible and Z + dZ + Z dS S⁻¹ meets the target.
+  void newton(bool has_target) {
+    dx = base;
+    if (has_target) F.add_adjoint(target, dx);
+    substitute(H.data(), n, dx.data());
+    dx[n] = Lanes{};
+    F.apply(dx, -shift, dS);
+    F.product(S_inverse, dS, relative);
+    F.product(Z, relative, dZ);
+    F.symmetrise(dZ, dZ, [&](int i, Lanes entry) { return target[i] - Z[i] - entry; });
+  }
+
+  // A bisection on the ladder: the highest rung that has passed, and the one below it.
+  struct Search {
+    int rung[kLanes] = {};
+    Lanes passed = {};
+
+    Lanes ladder(int offset) const {
+      Lanes step;
+      for (int lane = 0; lane < kLanes; ++lane)
+        step[lane] = kLadder[rung[lane] + offset < 0 ? 0 : rung[lane] + offset];
+      return step;
+    }
+    void record(Mask inside, int stride, Lanes step) {
+      for (int lane = 0; lane < kLanes; ++lane) rung[lane] += stride & inside[lane];
+      passed = inside ? step : passed;
+    }
+    Lanes taken() const { return min(passed - kBackOff * (passed - ladder(-1)), all(1)); }
+  };
+  struct Steps {
+    Search primal, dual;
+  };
+
+  Steps longest_steps() {
+    Steps steps;
+    for (int stride = 8; stride > 0; stride /= 2) {
+      const Lanes primal = steps.primal.ladder(stride), dual = steps.dual.ladder(stride);
+      const Mask primal_inside = F.interior(S, dS, primal), dual_inside = F.interior(Z, dZ, dual);
+      steps.primal.record(primal_inside, stride, primal);
+      steps.dual.record(dual_inside, stride, dual);
+    }
+    return steps;
+  }
+
+  // Mehrotra's rule: the further the predictor got, the less the corrector centres.
+  Lanes next_mu(Lanes primal, Lanes dual) const {
+    Lanes now = {}, predicted = {};
+    for (int i = 0; i < F.length; ++i) {
+      now += S[i] * Z[i];
+      predicted += (S[i] + primal * dS[i]) * (Z[i] + dual * dZ[i]);
+    }
+    const Lanes excess = max(now / F.order - barrier, Lanes{});
+    const Lanes ratio = (predicted / F.order - barrier) / (excess + kTiny);
+    const Lanes progress = min(max(ratio, Lanes{}), all(1));
+    return barrier + progress * progress * excess;
+  }
+
+  Mask advance(Lanes primal, Lanes dual) {
+    const Mask moved = busy & (primal > 0) & (dual > 0);
+    for (int k = 0; k < n; ++k) x[k] = moved ? x[k] + primal * dx[k] : x[k];
+    for (int i = 0; i < F.length; ++i) {
+      S[i] += primal * dS[i];
+      Z[i] = moved ? Z[i] + dual * dZ[i] : Z[i];
+    }
+    shift = moved ? (1 - primal) * shift : shift;
+    return moved;
+  }
+
+  // How far the iterate is from feasible, and from the optimum or the point on the central path.
+  Lanes measure() {
+    for (int k = 0; k < n; ++k) residual[k] = -c[k];
+    F.add_adjoint(Z, residual);
+    Lanes infeasibility = {}, scale = {};
+    for (int k = 0; k < n; ++k) {
+      infeasibility = max(abs(residual[k]), infeasibility);
+      scale = max(abs(c[k]), scale);
+    }
+    Lanes distance = dot(S.data(), Z.data(), F.length) / (1 + abs(dot(c.data(), x.data(), n)));
+    if (any(barrier > 0)) {
+      F.product(S, Z, relative);
+      const Lanes off_path = sqrt(abs(F.squared_distance(relative, barrier)));
+      distance = barrier > 0 ? off_path / (barrier + kCentringFloor) : distance;
+    }
+    return max(distance, max(infeasibility / (1 + scale), shift));
+  }
+
+  void refill(int lane) {
+    const std::int64_t next = problem_[lane] = queue_.next++;
+    busy[lane] = fresh[lane] = next < queue_.size ? -1 : 0;
+    shift[lane] = barrier[lane] = 0;
+    if (!busy[lane]) return;
+    F.load(lane, next, job_);
+    load(c.data(), lane, job_.objective, next, n);
+    load(x.data(), lane, job_.start, next, n);
+    shift[lane] = job_.shift[next];
+    first_mu[lane] = job_.mu[next];
+    barrier[lane] = job_.barrier[next];
+    error[lane] = __builtin_inf();
+    iterations[lane] = 0;
+  }
+
+  void retire(int lane) {
+    const std::int64_t done = problem_[lane];
+    store(job_.x, done, n, x.data(), lane);
+    store(job_.duals, done, F.length, Z.data(), lane);
+    job_.error[done] = error[lane];
+    job_.iterations[done] = iterations[lane];
+  }
+
+  const SolveJob& job_;
+  Queue& queue_;
+  std::int64_t problem_[kLanes] = {};
+  Mask busy = {}, fresh = {};
+
+  Cones F;
+  const int n;
+  Array c, x, dx, base, residual, H;
+  Array S, Z, S_inverse, dS, dZ, target;
+  Array relative;  // S⁻¹ dS
+  Lanes shift = {}, barrier = {}, first_mu = {}, error = {}, iterations = {};
+};
+
+}  // namespace ddjax::DDJAX_ISA

@@ -1,0 +1,14 @@
+// Compiled once for each instruction set, with DDJAX_ISA naming a namespace and DDJAX_LANES its width.
+#include "interior_point.h"
+#include "regression.h"
+
+namespace ddjax {
+
+const Kernels DDJAX_KERNELS = {
+    DDJAX_NAME,
+    DDJAX_LANES,
+    [](const SolveJob& job, Queue& queue) { DDJAX_ISA::InteriorPoint(job, queue).run(); },
+    [](const RegressJob& job, Queue& queue) { DDJAX_ISA::Regression(job).run(queue); },
+};
+
+}  // namespace ddjax
