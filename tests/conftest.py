@@ -1,7 +1,15 @@
+import os
 from pathlib import Path
 
-import jax
 import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+
+# Compilation is most of the suite's time, so all its processes share one cache inside the checkout.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 
@@ -9,7 +17,7 @@ jax.config.update("jax_enable_x64", True)
 @pytest.fixture(scope="session")
 def shared():
     """The optional folder of reference cases beside the checkout."""
-    folder = Path(__file__).resolve().parents[2] / "shared"
+    folder = ROOT.parent / "shared"
     if not (folder / "cases").is_dir():
         pytest.skip("the reference cases are not beside this checkout")
     return folder
