@@ -157,6 +157,13 @@ class Affine:
         )
 
 
+def triangle_index(size: int) -> Int[np.ndarray, "size size"]:
+    """For each entry of a symmetric matrix, its place in the lower triangle read row by row."""
+    index = np.zeros((size, size), dtype=int)
+    index[np.tril_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(index, index.T)
+
+
 def join(parts: Sequence[AnyArray]) -> AnyArray:
     static = all(isinstance(part, np.ndarray) for part in parts)
     return np.concatenate(parts) if static else jnp.concatenate(parts)

@@ -56,11 +56,17 @@ class Value(NamedTuple):
         blocks, scalars = self._pairwise(other, jnp.vdot, jnp.vdot)
         return sum(blocks, scalars)
 
-    def is_interior(self) -> Bool[Array, ""]:
+    def is_interior(self, *, unroll: bool = True) -> Bool[Array, ""]:
         inside = (self.scalars > 0).all()
         for block in self.blocks:
-            inside &= linalg.is_positive_definite(block, unroll=True)
+            inside &= linalg.is_positive_definite(block, unroll=unroll)
         return inside
+
+
+def relative_gap(
+    S: Value, Z: Value, c: Float[Array, " variables"], x: Float[Array, " variables"]
+) -> Float[Array, ""]:
+    return jnp.abs(S.inner(Z)) / (1 + jnp.abs(c @ x))
 
 
 class Constraints:
@@ -79,6 +85,9 @@ class Constraints:
         """tr(F_k X) for each variable."""
         parts = (block.adjoint(part) for block, part in zip(self._blocks, X.blocks, strict=True))
         return sum(parts, X.scalars @ self._scalars)[:-1]
+
+    def dual_infeasibility(self, Z: Value, c: Float[Array, " variables"]) -> Float[Array, ""]:
+        return jnp.abs(self.adjoint(Z) - c).max() / (1 + jnp.abs(c).max())
 
     def schur_root(self, X: Value, Y: Value) -> Float[Array, "variables variables"]:
         """A matrix W such that W'W is the inverse of the Schur complement tr(F_k X F_l Y)."""

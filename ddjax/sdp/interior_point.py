@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.arrays import select
-from ddjax.sdp.cones import Constraints, Value
+from ddjax.sdp.cones import Constraints, Value, relative_gap
 from ddjax.sdp.program import Program, Solution, Start
 
 # Step lengths are found by bisection on this ladder with Cholesky tests, which cost far less than
@@ -99,14 +99,13 @@ def _step(
         Z + dZ.scaled(dual),
     )
 
-    infeasibility = jnp.abs(F.adjoint(Z) - c).max() / (1 + jnp.abs(c).max())
     off_path = (S @ Z).shifted(-barrier)
     distance = jnp.where(
         barrier > 0,
         jnp.sqrt(jnp.abs(off_path.inner(off_path.transposed()))) / (barrier + CENTRING_FLOOR),
-        S.inner(Z) / (1 + jnp.abs(c @ x)),
+        relative_gap(S, Z, c, x),
     )
-    error = jnp.maximum(distance, jnp.maximum(infeasibility, shift))
+    error = jnp.maximum(distance, jnp.maximum(F.dual_infeasibility(Z, c), shift))
     return _Iterate(x, shift, Z, error), (primal > 0) & (dual > 0)
 
 

@@ -1,12 +1,13 @@
 """The reference route: cvxpylayers, with SCS and that library's own derivatives.
 
 Its path through diffcp runs in Python, so it serves batch axes and jax.grad but not jit or vmap.
-SCS is used at a tight tolerance because Clarabel gives wrong derivatives there on semidefinite cones.
+It uses SCS at a tight tolerance, since with Clarabel the derivatives of these programs are wrong.
 """
 
+import contextlib
 import functools
+import io
 import warnings
-from typing import Any
 
 import cvxpy as cp
 import diffcp
@@ -16,13 +17,17 @@ import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 from jaxtyping import Array, Bool, Float
 
+from ddjax import linalg
 from ddjax.arrays import select
 from ddjax.errors import UnavailableError
-from ddjax.sdp.cones import Constraints, Value
+from ddjax.sdp.affine import triangle_index
+from ddjax.sdp.cones import Constraints, Value, relative_gap
 from ddjax.sdp.program import Layout, Program, Solution, Start
 from ddjax.sdp.solver import Solver
 
 SCS_SETTINGS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000}
+# The library stacks a batch from single arrays, which takes long to compile for a large one.
+CHUNK = 100
 
 
 class LayersSolver(Solver):
@@ -33,101 +38,130 @@ class LayersSolver(Solver):
         return self.minimise(jax.lax.stop_gradient(program), start)[1]
 
     def minimise(self, program: Program, start: Start) -> tuple[Float[Array, " batch"], Solution]:
-        (x, *duals), returned = _run(program, program.objective, centred=False)
-        value = (program.objective * x).sum(axis=-1)
-        return value, _judge(*jax.lax.stop_gradient((program, x, duals)), returned)
+        parameters, finite = _parameters(program)
+        (x, *duals), returned = _run(_optimum_layer(program.layout), parameters)
+        value = (parameters[0] * x).sum(axis=-1)
+        return value, _judge(*jax.lax.stop_gradient((program, x, duals)), finite & returned)
 
     def centre(
         self, program: Program, start: Start, barrier: Float[Array, " batch"]
     ) -> Float[Array, "batch variables"]:
-        (x,), returned = _run(program, program.objective / barrier[:, None], centred=True)
-        return jnp.where(returned[:, None], x, jnp.nan)
+        parameters, finite, axes = _whitened_parameters(program, start, barrier)
+        (step,), returned = _run(_centre_layer(program.layout), parameters)
+        x = start.x + jnp.einsum("bi,bij->bj", step, axes)
+        return jnp.where((finite & returned)[:, None], x, jnp.nan)
 
 
-def _run(program: Program, objective: Array, *, centred: bool) -> tuple[list[Array], Array]:
-    """The layer's outputs, and which programs it returned any for."""
-    parameters, finite = _parameters(program, objective)
-    layer = _layer(program.layout, centred)
+def _run(layer: CvxpyLayer, parameters: list[Array]) -> tuple[list[Array], Bool[np.ndarray, " b"]]:
+    """The layer's outputs, and for which programs it returned any.
+
+    diffcp gives up a whole batch for one failure, so a batch that fails is split.
+    """
+    count = len(parameters[0])
+    if count <= CHUNK:
+        with contextlib.suppress(diffcp.SolverError):
+            return _call(layer, parameters), np.ones(count, bool)
+    if count == 1:
+        shapes = (variable.shape for variable in layer.ctx.var_recover)
+        return [jnp.zeros((1, *shape)) for shape in shapes], np.zeros(1, bool)
+    size = min(CHUNK, (count + 1) // 2)
+    parts = [_run(layer, [p[i : i + size] for p in parameters]) for i in range(0, count, size)]
+    outputs, returned = zip(*parts, strict=True)
+    return [jnp.concatenate(part) for part in zip(*outputs, strict=True)], np.concatenate(returned)
+
+
+def _call(layer: CvxpyLayer, parameters: list[Array]) -> list[Array]:
     try:
-        outputs, returned = _call(layer, parameters)
+        # SCS reports an inaccurate solve on stdout and diffcp warns of it. `_judge` measures it.
+        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+            warnings.filterwarnings("ignore", "Solved/Inaccurate")
+            return list(layer(*parameters))
     except (jax.errors.TracerArrayConversionError, NotImplementedError):
         raise UnavailableError(
-            "cvxpylayers solves in Python, so it cannot run under jit, vmap or forward mode. "
-            "Pass a recording with batch axes and use jax.grad, or use the solver native or jax."
+            "cvxpylayers solves in Python, so it cannot run under jit or vmap. Pass a recording "
+            "with batch axes and differentiate with jax.grad, or use the solver native or jax."
         ) from None
-    if outputs is None:
-        outputs = [jnp.zeros((len(finite), *shape)) for shape in _shapes(program.layout, centred)]
-    return outputs, finite & returned
 
 
-def _call(layer: CvxpyLayer, parameters: list[Array]) -> tuple[Any, Bool[np.ndarray, " batch"]]:
-    """diffcp gives up a whole batch for one failure, so a failed batch is split."""
-    count = len(parameters[0])
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solved/Inaccurate")  # `_judge` measures that
-            return list(layer(*parameters)), np.ones(count, bool)
-    except diffcp.SolverError:
-        if count == 1:
-            return None, np.zeros(1, bool)
-    halves = [
-        _call(layer, [p[part] for p in parameters]) for part in np.array_split(np.arange(count), 2)
-    ]
-    returned = np.concatenate([flags for _, flags in halves])
-    like = next((outputs for outputs, _ in halves if outputs is not None), None)
-    if like is None:
-        return None, returned
-    filled = [
-        outputs or [jnp.zeros((len(flags), *output.shape[1:])) for output in like]
-        for outputs, flags in halves
-    ]
-    return [jnp.concatenate(parts) for parts in zip(*filled, strict=True)], returned
+def _coefficients(program: Program) -> Value:
+    """F_k for each of (x, 1), along a leading axis."""
+    points = jnp.eye(program.layout.variables + 1)
+    return Value(tuple(jax.vmap(block)(points) for block in program.blocks()), program.scalars().T)
 
 
-def _shapes(layout: Layout, centred: bool) -> list[tuple[int, ...]]:
-    duals = [(block.size, block.size) for block in layout.blocks] + [layout.scalars.shape[:1]]
-    return [(layout.variables,), *([] if centred else duals)]
-
-
-@jax.jit
-@jax.vmap
-def _parameters(program: Program, objective: Array) -> tuple[list[Array], Bool[Array, ""]]:
-    """The objective, and each cone's dense coefficients with one column for each of (x, 1)."""
-    parameters = [objective]
-    for block in program.blocks():
-        coefficients = jax.vmap(block, out_axes=-1)(jnp.eye(program.layout.variables + 1))
-        parameters.append(coefficients[np.tril_indices(block.layout.size)])
-    if program.layout.scalars.shape[0]:
-        parameters.append(program.scalars())
+def _pack(objective: Array, F: Value) -> tuple[list[Array], Bool[Array, ""]]:
+    """The layer's parameters, which are zero unless they are all finite, and whether they are."""
+    triangles = [block[:, *np.tril_indices(block.shape[-1])].T for block in F.blocks]
+    parameters = [objective, *triangles, *([F.scalars.T] if F.scalars.size else [])]
     finite = jnp.stack([jnp.isfinite(parameter).all() for parameter in parameters]).all()
     return select(finite, parameters, [jnp.zeros_like(p) for p in parameters]), finite
 
 
-@functools.lru_cache(maxsize=64)
-def _layer(layout: Layout, centred: bool) -> CvxpyLayer:
-    x, objective = cp.Variable(layout.variables), cp.Parameter(layout.variables)
-    parameters, point = [objective], cp.hstack([x, np.ones(1)])
+@jax.jit
+@jax.vmap
+def _parameters(program: Program) -> tuple[list[Array], Bool[Array, ""]]:
+    return _pack(program.objective, _coefficients(program))
 
-    def affine(rows: int) -> cp.Expression:
-        parameters.append(cp.Parameter((rows, layout.variables + 1)))
-        return parameters[-1] @ point
 
-    blocks = []
-    for size in (block.size for block in layout.blocks):
-        index = np.zeros((size, size), dtype=int)
-        index[np.tril_indices(size)] = np.arange(size * (size + 1) // 2)
-        entries = affine(size * (size + 1) // 2)[np.maximum(index, index.T).ravel()]
-        blocks.append(cp.reshape(entries, (size, size), order="C"))
-    scalars = [affine(layout.scalars.shape[0])] if layout.scalars.shape[0] else []
+@jax.jit
+@jax.vmap
+def _whitened_parameters(
+    program: Program, start: Start, barrier: Float[Array, ""]
+) -> tuple[list[Array], Bool[Array, ""], Float[Array, "variables variables"]]:
+    """The same centre in coordinates where the barrier's Hessian at the start is the identity.
 
-    if centred:
-        barrier = sum(map(cp.log_det, blocks)) + sum(cp.sum(cp.log(rows)) for rows in scalars)
-        problem = cp.Problem(cp.Minimize(objective @ x - barrier))
-        return CvxpyLayer(problem, parameters, [x], solver_args=SCS_SETTINGS)
-    constraints = [block >> 0 for block in blocks] + [rows >= 0 for rows in scalars]
-    outputs = [x, *(constraint.dual_variables[0] for constraint in constraints)]
-    problem = cp.Problem(cp.Minimize(objective @ x), constraints)
-    return CvxpyLayer(problem, parameters, outputs, solver_args=SCS_SETTINGS)
+    A first-order solver needs that near the boundary. The centre does not depend on coordinates,
+    so they are held fixed under differentiation.
+    """
+    fixed = Constraints(jax.lax.stop_gradient(program))
+    S = fixed(start.x).shifted(start.shift)
+    S_inverse = S.inverse()
+    frame = (fixed.schur_root(S_inverse, S_inverse), [*map(linalg.inverse_root, S.blocks)])
+    axes, roots, row_scales = jax.tree.map(jnp.nan_to_num, (*frame, S_inverse.scalars))
+    change = jnp.block([[axes, jnp.zeros((len(axes), 1))], [start.x[None], jnp.ones((1, 1))]])
+    F = jax.tree.map(lambda cone: jnp.tensordot(change, cone, 1), _coefficients(program))
+    blocks = tuple(W @ block @ W.T for W, block in zip(roots, F.blocks, strict=True))
+    return *_pack(axes @ program.objective / barrier, Value(blocks, F.scalars * row_scales)), axes
+
+
+class _Template:
+    """A cvxpy model of a layout, whose parameters are those of `_pack`."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.x = cp.Variable(layout.variables)
+        self.parameters = [cp.Parameter(layout.variables)]
+        self.objective = self.parameters[0] @ self.x
+        self.blocks = [self._symmetric(block.size) for block in layout.blocks]
+        rows = layout.scalars.shape[0]
+        self.scalars = [self._affine(rows)] if rows else []
+
+    def _affine(self, rows: int) -> cp.Expression:
+        self.parameters.append(cp.Parameter((rows, self.x.size + 1)))
+        return self.parameters[-1] @ cp.hstack([self.x, np.ones(1)])
+
+    def _symmetric(self, size: int) -> cp.Expression:
+        triangle = self._affine(size * (size + 1) // 2)
+        return cp.reshape(triangle[triangle_index(size).ravel()], (size, size), order="C")
+
+    def constraints(self) -> list[cp.Constraint]:
+        return [block >> 0 for block in self.blocks] + [rows >= 0 for rows in self.scalars]
+
+
+@functools.lru_cache(maxsize=32)
+def _optimum_layer(layout: Layout) -> CvxpyLayer:
+    model = _Template(layout)
+    constraints = model.constraints()
+    outputs = [model.x, *(constraint.dual_variables[0] for constraint in constraints)]
+    problem = cp.Problem(cp.Minimize(model.objective), constraints)
+    return CvxpyLayer(problem, model.parameters, outputs, solver_args=SCS_SETTINGS)
+
+
+@functools.lru_cache(maxsize=32)
+def _centre_layer(layout: Layout) -> CvxpyLayer:
+    model = _Template(layout)
+    logarithms = [*map(cp.log_det, model.blocks), *(cp.sum(cp.log(g)) for g in model.scalars)]
+    problem = cp.Problem(cp.Minimize(model.objective - sum(logarithms)))
+    return CvxpyLayer(problem, model.parameters, [model.x], solver_args=SCS_SETTINGS)
 
 
 @jax.jit
@@ -138,10 +172,8 @@ def _judge(program: Program, x: Array, duals: list[Array], returned: Array) -> S
     Z = Value(tuple(duals[:count]), duals[count] if duals[count:] else jnp.zeros(0))
     F, c = Constraints(program), program.objective
     S = F(x)
-    gap = jnp.abs(S.inner(Z)) / (1 + jnp.abs(c @ x))
-    infeasibility = jnp.abs(F.adjoint(Z) - c).max() / (1 + jnp.abs(c).max())
     shifts = 10.0 ** jnp.arange(-12, 1)
-    inside = jax.vmap(lambda shift: S.shifted(shift).is_interior())(shifts)
+    inside = jax.vmap(lambda shift: S.shifted(shift).is_interior(unroll=False))(shifts)
     violation = jnp.where(inside, shifts, jnp.inf).min()
-    error = jnp.where(returned, jnp.maximum(gap, jnp.maximum(infeasibility, violation)), jnp.inf)
-    return Solution(x, Z.blocks, Z.scalars, error, jnp.int32(0))
+    error = jnp.stack([relative_gap(S, Z, c, x), F.dual_infeasibility(Z, c), violation]).max()
+    return Solution(x, Z.blocks, Z.scalars, jnp.where(returned, error, jnp.inf), jnp.int32(0))

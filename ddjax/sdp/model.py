@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ddjax.arrays import AnyArray
-from ddjax.sdp.affine import CONSTANT, Affine, join, pick
+from ddjax.sdp.affine import CONSTANT, Affine, join, pick, triangle_index
 from ddjax.sdp.program import BlockLayout, Layout, Pattern, Program
 
 Frame = Int[np.ndarray, " columns"]
@@ -92,9 +92,7 @@ class Model:
         return self.matrix(1, 1)
 
     def symmetric(self, size: int) -> Affine:
-        index = np.zeros((size, size), dtype=int)
-        index[np.tril_indices(size)] = self._fresh(size * (size + 1) // 2)
-        return Affine.of(np.maximum(index, index.T))
+        return Affine.of(self._fresh(size * (size + 1) // 2)[triangle_index(size)])
 
     def inequality(self) -> Inequality:
         """A new, empty block."""

@@ -172,6 +172,13 @@ class Start(NamedTuple):
     shift: Float[Array, "*batch"]
     mu: Float[Array, "*batch"]
 
+    @staticmethod
+    def cold(program: Program) -> "Start":
+        """For one program of which nothing is known: far inside both cones, at x = 0."""
+        x = jnp.zeros(program.layout.variables)
+        shift = 100 * (program.depth(x) + jnp.abs(program.scalars()[:, -1]).max(initial=0.0))
+        return Start(x, shift, 100 * shift * (1 + jnp.abs(program.objective).max()))
+
 
 class Solution(NamedTuple):
     """A solver's last iterate.
