@@ -3,6 +3,7 @@
 import functools
 import itertools
 import os
+import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from typing import Any, NamedTuple, TypeAlias
@@ -48,14 +49,15 @@ def find_devices(platform: str | None) -> tuple[Any, ...]:
 
 
 @in_float64
-def run_job(job: Job) -> Outcomes:
+def run_job(job: Job, abandoned: threading.Event | None = None) -> Outcomes:
     devices = find_devices(job.trial.platform)[: None if job.trial.traceable else 1]
     size = job.chunk * len(devices)
-    with jax.default_device(devices[0]):
-        parts = [
-            _run_chunk(job.trial, job.networks[start : start + size], size, devices)
-            for start in range(0, len(job.networks), size)
-        ]
+    parts = []
+    for start in range(0, len(job.networks), size):
+        if abandoned is not None and abandoned.is_set():
+            raise futures.CancelledError
+        with jax.default_device(devices[0]):
+            parts.append(_run_chunk(job.trial, job.networks[start : start + size], size, devices))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -94,10 +96,12 @@ def sharded(devices: tuple[Any, ...]) -> Callable[[Trial, Indices], Any]:
 
 def run_in_threads(jobs: Iterable[Job], threads: int) -> Finished:
     """XLA spreads small operations badly over cores, but runs independent calls side by side."""
-    pool = futures.ThreadPoolExecutor(threads, "ddjax")
+    pool, abandoned = futures.ThreadPoolExecutor(threads, "ddjax"), threading.Event()
+    submit = functools.partial(pool.submit, run_job, abandoned=abandoned)
     try:
-        yield from stream(jobs, functools.partial(pool.submit, run_job), futures.wait, 2 * threads)
+        yield from stream(jobs, submit, futures.wait, 2 * threads)
     finally:
+        abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
 
 

@@ -60,9 +60,12 @@ class Plan:
         }
 
     def jobs(self, results: Results) -> Iterator[Job]:
-        """One for each block that is not done. A resumed store keeps its own size of block."""
+        """One for each block that is not done. A resumed store keeps its own size of block.
+
+        The cells take turns, so that two threads or workers can compile for two of them at once.
+        """
         block = results.description["block"]
-        for cell, index in np.argwhere(~results.done[...]).tolist():
+        for index, cell in np.argwhere(~results.done[...].T).tolist():
             networks = range(self.study.networks)[index * block : (index + 1) * block]
             chunk = min(self.chunks[cell], -(-block // self.devices))
             yield Job(cell, networks, self.trials[cell], chunk)

@@ -5,6 +5,8 @@ traced, so a sweep over them compiles nothing new.
 """
 
 import functools
+import threading
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -98,7 +100,7 @@ class Trial(eqx.Module):
         if self.centralized:
             outcomes, claims = _design_centrally(recordings, self.specification, self.solver)
         else:
-            design = _design if self.traceable else _design.__wrapped__
+            design = _compiled_design if self.traceable else _design
             outcomes, claims = design(recordings, self.specification, self.solver, bool(self.keep))
         outcomes["proved"] = _prove(networks, claims)
         if "gain" in self.keep:
@@ -114,6 +116,24 @@ class Trial(eqx.Module):
         return self.solver != "cvxpylayers"
 
 
+def _compile_once(stage: Callable[..., Any]) -> Callable[..., Any]:
+    """Threads that meet a new shape together would each compile it, so all but one wait."""
+    locks: dict[Any, threading.Lock] = {}
+    compiled: set[Any] = set()
+
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = (structure, *(getattr(leaf, "shape", leaf) for leaf in leaves))
+        with locks.setdefault(signature, threading.Lock()):
+            if signature not in compiled:
+                compiled.add(signature)
+                return stage(*arguments)
+        return stage(*arguments)
+
+    return call
+
+
+@_compile_once
 @jax.jit
 def _draw(family: Family, seed: Array, indices: Indices) -> tuple[Network, PRNGKeyArray]:
     """The networks, and the keys of their experiments. Both depend on seed and index alone."""
@@ -126,6 +146,7 @@ def _draw(family: Family, seed: Array, indices: Indices) -> tuple[Network, PRNGK
     return jax.vmap(draw_one)(indices)
 
 
+@_compile_once
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _record(
     keys: PRNGKeyArray, networks: Network, levels: Any, samples: int, boundary: bool
@@ -136,12 +157,14 @@ def _record(
     return jax.vmap(record_one)(keys, networks)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
 def _design(
     recordings: Recording, specification: Specification, solver: str, smooth: bool
 ) -> tuple[Outcomes, Claim]:
     design = synthesize(recordings, specification, solver, smooth=smooth)
     return _verdicts(design.status, design.margin), Claim.of(design)
+
+
+_compiled_design = _compile_once(jax.jit(_design, static_argnums=(2, 3)))
 
 
 def _design_centrally(
@@ -156,10 +179,11 @@ def _verdicts(status: Int[Array, "networks units"], margin: Array) -> Outcomes:
     return {"certified": certified, "unit_count": counts, "margin": margin.min(axis=-1)}
 
 
-_prove = jax.jit(jax.vmap(prove_locally))
-_costs = jax.jit(jax.vmap(functools.partial(closed_loop_cost, steps=COST_STEPS)))
+_prove = _compile_once(jax.jit(jax.vmap(prove_locally)))
+_costs = _compile_once(jax.jit(jax.vmap(functools.partial(closed_loop_cost, steps=COST_STEPS))))
 
 
+@_compile_once
 @jax.jit
 def _radii(networks: Network, gains: Array) -> Float[Array, " networks"]:
     """One at a time, so that memory holds one dense matrix and a network without gains is free."""

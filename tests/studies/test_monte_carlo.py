@@ -76,13 +76,13 @@ def test_a_network_depends_on_seed_and_index_alone():
 
 
 def test_the_audit_catches_a_synthesis_that_lies(monkeypatch):
-    honest = trial._design
+    honest = trial._compiled_design
 
     def lying(*arguments):
         outcomes, claims = honest(*arguments)
         return outcomes, dataclasses.replace(claims, gain=claims.gain.at[3, 7].multiply(-1))
 
-    monkeypatch.setattr(trial, "_design", lying)
+    monkeypatch.setattr(trial, "_compiled_design", lying)
     result = run_study(Study(20, noise=1e-4))
     assert result.false_certificates.item() == 1
     assert np.flatnonzero(result.audit == Verdict.FALSE).tolist() == [3]
