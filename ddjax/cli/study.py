@@ -94,11 +94,15 @@ def _list_of(parse: Callable[[str], Any], form: str) -> Callable[[str], list[Any
 
 
 def run(args: argparse.Namespace) -> int:
+    import jax
+
     from ddjax.studies.monte_carlo import collect
     from ddjax.studies.settings import Study
     from ddjax.studies.summary import summarize
 
     _check_flags(args)
+    # A study has one thread for each core already, and handing work to further ones costs time.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     given = {name: v for name in ("networks", *_NAMES) if (v := getattr(args, name)) is not None}
     study = Study(**given) if args.file is None else Study.from_toml(args.file, **given)
     if args.replay is not None:

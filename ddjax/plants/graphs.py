@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ def require_graph(units: int, extra_edges: int) -> None:
         )
 
 
+@functools.cache
 def chord_slots(units: int, extra_edges: int) -> int:
     """The fewest slots for chords that some unit overflows with at most OVERFLOW_PROBABILITY.
 
@@ -95,8 +97,7 @@ def _chord_lists(key: PRNGKeyArray, units: int, count: int) -> tuple[Array, Arra
         redraw = jnp.where(repeated.any(), repeated, slot.max() >= slots)
         return chords, redraw, tries + 1, ends, slot
 
-    start: tuple[Array, ...]
-    start = (position[:count], jnp.ones(count, bool), jnp.uint32(0), position, position)
+    start: Any = (position[:count], jnp.ones(count, bool), jnp.uint32(0), position, position)
     chords, _, _, ends, slot = jax.lax.while_loop(lambda state: state[1].any(), attempt, start)
     unit, end = jnp.divmod(ends, len(position))
     other = _ends(chords, units)[(end + count) % len(position)]

@@ -1,5 +1,6 @@
 """A job is a run of consecutive networks of one cell: what a thread or a worker takes at a time."""
 
+import contextlib
 import functools
 import itertools
 import os
@@ -56,9 +57,21 @@ def run_job(job: Job, abandoned: threading.Event | None = None) -> Outcomes:
     for start in range(0, len(job.networks), size):
         if abandoned is not None and abandoned.is_set():
             raise futures.CancelledError
-        with jax.default_device(devices[0]):
+        with jax.default_device(devices[0]), _within_memory(job):
             parts.append(_run_chunk(job.trial, job.networks[start : start + size], size, devices))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+@contextlib.contextmanager
+def _within_memory(job: Job) -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+            raise
+        raise UnavailableError(
+            f"the device has too little memory for a chunk of {job.chunk:,} such networks"
+        ) from None
 
 
 def _run_chunk(trial: Trial, wanted: range, size: int, devices: tuple[Any, ...]) -> Outcomes:
@@ -97,9 +110,9 @@ def sharded(devices: tuple[Any, ...]) -> Callable[[Trial, Indices], Any]:
 def run_in_threads(jobs: Iterable[Job], threads: int) -> Finished:
     """XLA spreads small operations badly over cores, but runs independent calls side by side."""
     pool, abandoned = futures.ThreadPoolExecutor(threads, "ddjax"), threading.Event()
-    submit = functools.partial(pool.submit, run_job, abandoned=abandoned)
+    work = functools.partial(run_job, abandoned=abandoned)
     try:
-        yield from stream(jobs, submit, futures.wait, 2 * threads)
+        yield from stream(jobs, lambda job: pool.submit(work, job), futures.wait, 2 * threads)
     finally:
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
@@ -109,7 +122,8 @@ def stream(
     jobs: Iterable[Job], submit: Callable[[Job], Any], wait: Callable[..., Any], window: int
 ) -> Iterator[tuple[Job, Outcomes]]:
     """Each job as it finishes. No more than `window` are under way, which keeps memory flat."""
-    waiting, running = iter(jobs), {}
+    waiting = iter(jobs)
+    running: dict[Any, Job] = {}
     while True:
         for job in itertools.islice(waiting, window - len(running)):
             running[submit(job)] = job

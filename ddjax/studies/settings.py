@@ -19,7 +19,7 @@ from jaxtyping import PRNGKeyArray
 from ddjax.errors import InputError, require_choice
 from ddjax.evidence.sizes import Sizes
 from ddjax.plants.discretization import DISCRETIZATIONS
-from ddjax.plants.graphs import require_graph
+from ddjax.plants.graphs import chord_slots, require_graph
 from ddjax.plants.microgrid import CONSTANT_POWER_LOADS, PERIOD, Ranges
 from ddjax.plants.network import Network
 from ddjax.precision import in_float64
@@ -58,13 +58,14 @@ CHOICES = {
     "noise_model": specification.NOISE_MODELS,
 }
 WHOLE_NUMBERS = {
-    "networks": (1, 10**9),
-    "units": (1, 10**7),
-    "extra_edges": (0, 10**8),
+    "networks": (1, 10**8),
+    "units": (1, 10**6),
+    "extra_edges": (0, 10**7),
     "samples": (1, 10**7),
     "seed": (0, 2**63 - 1),
 }
 MOST_CELLS = 100_000
+MOST_NEIGHBOUR_VALUES = 400_000_000
 
 
 class Study:
@@ -162,6 +163,11 @@ def specify(cell: Cell) -> specification.Specification:
 
 def _check_microgrid(cell: Cell) -> None:
     require_graph(cell["units"], cell["extra_edges"])
+    slots = 2 + chord_slots(cell["units"], cell["extra_edges"])
+    if (values := cell["samples"] * cell["units"] * slots) > MOST_NEIGHBOUR_VALUES:
+        raise InputError(
+            f"samples × units × largest degree is {values:,}; the limit is {MOST_NEIGHBOUR_VALUES:,}"
+        )
     Ranges(**{name: cell[name] for name in RANGES})
     if not 0 < cell["period"] < math.inf:
         raise InputError(f"period must be a finite number above 0; got {cell['period']}")

@@ -45,6 +45,7 @@ def test_lists_are_as_narrow_as_the_overflow_probability_allows(units, extra):
 
 def test_a_graph_that_overflows_is_drawn_again(monkeypatch):
     monkeypatch.setattr(graphs, "OVERFLOW_PROBABILITY", 2.0)
+    monkeypatch.setattr(graphs, "chord_slots", graphs.chord_slots.__wrapped__)
     neighbours, _ = draw(50, 21, 10)
     assert neighbours.shape[-1] == 4
     assert ((neighbours >= 0).sum(axis=(1, 2)) == 2 * 31).all()
