@@ -78,7 +78,7 @@ ffi::Error run(void (*kernel)(const Job&, Queue&), const Job& job, std::int64_t 
 
 ffi::Error solve(ffi::RemainingArgs arguments, Output x, Output duals, Output error,
                  Output iterations, ffi::Span<const std::int32_t> layout, double tolerance,
-                 std::int32_t max_iterations) {
+                 std::int32_t max_iterations, bool centring) {
   std::vector<const double*> in;
   std::int64_t numbers = 0;
   for (std::size_t i = 0; i < arguments.size(); ++i) {
@@ -89,7 +89,7 @@ ffi::Error solve(ffi::RemainingArgs arguments, Output x, Output duals, Output er
   }
   const SolveJob job{layout.begin(),  in[0], in[1], in[2], in[3], in[4], in[5], in.data() + 6,
                      x->typed_data(), duals->typed_data(), error->typed_data(),
-                     iterations->typed_data(), tolerance, max_iterations};
+                     iterations->typed_data(), tolerance, max_iterations, centring};
   return run(kernels().solve, job, error->element_count(), numbers / kSolveGrain);
 }
 
@@ -119,7 +119,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_solve, ddjax::solve,
                                   .Ret<ddjax::Input>()
                                   .Attr<ffi::Span<const std::int32_t>>("layout")
                                   .Attr<double>("tolerance")
-                                  .Attr<std::int32_t>("max_iterations"));
+                                  .Attr<std::int32_t>("max_iterations")
+                                  .Attr<bool>("centring"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_regress, ddjax::regress,
                               ffi::Ffi::Bind()

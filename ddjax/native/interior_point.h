@@ -8,8 +8,8 @@ namespace ddjax::DDJAX_ISA {
 
 constexpr double kLadder[16] = {0,    1e-4, 0.004, 0.03, 0.12, 0.25, 0.4,   0.55,
                                 0.68, 0.79, 0.87,  0.93, 0.97, 0.99, 0.998, 1.1};
-constexpr double kBackOff = 0.5;
-constexpr double kCentringFloor = 1e-5, kRegularisation = 1e-15, kTiny = 2.3e-308;
+constexpr double kBackOff = 0.4, kCentringRate = 0.2, kCentringFloor = 1e-5, kNearlySolved = 1e-6;
+constexpr double kRegularisation = 3e-14, kTiny = 2.3e-308;
 
 class InteriorPoint {
  public:
@@ -25,7 +25,6 @@ class InteriorPoint {
     for (int lane = 0; lane < kLanes; ++lane) refill(lane);
     while (any(busy)) {
       const Mask moved = step();
-      error = moved ? measure() : error;
       iterations += 1;
       const Mask going = moved & (error > job_.tolerance) & (iterations < job_.max_iterations);
       for (int lane = 0; lane < kLanes; ++lane)
@@ -37,7 +36,7 @@ class InteriorPoint {
   }
 
  private:
-  // One predictor-corrector step. Returns the lanes that could take it.
+  // One step. Returns the lanes that could take it.
   Mask step() {
     F.apply(x, shift, S);
     F.inverse(S, S_inverse);
@@ -46,18 +45,29 @@ class InteriorPoint {
     fresh = Mask{};
     prepare_newton();
 
-    // The predictor aims straight at the end of the path.
-    for (int i = 0; i < F.length; ++i) target[i] = barrier * S_inverse[i];
-    newton(any(barrier > 0));
-    Steps reach = longest_steps();
-    const Lanes mu = next_mu(min(reach.primal.passed, all(1)), min(reach.dual.passed, all(1)));
-
-    // The corrector aims at μ, and makes up for the predictor's second-order term dZ dS S⁻¹.
-    F.product(dZ, relative, target);
-    F.symmetrise(target, target, [&](int i, Lanes second) { return mu * S_inverse[i] - second; });
-    newton(true);
-    reach = longest_steps();
+    const Lanes mu = dot(S.data(), Z.data(), F.length) / F.order;
+    if (job_.centring) {
+      const Lanes next_mu = max(kCentringRate * mu, barrier);
+      for (int i = 0; i < F.length; ++i) target[i] = next_mu * S_inverse[i];
+    } else {
+      predict(mu);
+    }
+    newton<true>();
+    const Steps reach = longest_steps();
     return advance(reach.primal.taken(), reach.dual.taken());
+  }
+
+  // Mehrotra's target: the further a step straight at the optimum gets, the lower the next μ.
+  // It also makes up for that step's second-order term dZ dS S⁻¹.
+  void predict(Lanes mu) {
+    newton<false>();
+    const Steps reach = longest_steps();
+    const Lanes primal = min(reach.primal.passed, all(1)), dual = min(reach.dual.passed, all(1));
+    Lanes gap = {};
+    for (int i = 0; i < F.length; ++i) gap += (S[i] + primal * dS[i]) * (Z[i] + dual * dZ[i]);
+    const Lanes ratio = min(gap / (F.order * mu), all(1)), next_mu = ratio * ratio * mu;
+    F.product(dZ, relative, target);
+    F.symmetrise(target, target, [&](int i, Lanes term) { return next_mu * S_inverse[i] - term; });
   }
 
   // Factor the Schur complement, and form the part of the right side that both directions share.
@@ -73,15 +83,18 @@ class InteriorPoint {
   }
 
   // The step after which the dual is feasible and Z + dZ + Z dS S⁻¹ meets the target.
-  void newton(bool has_target) {
+  template <bool kHasTarget>
+  void newton() {
     dx = base;
-    if (has_target) F.add_adjoint(target, dx);
+    if (kHasTarget) F.add_adjoint(target, dx);
     substitute(H.data(), n, dx.data());
     dx[n] = Lanes{};
     F.apply(dx, -shift, dS);
     F.product(S_inverse, dS, relative);
     F.product(Z, relative, dZ);
-    F.symmetrise(dZ, dZ, [&](int i, Lanes entry) { return target[i] - Z[i] - entry; });
+    F.symmetrise(dZ, dZ, [&](int i, Lanes entry) {
+      return kHasTarget ? target[i] - Z[i] - entry : -Z[i] - entry;
+    });
   }
 
   // A bisection on the ladder: the highest rung that has passed, and the one below it.
@@ -116,32 +129,25 @@ class InteriorPoint {
     return steps;
   }
 
-  // Mehrotra's rule: the further the predictor got, the less the corrector centres.
-  Lanes next_mu(Lanes primal, Lanes dual) const {
-    Lanes now = {}, predicted = {};
-    for (int i = 0; i < F.length; ++i) {
-      now += S[i] * Z[i];
-      predicted += (S[i] + primal * dS[i]) * (Z[i] + dual * dZ[i]);
-    }
-    const Lanes excess = max(now / F.order - barrier, Lanes{});
-    const Lanes ratio = (predicted / F.order - barrier) / (excess + kTiny);
-    const Lanes progress = min(max(ratio, Lanes{}), all(1));
-    return barrier + progress * progress * excess;
-  }
-
+  // Take the step, unless it is empty or rounding has begun to undo the progress.
   Mask advance(Lanes primal, Lanes dual) {
-    const Mask moved = busy & (primal > 0) & (dual > 0);
-    for (int k = 0; k < n; ++k) x[k] = moved ? x[k] + primal * dx[k] : x[k];
+    for (int k = 0; k < n; ++k) dx[k] = x[k] + primal * dx[k];
     for (int i = 0; i < F.length; ++i) {
-      S[i] += primal * dS[i];
-      Z[i] = moved ? Z[i] + dual * dZ[i] : Z[i];
+      dS[i] = S[i] + primal * dS[i];
+      dZ[i] = Z[i] + dual * dZ[i];
     }
-    shift = moved ? (1 - primal) * shift : shift;
+    const Lanes next_shift = (1 - primal) * shift, next_error = measure(dx, dS, dZ, next_shift);
+    const Mask spoilt = (error < kNearlySolved) & (next_error > error);
+    const Mask moved = busy & (primal > 0) & (dual > 0) & ~spoilt;
+    for (int k = 0; k < n; ++k) x[k] = moved ? dx[k] : x[k];
+    for (int i = 0; i < F.length; ++i) Z[i] = moved ? dZ[i] : Z[i];
+    shift = moved ? next_shift : shift;
+    error = moved ? next_error : error;
     return moved;
   }
 
   // How far the iterate is from feasible, and from the optimum or the point on the central path.
-  Lanes measure() {
+  Lanes measure(const Array& x, const Array& S, const Array& Z, Lanes shift) {
     for (int k = 0; k < n; ++k) residual[k] = -c[k];
     F.add_adjoint(Z, residual);
     Lanes infeasibility = {}, scale = {};
@@ -149,11 +155,12 @@ class InteriorPoint {
       infeasibility = max(abs(residual[k]), infeasibility);
       scale = max(abs(c[k]), scale);
     }
-    Lanes distance = dot(S.data(), Z.data(), F.length) / (1 + abs(dot(c.data(), x.data(), n)));
-    if (any(barrier > 0)) {
+    Lanes distance;
+    if (job_.centring) {
       F.product(S, Z, relative);
-      const Lanes off_path = sqrt(abs(F.squared_distance(relative, barrier)));
-      distance = barrier > 0 ? off_path / (barrier + kCentringFloor) : distance;
+      distance = sqrt(abs(F.squared_distance(relative, barrier))) / (barrier + kCentringFloor);
+    } else {
+      distance = abs(dot(S.data(), Z.data(), F.length)) / (1 + abs(dot(c.data(), x.data(), n)));
     }
     return max(distance, max(infeasibility / (1 + scale), shift));
   }
@@ -161,7 +168,7 @@ class InteriorPoint {
   void refill(int lane) {
     const std::int64_t next = problem_[lane] = queue_.next++;
     busy[lane] = fresh[lane] = next < queue_.size ? -1 : 0;
-    shift[lane] = barrier[lane] = 0;
+    shift[lane] = 0;
     if (!busy[lane]) return;
     F.load(lane, next, job_);
     load(c.data(), lane, job_.objective, next, n);

@@ -20,6 +20,7 @@ struct SolveJob {
   double *x, *duals, *error, *iterations;
   double tolerance;
   int max_iterations;
+  bool centring;  // stop on the central path at `barrier`, not at the optimum
 };
 
 struct RegressJob {

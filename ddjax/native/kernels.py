@@ -39,6 +39,7 @@ def solve(
     dual_size: int,
     tolerance: float,
     max_iterations: int,
+    centring: bool,
 ) -> Sequence[Array]:
     """x, the flat duals, the error and the iteration count of ddjax/native/interior_point.h.
 
@@ -52,4 +53,5 @@ def solve(
         layout=layout,
         tolerance=np.float64(tolerance),
         max_iterations=np.int32(max_iterations),
+        centring=centring,
     )

@@ -13,8 +13,6 @@ from jaxtyping import Array, Bool, Float
 from ddjax import linalg
 from ddjax.sdp.program import Program, homogeneous
 
-_REGULARISATION = 1e-15
-
 
 class Value(NamedTuple):
     """An element of the product of cones."""
@@ -89,11 +87,13 @@ class Constraints:
     def dual_infeasibility(self, Z: Value, c: Float[Array, " variables"]) -> Float[Array, ""]:
         return jnp.abs(self.adjoint(Z) - c).max() / (1 + jnp.abs(c).max())
 
-    def schur_root(self, X: Value, Y: Value) -> Float[Array, "variables variables"]:
+    def schur_root(
+        self, X: Value, Y: Value, regularisation: float = 1e-15
+    ) -> Float[Array, "variables variables"]:
         """A matrix W such that W'W is the inverse of the Schur complement tr(F_k X F_l Y)."""
         A = self._scalars[:, :-1]
         H = (A.T * X.scalars * Y.scalars) @ A
         for block, *pair in zip(self._blocks, X.blocks, Y.blocks, strict=True):
             H += block.schur(*pair)
-        floor = _REGULARISATION * jnp.diagonal(H) + jnp.finfo(float).tiny
+        floor = regularisation * jnp.diagonal(H) + jnp.finfo(float).tiny
         return linalg.inverse_root(H + jnp.diag(floor))

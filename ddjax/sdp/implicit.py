@@ -16,6 +16,8 @@ from ddjax.sdp.solver import Solver
 # On a CPU the `jax` solver takes a batch in tiles of about this many matrix entries, to stay in cache.
 TILE_ENTRIES = 8192
 
+Barrier = Float[Array, " batch"] | None
+
 
 class InteriorPoint(Solver):
     tolerance: float = eqx.field(static=True, default=1e-8)
@@ -24,12 +26,12 @@ class InteriorPoint(Solver):
     traceable = True
 
     @abc.abstractmethod
-    def iterate(self, program: Program, start: Start, barrier: Float[Array, " batch"]) -> Solution:
-        """Follow the central path down to `barrier`."""
+    def iterate(self, program: Program, start: Start, barrier: Barrier) -> Solution:
+        """Follow the central path down to `barrier`, or to the optimum if there is none."""
 
     def solve(self, program: Program, start: Start) -> Solution:
         program, start = jax.lax.stop_gradient((program, start))
-        return self.iterate(program, start, jnp.zeros_like(start.mu))
+        return self.iterate(program, start, None)
 
     def minimise(self, program: Program, start: Start) -> tuple[Float[Array, " batch"], Solution]:
         solution = self.solve(program, start)
@@ -48,12 +50,12 @@ class JaxSolver(InteriorPoint):
     name = "jax"
 
     @eqx.filter_jit
-    def iterate(self, program: Program, start: Start, barrier: Float[Array, " batch"]) -> Solution:
+    def iterate(self, program: Program, start: Start, barrier: Barrier) -> Solution:
         solve = functools.partial(
             interior_point.solve, tolerance=self.tolerance, max_iterations=self.max_iterations
         )
         tile = max(1, TILE_ENTRIES // program.layout.order**2)
-        if jax.default_backend() != "cpu" or len(barrier) <= 2 * tile:
+        if jax.default_backend() != "cpu" or len(start.x) <= 2 * tile:
             return jax.vmap(solve)(program, start, barrier)
         return _in_tiles(jax.vmap(solve), tile, program, start, barrier)
 
@@ -63,7 +65,7 @@ class NativeSolver(InteriorPoint):
 
     name = "native"
 
-    def iterate(self, program: Program, start: Start, barrier: Float[Array, " batch"]) -> Solution:
+    def iterate(self, program: Program, start: Start, barrier: Barrier) -> Solution:
         return native.solve(program, start, barrier, self.tolerance, self.max_iterations)
 
 

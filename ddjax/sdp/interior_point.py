@@ -1,8 +1,8 @@
 """A primal-dual interior-point method in pure JAX: HKM directions, Mehrotra's predictor-corrector.
 
 The slack is always S = F(x) + shift·I, and the iteration drives the shift to zero. It follows the
-central path Z S = μ I down to μ = `barrier`: to the optimum if that is zero, and otherwise to the
-minimiser of c'x − barrier·log det F(x). ddjax/native/interior_point.h is the same method.
+central path Z S = μ I to the optimum, or down to μ = `barrier` if there is one: that point minimises
+c'x − barrier·log det F(x). ddjax/native/interior_point.h is the same method.
 """
 
 from typing import NamedTuple
@@ -21,9 +21,15 @@ from ddjax.sdp.program import Program, Solution, Start
 LADDER = np.array(
     [0, 1e-4, 0.004, 0.03, 0.12, 0.25, 0.4, 0.55, 0.68, 0.79, 0.87, 0.93, 0.97, 0.99, 0.998, 1.1]
 )
-BACK_OFF = 0.5
+BACK_OFF = 0.4
+# Towards a point on the central path, each step lowers μ by at most this factor.
+CENTRING_RATE = 0.2
 # Rounding keeps Z S about 1e-13 away from μ I, however small μ is.
 CENTRING_FLOOR = 1e-5
+# Below this error, a step that raises it is rounding's doing and ends the iteration.
+NEARLY_SOLVED = 1e-6
+# The share by which the diagonal of the Schur complement is raised.
+REGULARISATION = 3e-14
 
 
 class _Iterate(NamedTuple):
@@ -34,7 +40,11 @@ class _Iterate(NamedTuple):
 
 
 def solve(
-    program: Program, start: Start, barrier: Float[Array, ""], tolerance: float, max_iterations: int
+    program: Program,
+    start: Start,
+    barrier: Float[Array, ""] | None,
+    tolerance: float,
+    max_iterations: int,
 ) -> Solution:
     """Solve one program. Use vmap for a batch."""
     F = Constraints(program)
@@ -61,18 +71,18 @@ def solve(
 def _step(
     F: Constraints,
     program: Program,
-    barrier: Float[Array, ""],
+    barrier: Float[Array, ""] | None,
     iterate: _Iterate,
     first_mu: Float[Array, ""],
     is_first: Bool[Array, ""],
 ) -> tuple[_Iterate, Bool[Array, ""]]:
-    """One predictor-corrector step, and whether it could be taken."""
+    """One step, and whether it could be taken."""
     x, shift, Z, _ = iterate
-    c, order = program.objective, program.layout.order
+    c = program.objective
     S = F(x).shifted(shift)
     S_inverse = S.inverse()
     Z = select(is_first, S_inverse.scaled(first_mu), Z)
-    W = F.schur_root(Z, S_inverse)
+    W = F.schur_root(Z, S_inverse, REGULARISATION)
     to_feasible = (Z @ S_inverse).scaled(shift)
 
     def newton(target: Value) -> tuple[Array, Value, Value, Value]:
@@ -82,14 +92,17 @@ def _step(
         relative = dS @ S_inverse
         return dx, dS, (target - Z @ relative).symmetric() - Z, relative
 
-    # The predictor aims straight at the end of the path.
-    _, dS, dZ, relative = newton(S_inverse.scaled(barrier))
-    primal, dual = jnp.minimum(jnp.asarray(LADDER)[_rungs((S, dS), (Z, dZ))], 1.0)
-    predicted = (S + dS.scaled(primal)).inner(Z + dZ.scaled(dual))
-    mu = _next_mu(S.inner(Z) / order, predicted / order, barrier)
-
-    # The corrector aims at μ, and makes up for the predictor's second-order term dZ dS S⁻¹.
-    dx, dS, dZ, _ = newton(S_inverse.scaled(mu) - dZ @ relative)
+    mu = S.inner(Z) / program.layout.order
+    if barrier is None:
+        # Mehrotra's target: the further a step straight at the optimum gets, the lower the next μ.
+        # It also makes up for that step's second-order term dZ dS S⁻¹.
+        _, dS, dZ, relative = newton(S.scaled(0.0))
+        primal, dual = jnp.minimum(jnp.asarray(LADDER)[_rungs((S, dS), (Z, dZ))], 1.0)
+        ratio = (S + dS.scaled(primal)).inner(Z + dZ.scaled(dual)) / S.inner(Z)
+        target = S_inverse.scaled(jnp.minimum(ratio, 1.0) ** 2 * mu) - dZ @ relative
+    else:
+        target = S_inverse.scaled(jnp.maximum(CENTRING_RATE * mu, barrier))
+    dx, dS, dZ, _ = newton(target)
     taken = np.minimum(LADDER - BACK_OFF * np.diff(LADDER, prepend=0.0), 1.0)
     primal, dual = jnp.asarray(taken)[_rungs((S, dS), (Z, dZ))]
     x, shift, S, Z = (
@@ -99,21 +112,15 @@ def _step(
         Z + dZ.scaled(dual),
     )
 
-    off_path = (S @ Z).shifted(-barrier)
-    distance = jnp.where(
-        barrier > 0,
-        jnp.sqrt(jnp.abs(off_path.inner(off_path.transposed()))) / (barrier + CENTRING_FLOOR),
-        relative_gap(S, Z, c, x),
-    )
+    distance = relative_gap(S, Z, c, x) if barrier is None else _off_path(S, Z, barrier)
     error = jnp.maximum(distance, jnp.maximum(F.dual_infeasibility(Z, c), shift))
-    return _Iterate(x, shift, Z, error), (primal > 0) & (dual > 0)
+    spoilt = (iterate.error < NEARLY_SOLVED) & (error > iterate.error)
+    return _Iterate(x, shift, Z, error), (primal > 0) & (dual > 0) & ~spoilt
 
 
-def _next_mu(mu: Array, predicted: Array, barrier: Array) -> Array:
-    """Mehrotra's rule: the further the predictor got, the less the corrector centres."""
-    excess = jnp.maximum(mu - barrier, 0.0)
-    progress = jnp.clip((predicted - barrier) / (excess + jnp.finfo(float).tiny), 0.0, 1.0)
-    return barrier + progress**2 * excess
+def _off_path(S: Value, Z: Value, barrier: Float[Array, ""]) -> Float[Array, ""]:
+    deviation = (S @ Z).shifted(-barrier)
+    return jnp.sqrt(jnp.abs(deviation.inner(deviation.transposed()))) / (barrier + CENTRING_FLOOR)
 
 
 def _rungs(*rays: tuple[Value, Value]) -> Int[Array, " rays"]:

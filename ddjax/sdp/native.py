@@ -13,19 +13,21 @@ from ddjax.sdp.program import Layout, Program, Solution, Start
 def solve(
     program: Program,
     start: Start,
-    barrier: Float[Array, " batch"],
+    barrier: Float[Array, " batch"] | None,
     tolerance: float,
     max_iterations: int,
 ) -> Solution:
     layout = program.layout
-    numbers = [barrier, start.shift, start.mu, start.x, program.objective, program.scalar_entries]
+    centring = barrier is not None
+    end = jnp.zeros_like(start.mu) if barrier is None else barrier
+    numbers = [end, start.shift, start.mu, start.x, program.objective, program.scalar_entries]
     for directions, entries in zip(program.directions, program.entries, strict=True):
         numbers += [directions, entries]
     ends = np.cumsum([block.size**2 for block in layout.blocks], dtype=int)
     dual_size = sum(block.size**2 for block in layout.blocks) + layout.scalars.shape[0]
     words = _encode(layout, tuple(U.shape[-1] for U in program.directions))
     x, duals, error, iterations = kernels.solve(
-        words, numbers, layout.variables, dual_size, tolerance, max_iterations
+        words, numbers, layout.variables, dual_size, tolerance, max_iterations, centring
     )
     *flat, scalar_duals = jnp.split(duals, ends, axis=-1)
     blocks = zip(flat, layout.blocks, strict=True)
