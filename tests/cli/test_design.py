@@ -1,0 +1,115 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from ddjax.cli import main
+from ddjax.io.design_file import load_design
+from ddjax.plants.closed_loop import spectral_radius
+from tests.io.samples import grid
+
+DESIGN = ["design", "log.csv", "--edges", "edges.csv"]
+
+
+@pytest.fixture(autouse=True)
+def example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["example", "."]) == 0
+    return capsys.readouterr().out
+
+
+def said(capsys):
+    out, err = capsys.readouterr()
+    return " ".join(out.split()), err
+
+
+def test_the_example_is_stabilised_by_the_command_that_it_suggests(example, tmp_path, capsys):
+    command = next(line.split() for line in example.splitlines() if "ddjax design" in line)
+    assert main([*command[1:], "--export", "out/gains.csv", "--plot", "out/network.png"]) == 0
+    out, _ = said(capsys)
+    assert "Certified:" in out
+    assert "u = K x" in out
+    units = json.loads((tmp_path / "design.json").read_text())["units"]
+    gain = np.array([unit["K"] for unit in units.values()])
+    assert spectral_radius(grid()[0], gain) < 1 < spectral_radius(grid()[0])
+    assert (tmp_path / "out/network.png").read_bytes().startswith(b"\x89PNG")
+    assert len((tmp_path / "out/gains.csv").read_text().splitlines()) == 1 + gain.size
+
+
+def test_the_example_never_replaces_a_users_log(tmp_path, capsys):
+    assert main(["example", "."]) == 0
+    (tmp_path / "log.csv").write_text("mine")
+    assert main(["example", "."]) == 2
+    assert (tmp_path / "log.csv").read_text() == "mine"
+
+
+def test_a_failed_design_writes_its_file_but_offers_no_gains(tmp_path, capsys):
+    assert main([*DESIGN, "--noise", "1", "--out", "design.json", "--export", "gains.npz"]) == 3
+    out, err = said(capsys)
+    assert "Not certified: 6 of 6" in out
+    assert "--noise-model per-sample" in out
+    assert "gains.npz is not written" in err
+    assert not (tmp_path / "gains.npz").exists()
+    entries = json.loads((tmp_path / "design.json").read_text())
+    assert entries["certified"] is False
+    assert [unit["K"] for unit in entries["units"].values()] == [None] * 6
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([], "give --noise E"),
+        (["--noise", "nan"], "must be finite"),
+        (["--noise", "1e-4", "--rate", "2"], "rate must be"),
+        (["--noise", "1e-4", "--edges", "absent.csv"], "cannot read absent.csv"),
+        (["--noise", "1e-4", "--out", "./log.csv"], "already reads or writes"),
+        (["--noise", "1e-4", "--export", "edges.csv"], "already reads or writes"),
+        (["--noise", "1e-4", "--out", "."], "it is a folder"),
+        (["--noise", "1e-4", "--plot", "network.doc"], "must end in .png"),
+        (["--noise", "1e-4", "--out", "log.csv/design.json"], "cannot write"),
+    ],
+)
+def test_bad_input_gets_one_line_and_loses_nothing(tmp_path, capsys, flags, message):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(DESIGN + flags) == 2
+    out, err = said(capsys)
+    assert not out
+    assert message in err.splitlines()[-1]
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_lost_row_is_one_line_of_warning(tmp_path, capsys):
+    lines = (tmp_path / "log.csv").read_text().splitlines()
+    (tmp_path / "log.csv").write_text("\n".join(lines[:10] + lines[11:]))
+    assert main([*DESIGN, "--noise", "1e-4", "--out", "design.json"]) == 0
+    assert said(capsys)[1].startswith("ddjax: warning: log.csv, row 11, column 't': a gap in time")
+    assert load_design("design.json").fit.samples.tolist() == [48] * 6
+
+
+def test_given_gains_are_certified_only_with_the_right_sign(tmp_path, capsys):
+    main([*DESIGN, "--noise", "1e-4", "--out", "design.json", "--export", "gains.mat"])
+    assert main([*DESIGN, "--noise", "1e-4", "--gains", "gains.mat", "--out", "again.json"]) == 0
+    gains = load_design("design.json").gains
+    np.testing.assert_array_equal(load_design("again.json").gain, list(gains.values()))
+    (tmp_path / "flipped.json").write_text(json.dumps({n: (-K).tolist() for n, K in gains.items()}))
+    assert main([*DESIGN, "--noise", "1e-4", "--gains", "flipped.json"]) == 3
+    assert "Mind the sign: u = K x" in said(capsys)[0]
+
+
+def test_a_plain_terminal_and_a_light_start(tmp_path):
+    """Names stay text, even where the terminal knows only ASCII."""
+    for path in tmp_path.iterdir():
+        text = path.read_text().replace("unit1", "[red]水").replace("unit2", "\x1b[2Jb")
+        path.write_text(text, "utf-8")
+    code = (
+        f"import sys; from ddjax.cli import main; status = main({[*DESIGN, '--noise', '1e-4']}); "
+        "print({'pandas', 'matplotlib', 'cvxpy', 'scipy', 'networkx'} & set(sys.modules))"
+    )
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert b"\n[red]\\u6c34 " in done.stdout
+    assert b"\n\\x1b[2Jb " in done.stdout
+    assert done.stdout.endswith(b"set()\n")
