@@ -1,0 +1,74 @@
+"""A unit's data matrices, cut from a recording by name, since the order of units may differ."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddjax.evidence.recording import Recording
+from ddjax.evidence.units import LARGEST
+from ddjax.proof.claim import Claim
+from ddjax.proof.exact import require
+
+
+class Data(NamedTuple):
+    """Z = Θ R + W, with one sample in each column. An incomplete sample is a column of zeros."""
+
+    Z: np.ndarray
+    R: np.ndarray
+    complete: np.ndarray
+
+
+class Log:
+    """A recording of one network whose arrays are NumPy's."""
+
+    def __init__(self, recording: Recording) -> None:
+        self.recording, self.sizes = recording, recording.unit_sizes
+        self.names = recording.unit_names
+        self.index = {name: i for i, name in enumerate(self.names)}
+
+    def observes(self, name: str) -> bool:
+        """Whether the unit's state was recorded, and not just its output for a neighbour's sake."""
+        return name in self.index and not np.isnan(self.recording.x[:, self.index[name], 0]).all()
+
+    def require_same_neighbourhood(self, claim: Claim) -> None:
+        require(self.observes(claim.name), "the log has no data of this unit")
+        own = self.index[claim.name]
+        require(self.sizes[own] == claim.sizes, "its numbers of signals differ from the log's")
+        listed = [self.names[j] for j in self.recording.topology.neighbours[own] if j >= 0]
+        ports = [self.sizes[self.index[name]].p for name in listed]
+        require(
+            sorted(zip(listed, ports, strict=True))
+            == sorted(zip(claim.neighbours, claim.neighbour_ports, strict=True)),
+            "its neighbours differ from those in the edge list",
+        )
+
+    def weights(self, claim: Claim) -> np.ndarray | None:
+        """The known weights, in the order of the claim's neighbours."""
+        if self.recording.weights is None:
+            return None
+        own = self.index[claim.name]
+        listed = self.recording.topology.neighbours[own].tolist()
+        return self.recording.weights[own, [listed.index(self.index[n]) for n in claim.neighbours]]
+
+    def local(self, claim: Claim) -> Data:
+        """(x⁺, y) against (x, u, v)."""
+        recording, own, (n, m, p) = self.recording, self.index[claim.name], claim.sizes
+        x, u = recording.x[:, own, :n], recording.u[:, own, :m]
+        v, y = recording.v[:, own, :p], recording.y[:, own, :p]
+        return _data([x[1:], y], [x[:-1], u, v], claim.has_offset)
+
+    def coupling(self, claim: Claim) -> Data:
+        """v against the unit's own y and then each neighbour's."""
+        recording = self.recording
+        v = recording.v if recording.coupling_v is None else recording.coupling_v
+        y = recording.y if recording.coupling_y is None else recording.coupling_y
+        ends = [self.index[name] for name in (claim.name, *claim.neighbours)]
+        outputs = [y[:, j, : self.sizes[j].p] for j in ends]
+        return _data([v[:, ends[0], : claim.sizes.p]], outputs, claim.has_offset)
+
+
+def _data(responses: list[np.ndarray], regressors: list[np.ndarray], has_offset: bool) -> Data:
+    ones = np.ones((len(responses[0]), int(has_offset)))
+    Z, R = np.hstack(responses).T, np.hstack([*regressors, ones]).T
+    complete = (np.abs(np.vstack([Z, R])) < LARGEST).all(axis=0)
+    return Data(np.where(complete, Z, 0.0), np.where(complete, R, 0.0), complete)

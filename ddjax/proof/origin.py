@@ -1,0 +1,62 @@
+"""Whether a certificate was made for this very gain and from these very data.
+
+A certificate has slack, so its inequalities survive a small edit of either. These comparisons show
+the edit. They are no part of the proof, and they allow for the rounding of the stored numbers.
+"""
+
+import numpy as np
+
+from ddjax.proof.claim import Claim
+from ddjax.proof.coupling import differences, known_rows
+from ddjax.proof.exact import Rational
+from ddjax.proof.sets import DataSet
+
+_ROUNDING = 1e-13
+# The stored estimate of a diffusive coupling has zero row sums only up to this share.
+_ROW_SUM = 1e-11
+
+
+def is_same_gain(claim: Claim) -> bool:
+    """L = K P ties the gain to the certificate."""
+    (n, m, _), i = claim.sizes, claim.index
+    K, P = claim.design.gain[i, :m, :n], claim.certificate.P[i, :n, :n]
+    error = np.abs(K @ P - claim.certificate.L[i, :m, :n])
+    return bool((error <= _ROUNDING * np.abs(K) @ np.abs(P)).all())
+
+
+def is_same_local_data(claim: Claim, systems: DataSet, kept: np.ndarray) -> bool:
+    fit, i = claim.design.fit, claim.index
+    stored = claim.system(np.column_stack([fit.model[i], fit.offset[i]]))[:, kept]
+    return fit.samples[i] == systems.complete.sum() and _is_estimate(stored, systems)
+
+
+def is_same_coupling(claim: Claim, couplings: DataSet | None, weights: Rational) -> bool:
+    stored = claim.coupling_rows()
+    if couplings is None:
+        known = known_rows(claim, weights).astype(float)
+        return bool((np.abs(stored - known) <= _ROUNDING * np.abs(known).sum()).all())
+    if claim.design.fit.coupling_samples[claim.index] != couplings.complete.sum():
+        return False
+    if claim.specification.method == "general" or claim.sizes.p > 1:
+        return _is_estimate(stored, couplings)
+    weights = stored[:, 1:]
+    return _is_estimate(weights, couplings.combined(differences(claim)), couplings)
+
+
+def _is_estimate(stored: np.ndarray, found: DataSet, computed_from: DataSet | None = None) -> bool:
+    """Whether these are the first columns of the least-squares fit, up to its rounding."""
+    columns = stored.shape[1]
+    sensitivity = np.sqrt(np.diagonal(found.covariance)[:columns].astype(float))
+    tolerance = np.outer(_data_error(computed_from or found), sensitivity)
+    if computed_from is not None:
+        tolerance += _ROW_SUM * np.abs(computed_from.estimate.astype(float)).sum()
+    return bool((np.abs(stored - found.estimate[:, :columns].astype(float)) <= tolerance).all())
+
+
+def _data_error(found: DataSet) -> np.ndarray:
+    """How far each row of Z must move to explain the error of a backward stable fit."""
+    q, norms = found.q, np.sqrt(np.diagonal(found.gram).astype(float))
+    condition = np.sqrt(float(np.diagonal(found.gram)[q:] @ np.diagonal(found.covariance)))
+    residual = np.diagonal(int(found.complete.sum()) * found.bound - found.spread).astype(float)
+    fitted = np.abs(found.estimate.astype(float)) @ norms[q:]
+    return _ROUNDING * (norms[:q] + fitted + condition * np.sqrt(residual))

@@ -1,0 +1,82 @@
+"""The set of all Θ that fit the data, as the paper writes it: [I Θ] J [I Θ]' ≥ 0."""
+
+import numpy as np
+
+from ddjax.proof.claim import Bound
+from ddjax.proof.exact import (
+    Rational,
+    Scaled,
+    exact,
+    identity,
+    inverse,
+    is_definite,
+    require,
+)
+from ddjax.proof.log import Data
+
+
+class DataSet:
+    """All Θ with Z = Θ R + W and W W' ≤ count·bound.
+
+    Attributes:
+        columns: [Z; −R], so that W = [I Θ] columns.
+        J: [[I, Z], [0, −R]] Φ [·]', with Φ = diag(count·bound, −I).
+        estimate, covariance: the least-squares Θ̂, and (R R')⁻¹.
+        spread: the Schur complement Δ of J, which is count·bound − E E' for the residual E.
+    """
+
+    def __init__(self, columns: Scaled, complete: np.ndarray, bound: Rational, what: str) -> None:
+        self.columns, self.complete, self.bound, self.what = columns, complete, bound, what
+        self.q = q = len(bound)
+        self.gram = columns.gram()
+        self.J = self._with_bound(int(complete.sum()), self.gram)
+        require(is_definite(self.gram[q:, q:]), f"the {what} data have too little excitation")
+        self.covariance = inverse(self.gram[q:, q:])
+        self.estimate = self.J[:q, q:] @ self.covariance
+        self.spread = self.J[:q, :q] + self.estimate @ self.J[q:, :q]
+
+    @staticmethod
+    def of(data: Data, bound: Bound, what: str) -> "DataSet":
+        """A full Φ is diag(·, −I) for data that are centred and weighted."""
+        columns, length = np.vstack([data.Z, -data.R]), len(data.complete)
+        if bound.centre is not None:
+            require(len(bound.centre) == length, "Φ is for a log of another length")
+            columns = exact(columns)
+            columns[: len(data.Z)] -= exact(bound.centre.T) * data.complete
+        scaled = Scaled.of(columns)
+        if bound.weighting is not None:
+            fits = bound.weighting.shape == (length, length) and data.complete.all()
+            require(fits and np.isfinite(bound.weighting).all(), "Φ is for a log of another length")
+            scaled = scaled @ Scaled.of(bound.weighting.T)
+        return DataSet(scaled, data.complete, bound.matrix, what)
+
+    def combined(self, matrix: np.ndarray) -> "DataSet":
+        """The set for the regressors matrix·R, where the matrix holds whole numbers."""
+        Z, R = np.split(self.columns.integers, [self.q])
+        rows = [row[row != 0].astype(object) @ R[row != 0] for row in matrix]
+        columns = Scaled(np.vstack([Z, *rows]), self.columns.unit)
+        return DataSet(columns, self.complete, self.bound, self.what)
+
+    def samples_J(self, index: np.ndarray, multipliers: Rational) -> Rational:
+        """Σ a_t J_t, where J_t is J for sample t alone."""
+        chosen = Scaled(self.columns.integers[:, index], self.columns.unit)
+        weighted = chosen.rational() * multipliers
+        return self._with_bound(multipliers.sum(), (Scaled.of(weighted) @ chosen.T).rational())
+
+    def require_nonempty(self) -> None:
+        """An empty set would satisfy any LMI."""
+        require(is_definite(self.spread), f"the {self.what} data contradict the noise bound")
+
+    def require_member(self, witness: Rational) -> None:
+        """Every single residual of the witness must have w' bound⁻¹ w ≤ 1."""
+        contradicted = f"the stored {self.what} witness does not fit every sample within the bound"
+        require(is_definite(self.bound), contradicted)
+        W = Scaled.of(np.hstack([identity(self.q), witness])) @ self.columns
+        weighted = Scaled.of(inverse(self.bound)) @ W
+        worst = (W.integers * weighted.integers).sum(axis=0).max()
+        require(worst * W.unit * weighted.unit <= 1, contradicted)
+
+    def _with_bound(self, count: Rational, gram: Rational) -> Rational:
+        J = -gram
+        J[: self.q, : self.q] += count * self.bound
+        return J
