@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 # Containers hold NumPy arrays while float64 is off, and JAX arrays otherwise.
 if TYPE_CHECKING:
@@ -71,3 +71,31 @@ def repeat(step: Callable[[Tree], Tree], state: Tree, times: int, *, traceable: 
     for _ in range(times):
         state = step(state)
     return state
+
+
+def pick(values: AnyArray, index: Int[np.ndarray, "..."]) -> AnyArray:
+    """values[..., index] for a static index without negative entries; a slice where possible."""
+    if index.ndim == 1 and len(index) and np.array_equal(index, index[0] + np.arange(len(index))):
+        return values[..., int(index[0]) : int(index[-1]) + 1]
+    if isinstance(values, np.ndarray):
+        return values[..., index]
+    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def in_tiles(function: Callable[..., Tree], tile: int, *arguments: Any) -> Tree:
+    """A function of a leading batch axis, applied to one tile at a time so that it stays in cache.
+
+    The last tile is filled up with copies, so the function is compiled once. A GPU takes all at once.
+    """
+    count = len(jax.tree.leaves(arguments)[0])
+    if count <= 2 * tile or jax.default_backend() != "cpu":
+        return function(*arguments)
+    tiles = -(-count // tile)
+    tile = -(-count // tiles)
+
+    def split(leaf: Array) -> Array:
+        filler = jnp.repeat(leaf[:1], tiles * tile - count, axis=0)
+        return jnp.concatenate([leaf, filler]).reshape(tiles, tile, *leaf.shape[1:])
+
+    results = jax.lax.map(lambda part: function(*part), jax.tree.map(split, arguments))
+    return jax.tree.map(lambda leaf: leaf.reshape(tiles * tile, *leaf.shape[2:])[:count], results)

@@ -18,20 +18,13 @@ from ddjax import linalg
 from ddjax.arrays import safe_sqrt, select
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.regression import Regression, regress
+from ddjax.evidence.samples import Samples
 from ddjax.precision import EPSILON
 
 # The bound is widened by at least this share. Per sample it must also absorb a solver's accuracy.
 LEAST_SHARE = {False: 1e-9, True: 1e-6}
 # Beyond this share the regressors are too nearly dependent for float64.
 MOST_SHARE = 0.02
-
-
-class Samples(NamedTuple):
-    """Regressors and responses, one sample in each column. Incomplete samples are zero."""
-
-    R: Float[Array, "r samples"]
-    Z: Float[Array, "q samples"]
-    complete: Bool[Array, " samples"]
 
 
 class Ellipsoid(NamedTuple):
@@ -69,6 +62,7 @@ class ConsistentSet(NamedTuple):
     samples: Int[Array, ""]
     excitation: Float[Array, " r"]
     smallest: Float[Array, ""]
+    in_range: Bool[Array, ""]
     excited: Bool[Array, ""]
     nonempty: Bool[Array, ""]
 
@@ -84,9 +78,9 @@ def consistent_set(
     data: Samples, needed: Bool[Array, " r"], noise: Noise, *, per_sample: bool, native: bool
 ) -> ConsistentSet:
     """A regressor that is not `needed` may be zero throughout."""
-    (r, length), q = data.R.shape, len(data.Z)
-    fit = regress(_unit_weighted(data, noise), r, native)
-    samples = data.complete.sum(dtype=jnp.int32)
+    fit = regress(_unit_weighted(data, noise), native)
+    (q, r), length = fit.estimate.shape, data.rows.shape[1]
+    samples = fit.samples.astype(jnp.int32)
     count = jnp.maximum(samples, 1)
     shape = jnp.eye(q) if noise.shape is None else noise.shape
     bound = noise.level * shape
@@ -94,8 +88,6 @@ def consistent_set(
     excitation, share, leak, floor = _rounding(jax.lax.stop_gradient(fit), length, per_sample)
     excited = jnp.where(needed | (fit.energy[:r] > 0), excitation > 0, True).all()
     excited &= share < MOST_SHARE
-    if noise.weighting is not None:
-        excited &= data.complete.all()
     share = jnp.minimum(share, MOST_SHARE)
     slack = share * q * jnp.diagonal(bound + fit.residual / count) + floor / (per_sample or count)
     slack = jax.lax.stop_gradient(slack)
@@ -119,16 +111,18 @@ def consistent_set(
         samples=samples,
         excitation=excitation,
         smallest=smallest_level(fit.residual / count, shape, slack),
+        in_range=fit.overflows == 0,
         excited=excited,
         nonempty=nonempty,
     )
 
 
-def _unit_weighted(data: Samples, noise: Noise) -> Float[Array, "r+q samples"]:
-    """The data in coordinates in which Φ12 = 0 and Φ22 = −I."""
-    Z = data.Z if noise.centre is None else data.Z - noise.centre.T
-    stacked = jnp.concatenate([data.R, Z])
-    return stacked if noise.weighting is None else stacked @ noise.weighting.T
+def _unit_weighted(data: Samples, noise: Noise) -> Samples:
+    """The data in coordinates in which Φ12 = 0 and Φ22 = −I. One missing value spoils them all."""
+    if noise.centre is None or noise.weighting is None:
+        return data
+    rows = jnp.concatenate([data.R, data.Z - noise.centre.T]) @ noise.weighting.T
+    return Samples(jnp.where(data.complete.all(), rows, jnp.nan), data.regressors)
 
 
 def _rounding(fit: Regression, length: int, per_sample: bool) -> tuple[Array, Array, Array, Array]:

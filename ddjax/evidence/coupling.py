@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.arrays import safe_sqrt
-from ddjax.evidence.consistent import ConsistentSet, Ellipsoid, Samples
+from ddjax.evidence.consistent import ConsistentSet, Ellipsoid
 from ddjax.evidence.noise import Noise
+from ddjax.evidence.samples import Samples
 
 _ROUNDING = 1e-12
 
@@ -42,18 +43,19 @@ def known_coupling(
     zero, true = jnp.zeros(()), jnp.array(True)
     exact = Ellipsoid(M, jnp.zeros((p, p)), jnp.zeros((r, r)))
     known = ConsistentSet(
-        exact,
-        M,
-        exact.whitener,
-        bound,
-        jnp.zeros(p),
-        zero,
-        zero,
-        samples,
-        jnp.ones(r),
-        zero,
-        true,
-        true,
+        ellipsoid=exact,
+        estimate=M,
+        whitener=exact.whitener,
+        bound=bound,
+        slack=jnp.zeros(p),
+        share=zero,
+        leak=zero,
+        samples=samples,
+        excitation=jnp.ones(r),
+        smallest=zero,
+        in_range=true,
+        excited=true,
+        nonempty=true,
     )
     return known, finite & (agrees.all() | (noise.weighting is not None))
 

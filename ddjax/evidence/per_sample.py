@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ddjax import linalg
 from ddjax.arrays import repeat, select
-from ddjax.evidence.consistent import ConsistentSet, Samples, shape_whitener
+from ddjax.evidence.consistent import ConsistentSet, shape_whitener
 from ddjax.evidence.noise import Noise
+from ddjax.evidence.samples import Samples
 from ddjax.sdp.model import Model
 from ddjax.sdp.program import Program, Start
 from ddjax.sdp.solver import Solver
@@ -56,7 +57,7 @@ class _Search(NamedTuple):
 
 def sample_sets(data: Samples, energy: ConsistentSet, noise: Noise, solver: Solver) -> SampleSet:
     """For a batch of units. Long recordings are fitted by exchange, a few samples at a time."""
-    (_, q, r), length = energy.estimate.shape, data.R.shape[-1]
+    (_, q, r), length = energy.estimate.shape, data.rows.shape[-1]
     kept = min(length, max(KEPT, 2 * q * r))
     scaled, search = _begin(*jax.lax.stop_gradient((data, energy)), kept)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ddjax.arrays import product
+from ddjax.evidence.samples import LARGEST, Samples
 from ddjax.native import kernels
 
 # A regressor is dropped when the others leave less than this share of its energy unexplained.
@@ -22,23 +23,26 @@ class Regression(NamedTuple):
         whitener: the lower triangular W with W R R' W' = I.
         residual: E E', with E = Z − Θ R.
         energy: the squared norm of each row of R and then of Z. It has no derivative.
+        samples, overflows: how many samples are complete, and how many entries are too large.
     """
 
     estimate: Float[Array, "q r"]
     whitener: Float[Array, "r r"]
     residual: Float[Array, "q q"]
     energy: Float[Array, " r+q"]
+    samples: Float[Array, ""]
+    overflows: Float[Array, ""]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def regress(data: Float[Array, "channels samples"], regressors: int, native: bool) -> Regression:
-    """Fit the later rows of the data to the first `regressors` rows."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def regress(data: Samples, native: bool) -> Regression:
     if native:
-        return Regression(*kernels.regress(data, regressors, DEPENDENT))
-    return _gram_schmidt(data, regressors)
+        return Regression(*kernels.regress(data.rows, data.regressors, DEPENDENT, LARGEST))
+    counts = (data.complete.sum(dtype=float), (jnp.abs(data.rows) >= LARGEST).sum(dtype=float))
+    return Regression(*_gram_schmidt(data.cleaned, data.regressors), *counts)
 
 
-def _gram_schmidt(data: Float[Array, "channels samples"], r: int) -> Regression:
+def _gram_schmidt(data: Float[Array, "channels samples"], r: int) -> tuple[Array, ...]:
     """Modified Gram-Schmidt, R = L Q, whose triangular factor is as accurate as Householder's."""
     energy = (data**2).sum(axis=1)
     index = jnp.arange(len(data))
@@ -57,20 +61,21 @@ def _gram_schmidt(data: Float[Array, "channels samples"], r: int) -> Regression:
 
     right_side = jnp.concatenate([jnp.eye(r), columns[:, r:]], axis=1)
     solved, _ = jax.lax.scan(substitute, right_side, index[:r], reverse=True)
-    return Regression(solved.T[r:], solved.T[:r], rest[r:] @ rest[r:].T, energy)
+    return solved.T[r:], solved.T[:r], rest[r:] @ rest[r:].T, energy
 
 
 @regress.defjvp
 def _regress_jvp(
-    r: int, native: bool, primals: tuple[Array], tangents: tuple[Array]
+    native: bool, primals: tuple[Samples], tangents: tuple[Samples]
 ) -> tuple[Regression, Regression]:
-    (data,), (change,) = primals, tangents
-    fit = regress(data, r, native)
-    q, W = len(data) - r, fit.whitener
+    fit = regress(primals[0], native)
+    data, change = primals[0].cleaned, tangents[0].rows
+    change = jnp.where(primals[0].complete, change, 0.0)
+    (q, r), W = fit.estimate.shape, fit.whitener
     # T takes the data to the whitened regressors Q and the residual E.
     T = jnp.block([[W, jnp.zeros((r, q))], [-fit.estimate, jnp.eye(q)]])
     half = product(T, change @ (T @ data).T)
     gram = half + half.T
     lower = np.tril(np.ones((r, r)), -1) + np.eye(r) / 2
     d_estimate, d_whitener = product(gram[r:, :r], W), -product(lower * gram[:r, :r], W)
-    return fit, Regression(d_estimate, d_whitener, gram[r:, r:], jnp.zeros_like(fit.energy))
+    return fit, Regression(d_estimate, d_whitener, gram[r:, r:], *map(jnp.zeros_like, fit[3:]))

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddjax.evidence.consistent import ConsistentSet, Samples
+from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.regression import regress
+from ddjax.evidence.samples import Samples
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.model import Model
 from ddjax.sdp.program import Program, Solution, Start
@@ -81,7 +82,7 @@ def _frames(data: Samples, occupied: Array, energy: ConsistentSet, native: bool)
         slots = len(occupied)
         differences = (data.R[1 : slots + 1] - data.R[0]) * occupied[:, None]
         differences = jnp.concatenate([differences, data.R[slots + 1 :]]) * energy.excited
-        fit = regress(jnp.concatenate([differences, data.Z]), len(differences), native)
+        fit = regress(Samples(jnp.concatenate([differences, data.Z]), len(differences)), native)
         axes = jnp.sqrt(1.0 * energy.samples) * fit.whitener.T
         residual = data.Z[0] - fit.estimate[0] @ differences
         radius = jnp.sqrt(energy.widened(3)[0, 0])

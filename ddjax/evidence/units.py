@@ -8,13 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.arrays import over_axes
 from ddjax.errors import InputError
-from ddjax.evidence.consistent import Samples
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
+from ddjax.evidence.samples import Samples
 from ddjax.evidence.sizes import Sizes
-
-# Larger values would overflow in the products that follow.
-LARGEST = 1e60
 
 
 class UnitData(NamedTuple):
@@ -25,7 +22,6 @@ class UnitData(NamedTuple):
         coupling: v against the unit's own y and then the y of each neighbour slot.
         present: which of those coupling regressors exist. The others are zero.
         weights: the known coupling, if there is one.
-        finite: whether the unit's own signals are all either missing or in range.
     """
 
     local: Samples
@@ -33,7 +29,6 @@ class UnitData(NamedTuple):
     present: Bool[Array, " outputs"]
     degree: Int[Array, ""]
     weights: Float[Array, " slots"] | None
-    finite: Bool[Array, ""]
 
 
 class Group(NamedTuple):
@@ -84,30 +79,18 @@ def unit_data(recording: Recording, group: Group) -> UnitData:
     outputs = flat(outputs).reshape(*present.shape, -1)
 
     x = own(recording.x, n)
-    R = jnp.concatenate([x[..., :-1], own(recording.u, m), own(recording.v, p)], axis=1)
-    Z = jnp.concatenate([x[..., 1:], own(recording.y, p)], axis=1)
-    v, y = own(port_v, p), own(port_y, p)
+    local = [x[..., :-1], own(recording.u, m), own(recording.v, p), x[..., 1:], own(recording.y, p)]
+    coupling = [own(port_y, p), jnp.where(present[..., None], outputs, 0.0), own(port_v, p)]
     weights = recording.weights
     return UnitData(
-        local=_complete(R, Z),
-        coupling=_complete(jnp.concatenate([y, jnp.where(present[..., None], outputs, 0.0)], 1), v),
+        local=Samples(jnp.concatenate(local, axis=1), n + m + p),
+        coupling=Samples(jnp.concatenate(coupling, axis=1), p + present.shape[1]),
         present=jnp.concatenate([jnp.ones((len(present), p), bool), present], axis=1),
         degree=flat((mine >= 0).sum(axis=-1)),
         weights=None
         if weights is None
         else flat(jnp.where(mine >= 0, group.take(jnp.broadcast_to(weights, lists), -2), 0.0)),
-        finite=~jnp.stack([(jnp.abs(s) >= LARGEST).any(axis=(1, 2)) for s in (R, Z, v, y)]).any(0),
     )
-
-
-def _complete(R: Float[Array, "units r time"], Z: Float[Array, "units q time"]) -> Samples:
-    complete = (jnp.abs(R) < LARGEST).all(axis=1) & (jnp.abs(Z) < LARGEST).all(axis=1)
-    return Samples(*(jnp.where(complete[:, None], rows, 0.0) for rows in (R, Z)), complete)
-
-
-def with_offset(data: Samples) -> Samples:
-    """An unknown operating point is one more regressor, a row of ones."""
-    return data._replace(R=jnp.concatenate([data.R, data.complete[None] * 1.0]))
 
 
 def per_unit(

@@ -94,15 +94,13 @@ ffi::Error solve(ffi::RemainingArgs arguments, Output x, Output duals, Output er
 }
 
 ffi::Error regress(Input data, Output estimate, Output whitener, Output residual, Output energy,
-                   double dependent) {
+                   Output complete, Output overflows, double dependent, double largest) {
   const int channels = energy->dimensions().back(), regressors = whitener->dimensions().back();
-  const RegressJob job{data.typed_data(),      channels,
-                       regressors,             data.dimensions().back(),
-                       dependent,              estimate->typed_data(),
-                       whitener->typed_data(), residual->typed_data(),
-                       energy->typed_data()};
-  return run(kernels().regress, job, energy->element_count() / channels,
-             data.element_count() / kRegressGrain);
+  const RegressJob job{data.typed_data(), channels, regressors, data.dimensions().back(),
+                       dependent, largest, estimate->typed_data(), whitener->typed_data(),
+                       residual->typed_data(), energy->typed_data(), complete->typed_data(),
+                       overflows->typed_data()};
+  return run(kernels().regress, job, complete->element_count(), data.element_count() / kRegressGrain);
 }
 
 }  // namespace
@@ -129,7 +127,10 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_regress, ddjax::regress,
                                   .Ret<ddjax::Input>()
                                   .Ret<ddjax::Input>()
                                   .Ret<ddjax::Input>()
-                                  .Attr<double>("dependent"));
+                                  .Ret<ddjax::Input>()
+                                  .Ret<ddjax::Input>()
+                                  .Attr<double>("dependent")
+                                  .Attr<double>("largest"));
 
 extern "C" const char* ddjax_instruction_set() { return ddjax::kernels().name; }
 

@@ -27,8 +27,8 @@ struct RegressJob {
   const double* data;
   int channels, regressors;
   std::int64_t samples;
-  double dependent;
-  double *estimate, *whitener, *residual, *energy;
+  double dependent, largest;
+  double *estimate, *whitener, *residual, *energy, *complete, *overflows;
 };
 
 struct Kernels {

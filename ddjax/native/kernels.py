@@ -24,12 +24,14 @@ def _floats(batch: tuple[int, ...], *shapes: tuple[int, ...]) -> list[jax.ShapeD
 
 
 def regress(
-    data: Float[Array, "*batch channels samples"], r: int, dependent: float
+    data: Float[Array, "*batch channels samples"], r: int, dependent: float, largest: float
 ) -> Sequence[Array]:
-    """The estimate, whitener, residual and energy of ddjax/native/regression.h."""
+    """The fields of a Regression, from ddjax/native/regression.h."""
     batch, q = data.shape[:-2], data.shape[-2] - r
-    results = _floats(batch, (q, r), (r, r), (q, q), (r + q,))
-    return _call("ddjax_regress", results, data, dependent=np.float64(dependent))
+    results = _floats(batch, (q, r), (r, r), (q, q), (r + q,), (), ())
+    return _call(
+        "ddjax_regress", results, data, dependent=np.float64(dependent), largest=np.float64(largest)
+    )
 
 
 def solve(

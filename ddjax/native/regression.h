@@ -24,6 +24,7 @@ class Regression {
     for (std::int64_t first; (first = queue.next.fetch_add(kLanes)) < queue.size;) {
       const int lanes = queue.size - first < kLanes ? queue.size - first : kLanes;
       gather(first, lanes);
+      drop_incomplete();
       orthogonalise();
       substitute();
       for (int lane = 0; lane < lanes; ++lane) {
@@ -31,6 +32,8 @@ class Regression {
         store(job_.estimate, first + lane, q * r, &solved[r * r], lane);
         store(job_.residual, first + lane, q * q, residual.data(), lane);
         store(job_.energy, first + lane, c, energy.data(), lane);
+        job_.complete[first + lane] = complete[lane];
+        job_.overflows[first + lane] = overflows[lane];
       }
     }
   }
@@ -47,6 +50,21 @@ class Regression {
       Lanes entry;
       for (int lane = 0; lane < kLanes; ++lane) entry[lane] = from[lane][i];
       data[i] = entry;
+    }
+  }
+
+  void drop_incomplete() {
+    complete = all(N);
+    overflows = Lanes{};
+    for (std::int64_t t = 0; t < N; ++t) {
+      Mask usable = ~Mask{};
+      for (int i = 0; i < c; ++i) usable &= abs(row(i)[t]) < job_.largest;
+      if (!any(~usable)) continue;
+      complete -= usable ? all(0) : all(1);
+      for (int i = 0; i < c; ++i) {
+        overflows += abs(row(i)[t]) >= job_.largest ? all(1) : all(0);
+        row(i)[t] = usable ? row(i)[t] : Lanes{};
+      }
     }
   }
 
@@ -80,6 +98,7 @@ class Regression {
   const int c, r, q;
   const std::int64_t N;
   Array data, energy, L, solved, residual;
+  Lanes complete = {}, overflows = {};
 };
 
 }  // namespace ddjax::DDJAX_ISA

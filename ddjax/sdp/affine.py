@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ddjax.arrays import AnyArray
+from ddjax.arrays import AnyArray, pick
 
 CONSTANT = -1
 
@@ -167,12 +167,3 @@ def triangle_index(size: int) -> Int[np.ndarray, "size size"]:
 def join(parts: Sequence[AnyArray]) -> AnyArray:
     static = all(isinstance(part, np.ndarray) for part in parts)
     return np.concatenate(parts) if static else jnp.concatenate(parts)
-
-
-def pick(values: AnyArray, index: Int[np.ndarray, " picked"]) -> AnyArray:
-    """values[..., index], as a slice where the static index allows it."""
-    if len(index) and np.array_equal(index, index[0] + np.arange(len(index))):
-        return values[..., int(index[0]) : int(index[-1]) + 1]
-    if isinstance(values, np.ndarray):
-        return values[..., index]
-    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -51,8 +51,8 @@ class Value(NamedTuple):
         return Value(tuple(map(linalg.inverse, self.blocks)), 1 / self.scalars)
 
     def inner(self, other: "Value") -> Float[Array, ""]:
-        blocks, scalars = self._pairwise(other, jnp.vdot, jnp.vdot)
-        return sum(blocks, scalars)
+        blocks, scalars = self._pairwise(other, jnp.multiply, jnp.multiply)
+        return sum((block.sum() for block in blocks), scalars.sum())
 
     def is_interior(self, *, unroll: bool = True) -> Bool[Array, ""]:
         inside = (self.scalars > 0).all()

@@ -2,13 +2,12 @@
 
 import abc
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ddjax.arrays import in_tiles
 from ddjax.sdp import derivatives, interior_point, native
 from ddjax.sdp.program import Program, Solution, Start
 from ddjax.sdp.solver import Solver
@@ -55,9 +54,7 @@ class JaxSolver(InteriorPoint):
             interior_point.solve, tolerance=self.tolerance, max_iterations=self.max_iterations
         )
         tile = max(1, TILE_ENTRIES // program.layout.order**2)
-        if jax.default_backend() != "cpu" or len(start.x) <= 2 * tile:
-            return jax.vmap(solve)(program, start, barrier)
-        return _in_tiles(jax.vmap(solve), tile, program, start, barrier)
+        return in_tiles(jax.vmap(solve), tile, program, start, barrier)
 
 
 class NativeSolver(InteriorPoint):
@@ -67,19 +64,6 @@ class NativeSolver(InteriorPoint):
 
     def iterate(self, program: Program, start: Start, barrier: Barrier) -> Solution:
         return native.solve(program, start, barrier, self.tolerance, self.max_iterations)
-
-
-def _in_tiles(function: Any, tile: int, *arguments: Any) -> Any:
-    """The last tile is filled up with copies, so that the function is compiled once."""
-    count = len(jax.tree.leaves(arguments)[0])
-    tiles = -(-count // tile)
-
-    def split(leaf: Array) -> Array:
-        filler = jnp.repeat(leaf[:1], tiles * tile - count, axis=0)
-        return jnp.concatenate([leaf, filler]).reshape(tiles, tile, *leaf.shape[1:])
-
-    results = jax.lax.map(lambda part: function(*part), jax.tree.map(split, arguments))
-    return jax.tree.map(lambda leaf: leaf.reshape(tiles * tile, *leaf.shape[2:])[:count], results)
 
 
 @jax.custom_jvp

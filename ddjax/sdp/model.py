@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ddjax.arrays import AnyArray
-from ddjax.sdp.affine import CONSTANT, Affine, join, pick, triangle_index
+from ddjax.arrays import AnyArray, pick
+from ddjax.sdp.affine import CONSTANT, Affine, join, triangle_index
 from ddjax.sdp.program import BlockLayout, Layout, Pattern, Program
 
 Frame = Int[np.ndarray, " columns"]

@@ -12,15 +12,19 @@ Variable number `layout.variables` stands for the constant 1.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ddjax.arrays import pick, product
 from ddjax.linalg import is_positive_definite
 from ddjax.precision import EPSILON
+
+# Up to this size, a product with a matrix of zeros and ones adds terms faster than a scatter.
+_DENSE_SUM = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +37,20 @@ class Pattern:
 
     def dense(self, entries: Float[Array, " entries"]) -> Float[Array, "rows columns"]:
         where = np.array(self.rows, dtype=int), np.array(self.columns, dtype=int)
-        return jnp.zeros(self.shape).at[where].add(entries)
+        return jnp.zeros(self.shape).at[where].add(entries, mode="promise_in_bounds")
+
+    def times(
+        self, entries: Float[Array, " entries"], vector: Float[Array, " columns"]
+    ) -> Float[Array, " rows"]:
+        terms = entries * pick(vector, np.array(self.columns, dtype=int))
+        rows = np.array(self.rows, dtype=int)
+        if self.shape[0] * len(rows) <= _DENSE_SUM:
+            return terms @ np.eye(self.shape[0])[rows]
+        return jnp.zeros(self.shape[0]).at[rows].add(terms, mode="promise_in_bounds")
+
+    @property
+    def T(self) -> "Pattern":
+        return Pattern(self.shape[::-1], self.columns, self.rows)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +64,12 @@ class BlockLayout:
     left: tuple[int, ...]
     right: tuple[int, ...]
     coefficients: Pattern
+
+    def atom_table(self, directions: int) -> Int[np.ndarray, "width width"]:
+        """The atom that joins each pair of columns, or the number of atoms where none does."""
+        table = np.full((self.size + directions,) * 2, len(self.left))
+        table[self.left, self.right] = np.arange(len(self.left))
+        return table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,59 +90,52 @@ class Block(NamedTuple):
     """One block of one program as a linear map of (x, 1), with its adjoint."""
 
     layout: BlockLayout
-    basis: Float[Array, "size directions"]
-    coefficients: Float[Array, "atoms variables+1"]
+    U: Float[Array, "size directions"]
+    entries: Float[Array, " entries"]
 
-    def sides(self) -> tuple[Float[Array, "size atoms"], Float[Array, "size atoms"]]:
-        """The two columns of each atom."""
-        return tuple(self.basis @ pick for pick in self._picks())  # type: ignore[return-value]
-
-    def __call__(self, x: Float[Array, " variables+1"]) -> Float[Array, "size size"]:
-        left, right = self.sides()
-        half = (left * (self.coefficients @ x)) @ right.T
+    def __call__(self, point: Float[Array, " variables+1"]) -> Float[Array, "size size"]:
+        n, pattern = self.layout.size, self.layout.coefficients
+        atoms = pattern.times(self.entries, point)
+        M = pick(jnp.append(atoms, 0.0), self.layout.atom_table(self.U.shape[1]))
+        half = M[:n, :n] + product(M[:n, n:] + product(self.U, M[n:, n:]), self.U.T)
         return half + half.T
 
     def adjoint(self, X: Float[Array, "size size"]) -> Float[Array, " variables+1"]:
         """tr(X F_k) for the coefficient F_k of each variable, and for the constant."""
-        left, right = self.sides()
-        return (left * ((X + X.T) @ right)).sum(axis=0) @ self.coefficients
+        atoms = self._gram(X + X.T, self.layout.left, self.layout.right)
+        return self.layout.coefficients.T.times(self.entries, atoms)
 
     def schur(
         self, X: Float[Array, "size size"], Y: Float[Array, "size size"]
     ) -> Float[Array, "variables variables"]:
         """tr(F_k X F_l Y) for all pairs of variables, with X and Y symmetric."""
-        i, j = self.sides()
-        iX, jX, iY, jY = i.T @ X, j.T @ X, i.T @ Y, j.T @ Y
-        mixed = (jX @ i) * (iY @ j)
-        atoms = mixed + mixed.T + (iX @ i) * (jY @ j) + (jX @ j) * (iY @ i)
-        T = self.coefficients[:, :-1]
-        return T.T @ atoms @ T
+        i, j = np.array(self.layout.left), np.array(self.layout.right)
+        pairs = [(i[:, None], i), (j[:, None], j), (i[:, None], j), (j[:, None], i)]
+        (Xii, Xjj, Xij, Xji), (Yii, Yjj, Yij, Yji) = (
+            [self._gram(matrix, *pair) for pair in pairs] for matrix in (X, Y)
+        )
+        T = self.layout.coefficients.dense(self.entries)[:, :-1]
+        return T.T @ (Xii * Yjj + Xjj * Yii + Xij * Yji + Xji * Yij) @ T
 
-    def _picks(self) -> list[Int[np.ndarray, "directions atoms"]]:
-        identity = np.eye(self.basis.shape[1])
-        return [identity[:, list(side)] for side in (self.layout.left, self.layout.right)]
+    def _gram(self, X: Float[Array, "size size"], rows: Any, columns: Any) -> Array:
+        """Some entries of B' X B."""
+        XU = X @ self.U
+        gram = jnp.block([[X, XU], [XU.T, self.U.T @ XU]])
+        return pick(gram.reshape(-1), np.asarray(rows) * len(gram) + np.asarray(columns))
 
 
 class Program(eqx.Module):
     """The numbers of one program, or of a batch along leading axes. Methods take one program."""
 
     objective: Float[Array, "*batch variables"]
-    directions: tuple[Float[Array, "*batch _ _"], ...]
-    entries: tuple[Float[Array, "*batch _"], ...]
+    directions: tuple[Float[Array, "..."], ...]
+    entries: tuple[Float[Array, "..."], ...]
     scalar_entries: Float[Array, "*batch _"]
     layout: Layout = eqx.field(static=True)
 
     def blocks(self) -> list[Block]:
-        return [
-            Block(
-                layout,
-                jnp.concatenate([jnp.eye(layout.size), U], axis=1),
-                layout.coefficients.dense(entries),
-            )
-            for layout, U, entries in zip(
-                self.layout.blocks, self.directions, self.entries, strict=True
-            )
-        ]
+        parts = zip(self.layout.blocks, self.directions, self.entries, strict=True)
+        return [Block(*part) for part in parts]
 
     def scalars(self) -> Float[Array, "rows variables+1"]:
         """[A g]"""
@@ -134,24 +150,23 @@ class Program(eqx.Module):
         """
         point = homogeneous(x)
         holds = jnp.isfinite(x).all()
-        for block, entries in zip(self.blocks(), self.entries, strict=True):
-            left, right = (jnp.abs(side) for side in block.sides())
-            weight = block.layout.coefficients.dense(jnp.abs(entries)) @ jnp.abs(point)
-            row_sums = left @ (weight * right.sum(axis=0)) + right @ (weight * left.sum(axis=0))
-            error = _rounding(entries.size + block.layout.size**2) * row_sums
-            holds &= is_positive_definite(block(point) - jnp.diag(error))
-        magnitude = self.layout.scalars.dense(jnp.abs(self.scalar_entries)) @ jnp.abs(point)
-        return holds & (self.scalars() @ point > _rounding(point.size) * magnitude).all()
+        for block in self.blocks():
+            magnitude = Block(block.layout, jnp.abs(block.U), jnp.abs(block.entries))(
+                jnp.abs(point)
+            )
+            error = _rounding(block.entries.size + block.layout.size**2) * magnitude.sum(axis=1)
+            holds &= is_positive_definite(block(point) - error * np.eye(block.layout.size))
+        rows, entries = self.layout.scalars, self.scalar_entries
+        error = _rounding(point.size) * rows.times(jnp.abs(entries), jnp.abs(point))
+        return holds & (rows.times(entries, point) > error).all()
 
     def depth(self, x: Float[Array, " variables"]) -> Float[Array, ""]:
         """A number d ≥ 1 such that every block at x is well above −d·I (Gershgorin's theorem)."""
-        point, deepest = homogeneous(x), jnp.zeros(())
+        deepest = jnp.zeros(())
         for block in self.blocks():
-            value = block(point)
-            deepest = jnp.maximum(
-                deepest,
-                (jnp.abs(value).sum(axis=1) - 2 * jnp.maximum(jnp.diagonal(value), 0)).max(),
-            )
+            value = block(homogeneous(x))
+            excess = jnp.where(np.eye(len(value), dtype=bool), -value, jnp.abs(value))
+            deepest = jnp.maximum(deepest, excess.sum(axis=1).max())
         return 1 + 1.2 * deepest
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence import coupling
-from ddjax.evidence.consistent import ConsistentSet, Samples, consistent_set
+from ddjax.evidence.consistent import ConsistentSet, consistent_set
 from ddjax.evidence.per_sample import SampleSet, sample_sets
 from ddjax.evidence.sample_degree import SampleDegree, sample_degrees
+from ddjax.evidence.samples import Samples
 from ddjax.evidence.sizes import Sizes
-from ddjax.evidence.units import UnitData, with_offset
+from ddjax.evidence.units import UnitData
 from ddjax.sdp.solver import Solver
 from ddjax.synthesis.result import Status
 from ddjax.synthesis.specification import Specification
@@ -36,7 +37,7 @@ class Assessment(eqx.Module):
     present: Bool[Array, " outputs"]
     degree: Int[Array, ""]
     energy_degree_bound: Float[Array, ""]
-    finite: Bool[Array, ""]
+    valid: Bool[Array, ""]
     ported: Bool[Array, ""]
     well_formed: Bool[Array, ""]
     known_coupling: bool = eqx.field(static=True)
@@ -55,7 +56,7 @@ class Assessment(eqx.Module):
             part.nonempty for part in (self.samples, self.sample_degree) if part is not None
         ]
         requirements = [
-            (self.finite, Status.INVALID_DATA),
+            (self.valid, Status.INVALID_DATA),
             (self.local.excited & self.coupling.excited, Status.TOO_LITTLE_EXCITATION),
             (self.local.nonempty & self.coupling.nonempty, Status.NOISE_BOUND_CONTRADICTED),
             (self.well_formed, Status.COUPLING_NOT_OF_ASSUMED_FORM),
@@ -71,7 +72,7 @@ def assess(
     data: UnitData, specification: Specification, sizes: Sizes, solver: Solver
 ) -> Assessment:
     """For a batch of units of one size."""
-    data, found = _assess_energy(data, specification, sizes, solver.name == "native")
+    data, specification, found = _assess_energy(data, specification, sizes, solver.name == "native")
     if specification.noise_model == "energy":
         return found
     samples, degree = sample_sets(data.local, found.local, specification.noise, solver), None
@@ -84,7 +85,7 @@ def assess(
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _assess_energy(
     data: UnitData, specification: Specification, sizes: Sizes, native: bool
-) -> tuple[UnitData, Assessment]:
+) -> tuple[UnitData, Specification, Assessment]:
     return jax.vmap(functools.partial(_assess_unit, sizes=sizes, native=native))(
         data, specification
     )
@@ -92,13 +93,14 @@ def _assess_energy(
 
 def _assess_unit(
     data: UnitData, specification: Specification, sizes: Sizes, native: bool
-) -> tuple[UnitData, Assessment]:
+) -> tuple[UnitData, Specification, Assessment]:
     diffusive = specification.method == "diffusive"
     per_sample = specification.noise_model == "per-sample"
+    specification, valid = specification.made_harmless()
     mean = jnp.zeros(sum(sizes))
     if specification.operating_point == "estimate":
         mean = data.local.R.sum(axis=1) / jnp.maximum(data.local.complete.sum(), 1)
-        data = data._replace(local=with_offset(data.local), coupling=with_offset(data.coupling))
+        data = data._replace(local=data.local.with_offset(), coupling=data.coupling.with_offset())
 
     ported = (data.degree > 0) | (not diffusive and data.weights is None)
     needed = _needed(data.local, (np.arange(sum(sizes)) < sizes.n + sizes.m) | ported)
@@ -122,21 +124,25 @@ def _assess_unit(
         degree_bound = coupling.degree_bound(linked.ellipsoid)
         well_formed &= can_be_diffusive & ((degree_bound > 0) | ~ported)
     radius = jnp.where(linked.usable & well_formed, intervals.radius, jnp.nan)
-    return data, Assessment(
-        local=local,
-        coupling=linked,
-        intervals=intervals._replace(radius=radius),
-        mean=mean,
-        present=data.present,
-        degree=data.degree,
-        energy_degree_bound=degree_bound,
-        finite=data.finite,
-        ported=ported,
-        well_formed=well_formed,
-        known_coupling=data.weights is not None,
+    return (
+        data,
+        specification,
+        Assessment(
+            local=local,
+            coupling=linked,
+            intervals=intervals._replace(radius=radius),
+            mean=mean,
+            present=data.present,
+            degree=data.degree,
+            energy_degree_bound=degree_bound,
+            valid=valid & local.in_range,
+            ported=ported,
+            well_formed=well_formed,
+            known_coupling=data.weights is not None,
+        ),
     )
 
 
 def _needed(data: Samples, signals: Bool[Array, " signals"]) -> Bool[Array, " r"]:
     """The row of ones of an operating point is always needed."""
-    return jnp.pad(signals, (0, len(data.R) - len(signals)), constant_values=True)
+    return jnp.pad(signals, (0, data.regressors - len(signals)), constant_values=True)

@@ -68,7 +68,9 @@ def conclude(
     bounded = found.coupling.usable & found.well_formed & (specification.method == "diffusive")
     if found.sample_degree is not None:
         bounded &= found.sample_degree.nonempty
-    gain, certificate = withhold((gain, _certificate(found, specification, problem, x)), certified)
+    gain, certificate = withhold(
+        (gain, _certificate(found, specification, problem, x, gain)), certified
+    )
     return Outcome(
         status=status,
         gain=gain,
@@ -94,7 +96,7 @@ def _scaled_gain(problem: UnitProblem, x: Float[Array, " variables"]) -> Float[A
 
 
 def _certificate(
-    found: Assessment, specification: Specification, problem: UnitProblem, x: Array
+    found: Assessment, specification: Specification, problem: UnitProblem, x: Array, gain: Array
 ) -> Certificate:
     """Undo the scaling, so that G = α/2 for `diffusive` and b = 1 for `general`."""
     unknowns, scales = problem.unknowns, problem.scales
@@ -119,8 +121,10 @@ def _certificate(
             if degree is None
             else _with_offset_column(degree.witness, specification),
         )
+    P = storage * jnp.outer(scales.state, scales.state) * unknowns.P.at(x)
     return Certificate(
-        P=storage * jnp.outer(scales.state, scales.state) * unknowns.P.at(x),
+        P=P,
+        L=product(gain, P),
         F=F / coupling,
         G=G,
         H=H * coupling,

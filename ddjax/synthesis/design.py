@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ddjax.arrays import over_axes, select
+from ddjax.arrays import in_tiles, over_axes, select
 from ddjax.errors import InputError
 from ddjax.evidence.coupling import ends_agree
 from ddjax.evidence.recording import Recording
@@ -28,6 +28,8 @@ from ddjax.synthesis.specification import Specification
 # The returned point lies on the central path where the barrier weight is this share of the margin.
 # It gives up at most one such weight for each eigenvalue that is active at the optimum.
 BARRIER_SHARE = 0.02
+# Units are designed in tiles of this many, which bounds the working memory.
+TILE = 2048
 
 
 @in_float64
@@ -137,10 +139,11 @@ def _outcome(
     recording: Recording, specification: Specification, solver: Solver, smooth: bool
 ) -> certify.Outcome:
     like_units = tuple(groups(recording))
-    outcomes = [
-        design_units(*_views(recording, specification, group), group.sizes, solver, smooth)
-        for group in like_units
-    ]
+    outcomes = []
+    for group in like_units:
+        run = functools.partial(design_units, sizes=group.sizes, solver=solver, smooth=smooth)
+        views = _views(recording, specification, group)
+        outcomes.append(in_tiles(run, TILE, *views) if solver.traceable else run(*views))
     return _network(outcomes, like_units, recording)
 
 
@@ -178,9 +181,7 @@ def _views(
         max_gain=spread("max_gain"),
         gain=None if gain is None else gain[:, : group.sizes.m, : group.sizes.n],
     )
-    own, valid = jax.vmap(Specification.made_harmless)(own)
-    data = unit_data(recording, group)
-    return data._replace(finite=data.finite & valid), own
+    return unit_data(recording, group), own
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -71,6 +71,7 @@ def _pad(outcome: Outcome, group: Group, slots: int, kept: int) -> Outcome:
     certificate = dataclasses.replace(
         certificate,
         P=_place(certificate.P, n, n),
+        L=_place(certificate.L, m, n),
         F=_place(certificate.F, p, p),
         G=_place(certificate.G, p, p),
         H=_place(certificate.H, p, p),

@@ -98,6 +98,7 @@ class _Builder:
 
 def pose(found: Assessment, specification: Specification, sizes: Sizes) -> UnitProblem:
     n, m, p = sizes
+    specification, _ = specification.made_harmless()
     build = _Builder()
     model = build.model
     usable = found.refusal == Status.CERTIFIED.value

@@ -57,7 +57,7 @@ class Certificate(eqx.Module):
     """The variables of the paper's LMIs in the recording's own physical units; NaN if uncertified.
 
     Attributes:
-        P, F, G, H: as in Theorem 1, with L = K P. For `general` they are scaled to b = 1.
+        P, L, F, G, H: as in Theorem 1, with L = K P. For `general` they are scaled to b = 1.
         multiplier: Theorem 1's multiplier of N̂.
         coupling_multiplier: Theorem 2's τ (`general` with a coupling learnt from data, else 0).
         allowance, coupling_allowance: what is added for rounding to the diagonal of the bound on
@@ -65,6 +65,7 @@ class Certificate(eqx.Module):
     """
 
     P: Float[AnyArray, "*units n n"]
+    L: Float[AnyArray, "*units m n"]
     F: Float[AnyArray, "*units p p"]
     G: Float[AnyArray, "*units p p"]
     H: Float[AnyArray, "*units p p"]
