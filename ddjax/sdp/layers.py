@@ -38,7 +38,7 @@ class LayersSolver(Solver):
         return self.minimise(jax.lax.stop_gradient(program), start)[1]
 
     def minimise(self, program: Program, start: Start) -> tuple[Float[Array, " batch"], Solution]:
-        parameters, finite = _parameters(program)
+        parameters, finite = layer_parameters(program)
         (x, *duals), returned = _run(_optimum_layer(program.layout), parameters)
         value = (parameters[0] * x).sum(axis=-1)
         return value, _judge(*jax.lax.stop_gradient((program, x, duals)), finite & returned)
@@ -99,7 +99,7 @@ def _pack(objective: Array, F: Value) -> tuple[list[Array], Bool[Array, ""]]:
 
 @jax.jit
 @jax.vmap
-def _parameters(program: Program) -> tuple[list[Array], Bool[Array, ""]]:
+def layer_parameters(program: Program) -> tuple[list[Array], Bool[Array, ""]]:
     return _pack(program.objective, _coefficients(program))
 
 
@@ -124,7 +124,7 @@ def _whitened_parameters(
     return *_pack(axes @ program.objective / barrier, Value(blocks, F.scalars * row_scales)), axes
 
 
-class _Template:
+class Template:
     """A cvxpy model of a layout, whose parameters are those of `_pack`."""
 
     def __init__(self, layout: Layout) -> None:
@@ -149,7 +149,7 @@ class _Template:
 
 @functools.lru_cache(maxsize=32)
 def _optimum_layer(layout: Layout) -> CvxpyLayer:
-    model = _Template(layout)
+    model = Template(layout)
     constraints = model.constraints()
     outputs = [model.x, *(constraint.dual_variables[0] for constraint in constraints)]
     problem = cp.Problem(cp.Minimize(model.objective), constraints)
@@ -158,7 +158,7 @@ def _optimum_layer(layout: Layout) -> CvxpyLayer:
 
 @functools.lru_cache(maxsize=32)
 def _centre_layer(layout: Layout) -> CvxpyLayer:
-    model = _Template(layout)
+    model = Template(layout)
     logarithms = [*map(cp.log_det, model.blocks), *(cp.sum(cp.log(g)) for g in model.scalars)]
     problem = cp.Problem(cp.Minimize(model.objective - sum(logarithms)))
     return CvxpyLayer(problem, model.parameters, [model.x], solver_args=SCS_SETTINGS)

@@ -142,7 +142,7 @@ def _outcome(
     outcomes = []
     for group in like_units:
         run = functools.partial(design_units, sizes=group.sizes, solver=solver, smooth=smooth)
-        views = _views(recording, specification, group)
+        views = unit_views(recording, specification, group)
         outcomes.append(in_tiles(run, TILE, *views) if solver.traceable else run(*views))
     return _network(outcomes, like_units, recording)
 
@@ -164,7 +164,7 @@ def design_units(
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _views(
+def unit_views(
     recording: Recording, specification: Specification, group: Group
 ) -> tuple[UnitData, Specification]:
     def spread(name: str, *own: int) -> Any:

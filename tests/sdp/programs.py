@@ -1,10 +1,7 @@
-"""Programs from dense matrices, and Clarabel as the independent judge."""
+"""Programs from dense matrices."""
 
-import clarabel
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.model import Model
@@ -43,33 +40,3 @@ def read_sdpa(path):
         k, block, i, j = (int(word) - 1 for word in index)
         blocks[block][k, i, j] = blocks[block][k, j, i] = float(value) * (-1 if k < 0 else 1)
     return objective, blocks
-
-
-def clarabel_values(programs):
-    """The optimal value of each program of a batch."""
-
-    def dense(program):
-        points = jnp.eye(program.layout.variables + 1)
-        return [jax.vmap(block)(points) for block in program.blocks()], program.scalars()
-
-    blocks, scalars = jax.tree.map(np.asarray, jax.jit(jax.vmap(dense))(programs))
-    rows, cones = [scalars], [clarabel.NonnegativeConeT(scalars.shape[1])]
-    for block in blocks:
-        i, j = np.tril_indices(block.shape[-1])
-        rows.append((block[..., i, j] * np.where(i == j, 1, np.sqrt(2))).mT)
-        cones.append(clarabel.PSDTriangleConeT(block.shape[-1]))
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    none = scipy.sparse.csc_matrix((programs.layout.variables,) * 2)
-    return np.array(
-        [
-            clarabel.DefaultSolver(
-                none, c, scipy.sparse.csc_matrix(-F[:, :-1]), F[:, -1], cones, settings
-            )
-            .solve()
-            .obj_val
-            for c, F in zip(
-                np.asarray(programs.objective), np.concatenate(rows, axis=1), strict=True
-            )
-        ]
-    )
