@@ -95,6 +95,8 @@ class _Version(argparse.Action):
 
 
 def _set_up_jax() -> None:
+    # OpenBLAS's idle threads spin, and take the cores from XLA's.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax
 
     jax.config.update("jax_enable_x64", True)

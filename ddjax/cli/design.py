@@ -52,14 +52,14 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _design(args: argparse.Namespace, experiment: "Experiment") -> "Design":
-    from ddjax.synthesis.design import design
+    from ddjax.synthesis.limits import design_at_limits
 
     keywords = options.design_keywords(args, experiment)
     if args.gains:
         from ddjax.io.gains import read_gains
 
         keywords["gain"] = read_gains(args.gains, experiment.recording)
-    return design(experiment.recording, **keywords)
+    return design_at_limits(experiment.recording, **keywords)
 
 
 def _write(args: argparse.Namespace, design: "Design") -> list[str]:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ddjax.cli.terminal import print_notes, print_paragraph, print_table, rows_to_show
+from ddjax.cli.terminal import as_matrix, print_notes, print_paragraph, print_table, rows_to_show
 
 if TYPE_CHECKING:
     import numpy as np
@@ -60,15 +60,11 @@ def _print_units(design: "Design") -> None:
         for title, values in (("margin", design.margin), ("degree bound", design.degree_bound)):
             cells[title] = f"{values[i]:.3g}" if np.isfinite(values[i]) else "-"
         for title, matrix in (("K", design.gain[i, :m, :n]), ("x0", x0[i, :n]), ("u0", u0[i, :m])):
-            cells[title] = _matrix(np.atleast_2d(matrix)) if status == Status.CERTIFIED else "-"
+            cells[title] = as_matrix(np.atleast_2d(matrix)) if status == Status.CERTIFIED else "-"
         rows.append([cells[title] for title in columns])
     print_table(columns, rows, "<<" + ">" * (len(columns) - 2))
     if len(rows) < len(names):
         print(f"These are the {len(rows)} units with the lowest margins; --out writes them all.")
-
-
-def _matrix(matrix: "np.ndarray") -> str:
-    return "\n".join(" ".join(f"{entry:9.4g}" for entry in row) for row in matrix)
 
 
 def _promise(design: "Design") -> str:

@@ -61,6 +61,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], align: str
         print("  ".join(cells).rstrip())
 
 
+def as_matrix(rows: Iterable[Iterable[float]]) -> str:
+    """A matrix as a cell for `print_table`."""
+    return "\n".join(" ".join(f"{entry:10.4g}" for entry in row) for row in rows)
+
+
 def rows_to_show(scores: Sequence[float]) -> list[int]:
     """All rows of a short table, and of a long one those with the lowest scores."""
     return sorted(sorted(range(len(scores)), key=scores.__getitem__)[:_MOST_ROWS])

@@ -35,8 +35,8 @@ _DESIGN = _Part("", "", {"gain": "mn", "margin": "", "degree_bound": ""})
 _CERTIFICATE = _Part(
     "certificate",
     "",
-    {"P": "nn", "F": "pp", "G": "pp", "H": "pp", "multiplier": "", "coupling_multiplier": ""}
-    | {"allowance": "q", "coupling_allowance": "p"},
+    {"P": "nn", "L": "mn", "F": "pp", "G": "pp", "H": "pp"}
+    | {"multiplier": "", "coupling_multiplier": "", "allowance": "q", "coupling_allowance": "p"},
 )
 _PER_SAMPLE = _Part(
     "certificate.per_sample",

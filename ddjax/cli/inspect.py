@@ -1,0 +1,131 @@
+"""Show what a log allows: its excitation and fit, and the noise bounds that can be certified.
+
+None of these figures tells the true noise bound. The exit status is 0, or 2 for bad input.
+"""
+
+import argparse
+import math
+from typing import TYPE_CHECKING
+
+from ddjax.cli import options
+from ddjax.cli.terminal import as_matrix, print_notes, print_paragraph, print_table, rows_to_show
+
+if TYPE_CHECKING:
+    from ddjax.io.experiment import Experiment
+    from ddjax.studies.inspection import Inspection
+
+_LARGEST_SHOWN_MODEL = 8
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_log_arguments(parser)
+    options.add_model_arguments(parser)
+    parser.add_argument(
+        "--plot", metavar="FILE", help="the residuals over time, as .png, .svg or .pdf"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from ddjax.io.figures import PICTURE_SUFFIXES, save_figure
+    from ddjax.io.residual_plot import plot_residuals
+    from ddjax.studies.inspection import inspect_recording
+
+    experiment = options.read_inputs(args)
+    options.check_outputs(experiment.files, (args.plot, PICTURE_SUFFIXES))
+    noise, coupling_noise = experiment.bounds(None if experiment.states_noise else 1.0)
+    inspection = inspect_recording(
+        experiment.recording,
+        noise,
+        coupling_noise=coupling_noise.with_level(0.0),
+        columns=experiment.columns,
+        **options.model_keywords(args, experiment),
+    )
+    if args.plot:
+        save_figure(plot_residuals(inspection), args.plot)
+    shown = rows_to_show(inspection.room.tolist())
+    _print_fits(inspection, experiment, shown)
+    _print_bounds(inspection, experiment, shown)
+    if inspection.notes:
+        print("\nWhat to do next")
+        print_notes(inspection.notes)
+    print()
+    print_paragraph(f"Wrote {args.plot}." if args.plot else "--plot FILE draws the residuals.")
+    return 0
+
+
+def _print_fits(inspection: "Inspection", experiment: "Experiment", shown: list[int]) -> None:
+    from ddjax.studies.inspection import weakest_signal
+
+    design = inspection.design
+    names, sizes, spec = design.unit_names, design.unit_sizes, design.specification
+    period = f", sampling period {experiment.dt:.4g}" if experiment.dt else ""
+    some = f" The tables show the {len(shown)} with the least room." * (len(shown) < len(names))
+    print_paragraph(
+        f"{len(names)} units, {len(design.topology.edges())} edges{period}; method {spec.method}, "
+        f"noise model {spec.noise_model}, operating point {spec.operating_point}.{some}"
+    )
+    print("\nThe least-squares fit, which is an estimate\n")
+    rows = []
+    for i in shown:
+        size, (weakest, share) = sizes[i], weakest_signal(design, i, experiment.columns)
+        model = design.fit.model[i][: size.n, size.columns(design.padded)]
+        rows.append(
+            [
+                names[i],
+                str(design.fit.samples[i]),
+                f"{weakest} {_percent(share)}",
+                _percent(inspection.unexplained[i]),
+                as_matrix(model) if sum(size) <= _LARGEST_SHOWN_MODEL else str(size),
+            ]
+        )
+    print_table(["unit", "transitions", "least excited", "unexplained", "[A B1 B2]"], rows, "<>>>>")
+    print()
+    print_paragraph(
+        "Excitation is the share of a signal that the unit's other signals do not explain. "
+        "Unexplained is the share of a state's or an output's variation that the fit leaves."
+    )
+
+
+def _print_bounds(inspection: "Inspection", experiment: "Experiment", shown: list[int]) -> None:
+    from ddjax.synthesis.advice import rounded
+
+    def limit(value: float, *, up: bool) -> str:
+        return rounded(value, up=up) if math.isfinite(value) else "none"
+
+    print("\nNoise bounds\n")
+    names, room = inspection.design.unit_names, inspection.room
+    rows = [
+        [
+            names[i],
+            limit(inspection.smallest[i], up=True),
+            limit(inspection.largest[i], up=False),
+            f"{room[i]:.3g}" if 0 < room[i] < 1e12 else "-",
+        ]
+        for i in shown
+    ]
+    print_table(["unit", "smallest consistent", "largest certified", "ratio"], rows, "<>>>")
+    print()
+    if experiment.states_noise:
+        print_paragraph(
+            "Bounds for each channel keep the description's proportions, and a figure here is the "
+            "bound of the unit's noisiest channel."
+        )
+    if math.isfinite(inspection.largest_common):
+        low, high = (
+            limit(inspection.smallest.max(), up=True),
+            limit(inspection.largest_common, up=False),
+        )
+        verdict = f"The data contradict a --noise below {low}, and certify one up to {high}."
+    elif room.all():
+        verdict = "No one bound suits all units; give each its own `noise` in a description."
+    else:
+        verdict = "This log certifies the network at no bound."
+    print_paragraph(
+        f"{verdict} These are limits, not estimates of your noise: the true bound lies above the "
+        "smallest, and no log can tell by how much. A certificate holds only if the true noise "
+        "is within the bound that you give, so take it from what you know of the plant."
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g} %" if math.isfinite(share) else "-"
