@@ -1,7 +1,7 @@
 """A reconstruction of the paper's centralized baseline, for which it gives no LMI and no bound.
 
-The network is one unknown system x⁺ = A x + B u + d with dense A and B. One S-lemma LMI, with P and L
-block diagonal, stabilises every such system whose noise D = [d(0) … d(N−1)] obeys D D' ≤ N ε I.
+The network is one unknown system x⁺ = A x + B u + d with dense A and B. One S-lemma LMI, with P and
+L block diagonal, stabilises every such system whose noise D = [d(0) … d(N−1)] obeys D D' ≤ N ε I.
 That is an assumption of its own, which the bounds of the single units do not imply. docs/paper.md
 says where it holds.
 """
@@ -18,11 +18,11 @@ from jaxtyping import Array, Float, Int
 from ddjax import linalg
 from ddjax.arrays import AnyArray
 from ddjax.errors import InputError
-from ddjax.evidence.consistent import Ellipsoid, Samples, consistent_set
+from ddjax.evidence.consistent import Ellipsoid, consistent_set
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
+from ddjax.evidence.samples import Samples
 from ddjax.evidence.sizes import Sizes
-from ddjax.evidence.units import LARGEST
 from ddjax.plants.network import used_channels
 from ddjax.precision import in_float64
 from ddjax.sdp.affine import Affine
@@ -105,11 +105,8 @@ def _consistent_systems(
 ) -> tuple[Ellipsoid, Int[Array, ""]]:
     """The set of all [A B] that explain the data, and the reason to refuse it if there is one."""
     rows, regressors = jnp.concatenate([x[:-1], u, x[1:]], axis=1).T, x.shape[1] + u.shape[1]
-    valid = ~(jnp.abs(rows) > LARGEST).any()
-    complete = valid & ~jnp.isnan(rows).any(axis=0)
-    R, Z = jnp.split(jnp.where(complete, rows, 0.0), [regressors])
     found = consistent_set(
-        Samples(R, Z, complete),
+        Samples(rows, regressors),
         jnp.ones(regressors, bool),
         Noise(level),
         per_sample=False,
@@ -120,7 +117,7 @@ def _consistent_systems(
     spare = found.samples - regressors
     plausible = found.smallest * found.samples <= (level + found.slack.max()) * spare
     refusal = jnp.select(
-        [~valid, ~found.excited | (spare < 1), ~found.nonempty | ~plausible],
+        [~found.in_range, ~found.excited | (spare < 1), ~found.nonempty | ~plausible],
         [
             Status.INVALID_DATA.value,
             Status.TOO_LITTLE_EXCITATION.value,

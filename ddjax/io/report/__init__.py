@@ -1,0 +1,1 @@
+"""The report of `ddjax reproduce`: its page, its tables and its figures."""
