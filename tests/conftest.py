@@ -8,6 +8,7 @@ ROOT = Path(__file__).resolve().parents[1]
 # Compilation is most of the suite's time, so all its processes share one cache inside the checkout.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its spinning threads fight XLA's
 
 import jax  # noqa: E402
 

@@ -4,6 +4,7 @@ This set is an intersection of one cylinder for each sample. It is shown to be n
 the minimax fit, which is checked against all samples outside the solver.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -55,14 +56,19 @@ class _Search(NamedTuple):
     worst_misfit: Float[Array, "*units"]
 
 
-def sample_sets(data: Samples, energy: ConsistentSet, noise: Noise, solver: Solver) -> SampleSet:
-    """For a batch of units. Long recordings are fitted by exchange, a few samples at a time."""
+def sample_sets(
+    data: Samples, energy: ConsistentSet, noise: Noise, solver: Solver, leeway: float = 0.0
+) -> SampleSet:
+    """For a batch of units. Long recordings are fitted by exchange, a few samples at a time.
+
+    A `leeway` ends the fit once it is within the bound, with an error of that share of what is left.
+    """
     (_, q, r), length = energy.estimate.shape, data.rows.shape[-1]
     kept = min(length, max(KEPT, 2 * q * r))
     scaled, search = _begin(*jax.lax.stop_gradient((data, energy)), kept)
 
     def exchange(search: _Search) -> _Search:
-        solution = solver.solve(*_minimax_program(scaled, search.index))
+        solution = solver.solve(*_minimax_program(scaled, search.index, leeway))
         return _exchange(scaled, search, solution.x[:, :kept], solution.duals[0][:, :q, q:])
 
     if kept == length:
@@ -98,8 +104,10 @@ def _begin(data: Samples, energy: ConsistentSet, kept: int) -> tuple[_Scaled, _S
 
 
 @jax.jit
-@jax.vmap
-def _minimax_program(scaled: _Scaled, index: Int[Array, " kept"]) -> tuple[Program, Start]:
+@functools.partial(jax.vmap, in_axes=(0, 0, None))
+def _minimax_program(
+    scaled: _Scaled, index: Int[Array, " kept"], leeway: Array
+) -> tuple[Program, Start]:
     """The dual of the minimax fit: weights on the samples that make the best fit as bad as can be.
 
     Its own dual matrix is [[I, D], [D', ·]], where D is the correction to the least-squares fit.
@@ -120,7 +128,8 @@ def _minimax_program(scaled: _Scaled, index: Int[Array, " kept"]) -> tuple[Progr
     model.nonnegative(1.0 - weights.sum() - uniform)
     program = model.minimise(-Y.trace())
     x = np.full(model.variables, 1 / (kept + 2))
-    return program, Start(Y.replace(x, -np.eye(q) / q), jnp.zeros(()), jnp.array(1 / kept))
+    enough = leeway * (kept == length) * jnp.stack([jnp.minimum(size**-2, 2.0), 1.0])
+    return program, Start(Y.replace(x, -np.eye(q) / q), jnp.zeros(()), jnp.array(1 / kept), enough)
 
 
 @jax.jit

@@ -17,6 +17,7 @@ class Block : public BlockLayout {
         weight_(first[variables + 1]),
         per_atom_(atoms),
         wide_(size * directions),
+        square_(2 * size * size),
         gram_X_(width_ * width_),
         gram_Y_(width_ * width_) {}
 
@@ -24,81 +25,110 @@ class Block : public BlockLayout {
     DDJAX_ISA::load(U_.data(), lane, U, problem, U_.size());
     DDJAX_ISA::load(weight_.data(), lane, entries, problem, weight_.size());
     for (int i = 0; i < size; ++i)
-      for (int c = 0; c < directions; ++c) Ut_[c * size + i] = U_[i * directions + c];
+      for (int c = 0; c < directions; ++c) Ut_[c * size + i][lane] = U[(problem * size + i) * directions + c];
   }
 
-  // out = Σ x_k F_k + shift·I over the first `count` variables.
-  void apply(const Lanes* x, int count, Lanes shift, Lanes* out) {
-    const int n = size, d = directions;
+  // out = Σ x_k F_k + shift·I, where x ends with the weight of the constant.
+  void apply(const Lanes* x, Lanes shift, Lanes* out) {
     for (Lanes& sum : per_atom_) sum = Lanes{};
-    for (int k = 0; k < count; ++k)
-      for (int e = first[k]; e < first[k + 1]; ++e) per_atom_[atom[e]] += weight_[e] * x[k];
-
-    // The atoms that have a dense direction add up to V U' + U V'.
-    Lanes* V = wide_.data();
-    for (Lanes& entry : wide_) entry = Lanes{};
-    for (int a = 0; a < atoms; ++a) {
-      const int i = left[a], c = right[a] - n;
-      if (c < 0) continue;
-      if (i < n) V[i * d + c] += per_atom_[a];
-      else
-        for (int r = 0; r < n; ++r) V[r * d + c] += per_atom_[a] * Ut_[(i - n) * n + r];
-    }
-    multiply({V, d}, n, {U_.data(), d}, n, d, [=](int i, int j, Lanes v) { out[i * n + j] = v; });
-    for (int a = 0; a < atoms; ++a)
-      if (right[a] < n) out[left[a] * n + right[a]] += per_atom_[a];
-    for (int i = 0; i < n; ++i) {
-      for (int j = 0; j < i; ++j) out[j * n + i] = out[i * n + j] += out[j * n + i];
-      out[i * n + i] = 2 * out[i * n + i] + shift;
-    }
+    for (int k = 0; k <= variables_; ++k) add_atoms(k, x[k]);
+    sum_atoms(shift, out);
   }
 
   // sum[k] += tr(F_k X) for a symmetric X.
   void add_adjoint(const Lanes* X, Lanes* sum) {
-    const int n = size;
-    Lanes* UX = wide_.data();
-    multiply({Ut_.data(), n}, directions, {X, n}, n, n,
-             [=](int c, int i, Lanes v) { UX[c * n + i] = v; });
-    for (int a = 0; a < atoms; ++a) {
-      const int i = left[a], j = right[a];
-      per_atom_[a] = j < n   ? X[i * n + j]
-                     : i < n ? UX[(j - n) * n + i]
-                             : dot(UX + (j - n) * n, &Ut_[(i - n) * n], n);
-    }
+    read_atoms(X, atoms);
     for (int k = 0; k < variables_; ++k) sum[k] += 2 * weighted_sum(k);
   }
 
-  // H[k][l] += tr(F_k X F_l Y) for l ≤ k. For two atoms that is four products of entries of B'XB and
-  // B'YB. Atoms are sorted by first use, so the variables up to k use only the first `used` of them.
+  // H[k][l] += tr(F_k X F_l Y) for l ≤ k, from tr(F_k X atom Y) for each atom.
+  // Atoms are sorted by first use, so the variables up to k need only the first `used` of them.
   void add_schur(const Lanes* X, const Lanes* Y, Lanes* H) {
     gram(X, gram_X_.data());
     gram(Y, gram_Y_.data());
-    Lanes* sum = per_atom_.data();
     for (int k = 0, used = 0; k < variables_; ++k) {
-      if (first[k] == first[k + 1]) continue;
+      const std::int64_t entries = first[k + 1] - first[k];
+      if (entries == 0) continue;
       for (int e = first[k]; e < first[k + 1]; ++e) used = atom[e] < used ? used : atom[e] + 1;
-      for (int a = 0; a < used; ++a) sum[a] = Lanes{};
-      for (int e = first[k]; e < first[k + 1]; ++e) {
-        const int i = left[atom[e]], j = right[atom[e]];
-        const Lanes *Xi = &gram_X_[i * width_], *Xj = &gram_X_[j * width_];
-        const Lanes *Yi = &gram_Y_[i * width_], *Yj = &gram_Y_[j * width_];
-        const Lanes weight = i == j ? 2 * weight_[e] : weight_[e];
-        for (int a = 0; a < used; ++a) {
-          const int l = left[a], r = right[a];
-          Lanes product = Xi[l] * Yj[r] + Xi[r] * Yj[l];
-          if (i != j) product += Xj[l] * Yi[r] + Xj[r] * Yi[l];
-          sum[a] += weight * product;
-        }
-      }
+      if (3 * entries * used > std::int64_t{size} * size * width_) dense_row(k, used, X, Y);
+      else sparse_row(k, used);
       for (int l = 0; l <= k; ++l) H[k * variables_ + l] += weighted_sum(l);
     }
   }
 
  private:
+  void add_atoms(int k, Lanes x) {
+    for (int e = first[k]; e < first[k + 1]; ++e) per_atom_[atom[e]] += weight_[e] * x;
+  }
+
   Lanes weighted_sum(int k) const {
     Lanes sum = {};
     for (int e = first[k]; e < first[k + 1]; ++e) sum += weight_[e] * per_atom_[atom[e]];
     return sum;
+  }
+
+  // out = Σ per_atom[a]·atom a + shift·I. The atoms with a dense direction add up to V U' + U V'.
+  void sum_atoms(Lanes shift, Lanes* __restrict out) {
+    const int n = size, d = directions;
+    Lanes* V = wide_.data();
+    for (Lanes& entry : wide_) entry = Lanes{};
+    for (int a = 0; a < atoms; ++a) {
+      const int i = left[a], c = right[a] - n;
+      const Lanes weight = per_atom_[a];
+      if (c < 0) continue;
+      if (i < n) V[i * d + c] += weight;
+      else
+        for (int r = 0; r < n; ++r) V[r * d + c] += weight * Ut_[(i - n) * n + r];
+    }
+    multiply({V, d}, n, {U_.data(), d}, n, d, [=](int i, int j, Lanes v) { out[i * n + j] = v; });
+    for (int a = 0; a < atoms; ++a)
+      if (right[a] < n) out[left[a] * n + right[a]] += per_atom_[a];
+    add_transpose(out, n);
+    for (int i = 0; i < n; ++i) out[i * n + i] += shift;
+  }
+
+  // per_atom[a] = b_i' X b_j for the first `count` atoms and a symmetric X.
+  void read_atoms(const Lanes* X, int count) {
+    const int n = size;
+    Lanes* UX = wide_.data();
+    multiply({Ut_.data(), n}, directions, {X, n}, n, n,
+             [=](int c, int i, Lanes v) { UX[c * n + i] = v; });
+    for (int a = 0; a < count; ++a) {
+      const int i = left[a], j = right[a];
+      per_atom_[a] = j < n   ? X[i * n + j]
+                     : i < n ? UX[(j - n) * n + i]
+                             : dot(UX + (j - n) * n, &Ut_[(i - n) * n], n);
+    }
+  }
+
+  // For two atoms the trace is four products of entries of B'XB and B'YB.
+  void sparse_row(int k, int used) {
+    Lanes* __restrict sum = per_atom_.data();
+    for (int e = first[k]; e < first[k + 1]; ++e) {
+      const int i = left[atom[e]], j = right[atom[e]];
+      const Lanes *Xi = &gram_X_[i * width_], *Xj = &gram_X_[j * width_];
+      const Lanes *Yi = &gram_Y_[i * width_], *Yj = &gram_Y_[j * width_];
+      const Lanes weight = i == j ? 2 * weight_[e] : weight_[e];
+      const bool more = e > first[k];
+      for (int a = 0; a < used; ++a) {
+        const int l = left[a], r = right[a];
+        Lanes product = Xi[l] * Yj[r] + Xi[r] * Yj[l];
+        if (i != j) product += Xj[l] * Yi[r] + Xj[r] * Yi[l];
+        sum[a] = more ? sum[a] + weight * product : weight * product;
+      }
+    }
+  }
+
+  // For a variable with many entries it is cheaper to form Y F_k X.
+  void dense_row(int k, int used, const Lanes* X, const Lanes* Y) {
+    Lanes *F = square_.data(), *XF = F + size * size;
+    for (Lanes& sum : per_atom_) sum = Lanes{};
+    add_atoms(k, all(1));
+    sum_atoms(Lanes{}, F);
+    square_product(X, F, size, XF);
+    square_product(Y, XF, size, F);
+    add_transpose(F, size);
+    read_atoms(F, used);
   }
 
   // G = B' X B
@@ -116,7 +146,7 @@ class Block : public BlockLayout {
 
   int variables_, width_;
   Array U_, Ut_, weight_;
-  Array per_atom_, wide_, gram_X_, gram_Y_;  // scratch
+  Array per_atom_, wide_, square_, gram_X_, gram_Y_;  // scratch
 };
 
 }  // namespace ddjax::DDJAX_ISA

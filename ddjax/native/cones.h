@@ -38,7 +38,7 @@ class Cones {
 
   // out = F(x) + shift·I. x ends with the weight of the constant: 1 for a point, 0 for a direction.
   void apply(const Array& x, Lanes shift, Array& out) {
-    each_block([&](Block& block, int at) { block.apply(x.data(), variables + 1, shift, &out[at]); });
+    each_block([&](Block& block, int at) { block.apply(x.data(), shift, &out[at]); });
     for (int r = 0; r < scalars_.rows; ++r) {
       Lanes sum = shift;
       for (int e = scalars_.first[r]; e < scalars_.first[r + 1]; ++e)
@@ -82,11 +82,7 @@ class Cones {
 
   // out = X Y'
   void product(const Array& X, const Array& Y, Array& out) {
-    each_block([&](Block& block, int at) {
-      const int n = block.size;
-      Lanes* to = &out[at];
-      multiply({&X[at], n}, n, {&Y[at], n}, n, n, [=](int i, int j, Lanes v) { to[i * n + j] = v; });
-    });
+    each_block([&](Block& block, int at) { square_product(&X[at], &Y[at], block.size, &out[at]); });
     for (int i = matrices_; i < length; ++i) out[i] = X[i] * Y[i];
   }
 

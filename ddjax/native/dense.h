@@ -90,6 +90,23 @@ inline auto with_size(int n, Body body) {
 
 #define DDJAX_UNROLL _Pragma("GCC unroll 11")
 
+// out = X Y'
+inline void square_product(const Lanes* X, const Lanes* Y, int size, Lanes* __restrict out) {
+  with_size(size, [=](auto N) __attribute__((noinline, flatten)) {
+    const int n = N ? N : size;
+    multiply({X, n}, n, {Y, n}, n, n, [=](int i, int j, Lanes v) { out[i * n + j] = v; });
+  });
+}
+
+// X ← X + X'
+inline void add_transpose(Lanes* X, int size) {
+  with_size(size, [=](auto N) __attribute__((noinline)) {
+    const int n = N ? N : size;
+    DDJAX_UNROLL for (int i = 0; i < n; ++i)
+      DDJAX_UNROLL for (int j = 0; j <= i; ++j) X[j * n + i] = X[i * n + j] += X[j * n + i];
+  });
+}
+
 // The lanes in which X + step·dX is positive definite.
 template <int N>
 __attribute__((noinline)) Mask definite(const Lanes* X, const Lanes* dX, Lanes step, int n,

@@ -87,7 +87,7 @@ ffi::Error solve(ffi::RemainingArgs arguments, Output x, Output duals, Output er
     in.push_back(buffer->typed_data());
     numbers += buffer->element_count();
   }
-  const SolveJob job{layout.begin(),  in[0], in[1], in[2], in[3], in[4], in[5], in.data() + 6,
+  const SolveJob job{layout.begin(),  in[0], in[1], in[2], in[3], in[4], in[5], in[6], in.data() + 7,
                      x->typed_data(), duals->typed_data(), error->typed_data(),
                      iterations->typed_data(), tolerance, max_iterations, centring};
   return run(kernels().solve, job, error->element_count(), numbers / kSolveGrain);

@@ -26,7 +26,8 @@ class InteriorPoint {
     while (any(busy)) {
       const Mask moved = step();
       iterations += 1;
-      const Mask going = moved & (error > job_.tolerance) & (iterations < job_.max_iterations);
+      const Lanes enough = leeway[0] + leeway[1] * dot(c.data(), x.data(), n);
+      const Mask going = moved & (error > max(all(job_.tolerance), enough)) & (iterations < job_.max_iterations);
       for (int lane = 0; lane < kLanes; ++lane)
         if (busy[lane] && !going[lane]) {
           retire(lane);
@@ -65,7 +66,7 @@ class InteriorPoint {
     const Lanes primal = min(reach.primal.passed, all(1)), dual = min(reach.dual.passed, all(1));
     Lanes gap = {};
     for (int i = 0; i < F.length; ++i) gap += (S[i] + primal * dS[i]) * (Z[i] + dual * dZ[i]);
-    const Lanes ratio = min(gap / (F.order * mu), all(1)), next_mu = ratio * ratio * mu;
+    const Lanes ratio = min(abs(gap) / (F.order * mu), all(1)), next_mu = ratio * sqrt(ratio) * mu;
     F.product(dZ, relative, target);
     F.symmetrise(target, target, [&](int i, Lanes term) { return next_mu * S_inverse[i] - term; });
   }
@@ -173,6 +174,7 @@ class InteriorPoint {
     F.load(lane, next, job_);
     load(c.data(), lane, job_.objective, next, n);
     load(x.data(), lane, job_.start, next, n);
+    load(leeway, lane, job_.leeway, next, 2);
     shift[lane] = job_.shift[next];
     first_mu[lane] = job_.mu[next];
     barrier[lane] = job_.barrier[next];
@@ -198,7 +200,7 @@ class InteriorPoint {
   Array c, x, dx, base, residual, H;
   Array S, Z, S_inverse, dS, dZ, target;
   Array relative;  // S⁻¹ dS
-  Lanes shift = {}, barrier = {}, first_mu = {}, error = {}, iterations = {};
+  Lanes shift = {}, barrier = {}, first_mu = {}, error = {}, iterations = {}, leeway[2] = {};
 };
 
 }  // namespace ddjax::DDJAX_ISA

@@ -51,7 +51,9 @@ def solve(
 
     def unfinished(state: tuple[_Iterate, Array, Array]) -> Array:
         iterate, moved, iterations = state
-        return moved & (iterate.error > tolerance) & (iterations < max_iterations)
+        a, b = (0.0, 0.0) if start.leeway is None else start.leeway
+        enough = jnp.maximum(tolerance, a + b * (program.objective @ iterate.x))
+        return moved & (iterate.error > enough) & (iterations < max_iterations)
 
     def advance(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
         iterate, _, iterations = state
@@ -99,7 +101,7 @@ def _step(
         _, dS, dZ, relative = newton(S.scaled(0.0))
         primal, dual = jnp.minimum(jnp.asarray(LADDER)[_rungs((S, dS), (Z, dZ))], 1.0)
         ratio = (S + dS.scaled(primal)).inner(Z + dZ.scaled(dual)) / S.inner(Z)
-        target = S_inverse.scaled(jnp.minimum(ratio, 1.0) ** 2 * mu) - dZ @ relative
+        target = S_inverse.scaled(jnp.clip(ratio, 0.0, 1.0) ** 1.5 * mu) - dZ @ relative
     else:
         target = S_inverse.scaled(jnp.maximum(CENTRING_RATE * mu, barrier))
     dx, dS, dZ, _ = newton(target)

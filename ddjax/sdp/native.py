@@ -20,7 +20,9 @@ def solve(
     layout = program.layout
     centring = barrier is not None
     end = jnp.zeros_like(start.mu) if barrier is None else barrier
-    numbers = [end, start.shift, start.mu, start.x, program.objective, program.scalar_entries]
+    leeway = jnp.zeros((len(end), 2)) if start.leeway is None else start.leeway
+    numbers = [end, start.shift, start.mu, leeway, start.x, program.objective]
+    numbers.append(program.scalar_entries)
     for directions, entries in zip(program.directions, program.entries, strict=True):
         numbers += [directions, entries]
     ends = np.cumsum([block.size**2 for block in layout.blocks], dtype=int)

@@ -65,12 +65,6 @@ class BlockLayout:
     right: tuple[int, ...]
     coefficients: Pattern
 
-    def atom_table(self, directions: int) -> Int[np.ndarray, "width width"]:
-        """The atom that joins each pair of columns, or the number of atoms where none does."""
-        table = np.full((self.size + directions,) * 2, len(self.left))
-        table[self.left, self.right] = np.arange(len(self.left))
-        return table
-
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -94,10 +88,16 @@ class Block(NamedTuple):
     entries: Float[Array, " entries"]
 
     def __call__(self, point: Float[Array, " variables+1"]) -> Float[Array, "size size"]:
-        n, pattern = self.layout.size, self.layout.coefficients
-        atoms = pattern.times(self.entries, point)
-        M = pick(jnp.append(atoms, 0.0), self.layout.atom_table(self.U.shape[1]))
-        half = M[:n, :n] + product(M[:n, n:] + product(self.U, M[n:, n:]), self.U.T)
+        n, left, right = self.layout.size, np.array(self.layout.left), np.array(self.layout.right)
+        weights = self.layout.coefficients.times(self.entries, point)
+        # Atoms on a unit vector fill the top rows of M. The others are outer products of directions.
+        (top,), (dense,) = np.nonzero(left < n), np.nonzero(left >= n)
+        table = np.full((n, right[top].max(initial=n - 1) + 1), len(left))
+        table[left[top], right[top]] = top
+        M = pick(jnp.append(weights, 0.0), table)
+        outer = pick(self.U, left[dense] - n) * pick(weights, dense)
+        half = M[:, :n] + product(M[:, n:], self.U[:, : M.shape[1] - n].T)
+        half += product(outer, pick(self.U, right[dense] - n).T)
         return half + half.T
 
     def adjoint(self, X: Float[Array, "size size"]) -> Float[Array, " variables+1"]:
@@ -181,11 +181,16 @@ def homogeneous(x: Float[Array, " variables"], last: float = 1.0) -> Float[Array
 
 
 class Start(NamedTuple):
-    """The first iterate: the slack S = F(x) + shift·I, which must be definite, and Z = μ S⁻¹."""
+    """The first iterate: the slack S = F(x) + shift·I, which must be definite, and Z = μ S⁻¹.
+
+    With a `leeway` (a, b) a solver may stop once its error is below a + b·c'x. That serves a caller
+    who only needs to know that the optimal value lies on one side of a threshold.
+    """
 
     x: Float[Array, "*batch variables"]
     shift: Float[Array, "*batch"]
     mu: Float[Array, "*batch"]
+    leeway: Float[Array, "*batch 2"] | None = None
 
     @staticmethod
     def cold(program: Program) -> "Start":

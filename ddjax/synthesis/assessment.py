@@ -69,16 +69,19 @@ class Assessment(eqx.Module):
 
 
 def assess(
-    data: UnitData, specification: Specification, sizes: Sizes, solver: Solver
+    data: UnitData, specification: Specification, sizes: Sizes, solver: Solver, leeway: float = 0.0
 ) -> Assessment:
     """For a batch of units of one size."""
     data, specification, found = _assess_energy(data, specification, sizes, solver.name == "native")
     if specification.noise_model == "energy":
         return found
-    samples, degree = sample_sets(data.local, found.local, specification.noise, solver), None
+    samples, degree = (
+        sample_sets(data.local, found.local, specification.noise, solver, leeway),
+        None,
+    )
     if specification.method == "diffusive" and not found.known_coupling:
         noise = specification.coupling_noise
-        degree = sample_degrees(data.coupling, data.present, found.coupling, noise, solver)
+        degree = sample_degrees(data.coupling, data.present, found.coupling, noise, solver, leeway)
     return dataclasses.replace(found, samples=samples, sample_degree=degree)
 
 

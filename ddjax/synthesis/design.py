@@ -30,6 +30,7 @@ from ddjax.synthesis.specification import Specification
 BARRIER_SHARE = 0.02
 # Units are designed in tiles of this many, which bounds the working memory.
 TILE = 2048
+ROUGH_SHARE = 0.01
 
 
 @in_float64
@@ -109,24 +110,18 @@ def synthesize(
     solver: str | Solver = "auto",
     *,
     smooth: bool = True,
+    rough: bool = False,
 ) -> Design:
     """`design` for a ready specification.
 
     Without `smooth` the gain is that of the largest margin. That saves a solve and changes no status
-    or margin, but the gain is then not unique and has no derivative.
+    or margin, but the gain is then not unique and has no derivative. With
+    `rough` as well, a feasible unit's solve ends as soon as its margin is known to about 1 %.
     """
-    n, m, p = recording.padded
-    if specification.method == "diffusive" and p != 1:
-        raise InputError(f"the method diffusive needs ports of one channel, not {p}; use general")
-    if specification.alpha.ndim and specification.alpha.shape[-1] != 1:
-        raise InputError(
-            "all units of a network share one alpha: give a number, or an array of shape (*batch, 1); "
-            f"got shape {specification.alpha.shape}"
-        )
-    chosen = choose_solver(solver, block_size=3 * n + m + 2 * p)
+    chosen = solver_for(recording, specification, solver)
     run = _compiled_outcome if chosen.traceable else _outcome
     return Design(
-        *run(recording, specification, chosen, smooth),
+        *run(recording, specification, chosen, smooth, rough and not smooth),
         specification=specification,
         topology=recording.topology,
         sizes=recording.sizes,
@@ -135,28 +130,51 @@ def synthesize(
     )
 
 
+def solver_for(recording: Recording, specification: Specification, solver: str | Solver) -> Solver:
+    """The solver for these sizes. Raises if the specification does not suit the recording."""
+    n, m, p = recording.padded
+    if specification.method == "diffusive" and p != 1:
+        raise InputError(f"the method diffusive needs ports of one channel, not {p}; use general")
+    if specification.alpha.ndim and specification.alpha.shape[-1] != 1:
+        raise InputError(
+            "all units of a network share one alpha: give a number, or an array of shape (*batch, 1); "
+            f"got shape {specification.alpha.shape}"
+        )
+    return choose_solver(solver, block_size=3 * n + m + 2 * p)
+
+
 def _outcome(
-    recording: Recording, specification: Specification, solver: Solver, smooth: bool
+    recording: Recording, specification: Specification, solver: Solver, smooth: bool, rough: bool
 ) -> certify.Outcome:
     like_units = tuple(groups(recording))
     outcomes = []
     for group in like_units:
-        run = functools.partial(design_units, sizes=group.sizes, solver=solver, smooth=smooth)
+        run = functools.partial(
+            design_units, sizes=group.sizes, solver=solver, smooth=smooth, rough=rough
+        )
         views = unit_views(recording, specification, group)
         outcomes.append(in_tiles(run, TILE, *views) if solver.traceable else run(*views))
     return _network(outcomes, like_units, recording)
 
 
-_compiled_outcome = jax.jit(_outcome, static_argnums=(2, 3))
+_compiled_outcome = jax.jit(_outcome, static_argnums=(2, 3, 4))
 
 
 def design_units(
-    data: UnitData, specification: Specification, sizes: Sizes, solver: Solver, smooth: bool
+    data: UnitData,
+    specification: Specification,
+    sizes: Sizes,
+    solver: Solver,
+    smooth: bool,
+    rough: bool = False,
 ) -> certify.Outcome:
     """Design a batch of units of one size, each from its own view of the recording."""
-    found = assess(data, specification, sizes, solver)
+    found = assess(data, specification, sizes, solver, ROUGH_SHARE * rough)
     problem = pose_units(found, specification, sizes)
-    value, optimum = solver.minimise(problem.program, problem.start)
+    start = problem.start
+    if rough:
+        start = start._replace(leeway=jnp.tile(jnp.array([0.0, -ROUGH_SHARE]), (len(start.x), 1)))
+    value, optimum = solver.minimise(problem.program, start)
     centre = None
     if smooth:
         centre = solver.centre(problem.program, *_towards_centre(problem, -value, optimum.x))

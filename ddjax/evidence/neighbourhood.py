@@ -1,0 +1,74 @@
+"""All that one unit needs to know: its own signals, and the outputs of its neighbours."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ddjax.errors import InputError
+from ddjax.evidence.recording import Recording
+from ddjax.evidence.topology import Topology
+
+
+def local_recording(
+    name: str,
+    x: Any,
+    u: Any,
+    v: Any,
+    y: Any,
+    neighbours: Mapping[str, Any],
+    *,
+    weights: Mapping[str, float] | None = None,
+) -> Recording:
+    """A recording from which `design` can certify this one unit, for `join` to put with others.
+
+    The neighbours are units of it too, with all but their outputs missing.
+
+    Args:
+        x, u, v, y: the unit's signals, indexed (time, channel).
+        neighbours: each neighbour's y at the same times, by its name.
+        weights: for a known coupling, the weight of the edge to each neighbour.
+    """
+    names = [name, *neighbours]
+    if weights is not None and set(weights) != set(neighbours):
+        raise InputError("weights must name the same units as neighbours")
+    x, u, v, y = (_signal(*pair) for pair in zip("xuvy", (x, u, v, y), strict=True))
+    outputs = [y, *(_signal(f"the output of {other}", neighbours[other]) for other in neighbours)]
+    if v.shape[1] != y.shape[1] or any(len(output) != len(y) for output in outputs):
+        raise InputError("v needs as many channels as y, and each neighbour's output as many rows")
+    ports = max(output.shape[1] for output in outputs)
+
+    def stacked(signals: list[np.ndarray], channels: int) -> np.ndarray:
+        table = np.full((len(signals[0]), len(names), channels), np.nan)
+        for i, signal in enumerate(signals):
+            table[:, i] = np.pad(signal, ((0, 0), (0, channels - signal.shape[1])))
+        return table
+
+    star = Topology.from_edges(len(names), [(0, j) for j in range(1, len(names))])
+    known = None
+    if weights is not None:
+        by_unit = np.array([0.0, *(weights[other] for other in neighbours)])
+        edge = np.maximum(star.neighbours, np.arange(len(names))[:, None])
+        known = np.where(star.occupied, by_unit[edge], 0.0)
+    sizes = [(x.shape[1], u.shape[1], output.shape[1]) for output in outputs]
+    return Recording(
+        stacked([x], x.shape[1]),
+        stacked([u], u.shape[1]),
+        stacked([v], ports),
+        stacked(outputs, ports),
+        star,
+        weights=known,
+        sizes=sizes if len(set(sizes)) > 1 else None,
+        names=names,
+    )
+
+
+def _signal(name: str, values: Any) -> np.ndarray:
+    """A flat array is one channel."""
+    try:
+        signal = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if signal.ndim not in (1, 2) or signal.size == 0:
+        raise InputError(f"{name} must be indexed (time, channel); got shape {signal.shape}")
+    return signal.reshape(len(signal), -1)
