@@ -16,6 +16,7 @@ from .io.statespace import controller_statespace as controller_statespace
 from .io.statespace import from_statespace as from_statespace
 from .io.statespace import to_statespace as to_statespace
 from .io.statespace import unit_statespaces as unit_statespaces
+from .io.tuning_plot import plot_tuning as plot_tuning
 from .plants.closed_loop import closed_loop_cost as closed_loop_cost
 from .plants.closed_loop import simulate as simulate
 from .plants.closed_loop import spectral_radius as spectral_radius
@@ -27,11 +28,19 @@ from .plants.network import Coupling as Coupling
 from .plants.network import Network as Network
 from .plants.network import Units as Units
 from .plants.unstable import unstable_network as unstable_network
+from .studies.cost import QuadraticCost as QuadraticCost
 from .studies.monte_carlo import load_study as load_study
 from .studies.monte_carlo import run_study as run_study
 from .studies.replay import replay as replay
 from .studies.settings import Study as Study
+from .studies.tradeoff import noise_tradeoff as noise_tradeoff
+from .studies.tuning import Tuning as Tuning
+from .studies.tuning import tune as tune
 from .synthesis.advice import advise as advise
 from .synthesis.design import design as design
+from .synthesis.limits import design_at_limits as design_at_limits
+from .synthesis.limits import fastest_rate as fastest_rate
+from .synthesis.limits import gentlest_gain as gentlest_gain
+from .synthesis.limits import largest_noise as largest_noise
 from .synthesis.result import Design as Design
 from .synthesis.result import Status as Status

@@ -59,6 +59,11 @@ class Demand(eqx.Module):
         spec = self.specification
         return (spec.coupling_noise if self.quantity == "coupling" else spec.noise).level
 
+    @property
+    def easiest(self) -> float:
+        """The rate or the limit on the gain that asks for nothing."""
+        return _RATE_SPAN[1] if self.quantity == "rate" else _GAIN_SPAN[1]
+
     def at(self, value: Float[AnyArray, "..."]) -> Specification:
         """The specification with this value of the quantity."""
         spec = self.specification
@@ -68,7 +73,8 @@ class Demand(eqx.Module):
         if self.quantity != "coupling":
             local = local.with_level(value)
         if self.quantity != "local":
-            coupling = coupling.with_level(value * self._ratio())
+            ratio = self._ratio()
+            coupling = coupling.with_level(jnp.where(ratio > 0, value * ratio, coupling.level))
         return dataclasses.replace(spec, noise=local, coupling_noise=coupling)
 
     def value(self, demand: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -106,11 +112,11 @@ class Demand(eqx.Module):
         )
 
     def _ratio(self) -> Float[Array, "..."] | float:
-        """Bounds that are raised together keep their ratio."""
+        """Bounds that are raised together keep their ratio. If just one is zero, v's is held."""
         if self.quantity == "coupling":
             return 1.0
         local, coupling = self.specification.noise.level, self.specification.coupling_noise.level
-        return jnp.where(local > 0, coupling / jnp.where(local > 0, local, 1.0), 1.0)
+        return jnp.where(local > 0, coupling / jnp.where(local > 0, local, 1.0), coupling == 0)
 
     def _range(self) -> tuple[Any, tuple[Any, Any]]:
         """A first guess of the quantity, and its least and greatest value."""
@@ -217,19 +223,19 @@ def design_at_limits(
     recording: Recording, noise: Any, *, solver: str = "auto", **options: Any
 ) -> Design:
     """`design`, where `rate` may also be "fastest" and `max_gain` may be "gentlest"."""
-    return synthesize(recording, specify_limits(recording, noise, solver=solver, **options), solver)
+    sought, options = sought_limits(options)
+    specification = tighten(recording, specify(recording, noise, **options), solver, **sought)
+    return synthesize(recording, specification, solver)
 
 
-def specify_limits(
-    recording: Recording, noise: Any, *, solver: str = "auto", **options: Any
-) -> Specification:
-    """`specify`, with the words "fastest" and "gentlest" turned into numbers."""
-    sought = {}
+def sought_limits(options: dict[str, Any]) -> tuple[dict[str, bool], dict[str, Any]]:
+    """The keywords of `tighten` that the words among the options stand for, and the rest."""
+    sought, rest = {}, dict(options)
     for name, word in (("rate", "fastest"), ("max_gain", "gentlest")):
-        sought[word] = isinstance(options.get(name), str)
-        if sought[word] and (given := options.pop(name)) != word:
+        sought[word] = isinstance(rest.get(name), str)
+        if sought[word] and (given := rest.pop(name)) != word:
             raise InputError(f"{name} must be a number or {word!r}; got {given!r}")
-    return tighten(recording, specify(recording, noise, **options), solver, **sought)
+    return sought, rest
 
 
 @in_float64

@@ -1,0 +1,90 @@
+"""A picture of a tuning run: its path over the objective's landscape."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ddjax.studies.tradeoff import Tradeoff
+from ddjax.studies.tuning import Tuning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_POINTS = 17
+_MOST_NETWORKS = 6
+_FAILED = "#d1342f"
+
+
+def plot_tuning(tuning: Tuning, tradeoff: Tradeoff | None = None) -> "Figure":
+    """The landscape is evaluated here, which takes about as long as the tuning did.
+
+    Of a batch it shows the first six networks. A trade-off curve gets a panel of its own.
+    """
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7 if tradeoff is None else 12, 4.8), layout="constrained")
+    panels: Any = figure.subplots(1, 1 if tradeoff is None else 2, squeeze=False)[0]
+    _draw_landscape(panels[0], tuning)
+    if tradeoff is not None:
+        _draw_tradeoff(panels[1], tradeoff)
+    return figure
+
+
+def _columns(values: Any) -> Float[np.ndarray, "points networks"]:
+    return np.reshape(np.asarray(values), (len(values), -1))[:, :_MOST_NETWORKS]
+
+
+def _draw_landscape(axes: Any, tuning: Tuning) -> None:
+    alphas, values = _columns(tuning.alphas), _columns(tuning.values)
+    best, attained = _columns(tuning.alpha[None])[0], _columns(tuning.value[None])[0]
+    ends = np.arcsinh([alphas.min(), alphas.max()]) + np.array([-0.25, 0.25])
+    grid = np.sinh(np.linspace(ends[0], ends[1], _POINTS))
+    heights = _columns(tuning.landscape(grid))
+    for i in range(len(best)):
+        # Visited points lie on the landscape too, and they sharpen it near the best alpha.
+        seen = np.isfinite(values[:, i])
+        x, y = np.r_[grid, alphas[seen, i]], np.r_[heights[:, i], values[seen, i]]
+        axes.plot(np.sort(x), y[np.argsort(x)], color="0.65", linewidth=3, zorder=1)
+        _draw_path(axes, alphas[seen, i], values[seen, i], f"C{i}")
+    _mark(axes, alphas[0], values[0], "start", marker="o", facecolor="white", s=70)
+    _mark(axes, best, attained, "certified result", marker="*", facecolor="gold", s=220)
+    if (failed := alphas[~np.isfinite(values)]).size:
+        along_bottom = axes.get_xaxis_transform()
+        style = {"color": _FAILED, "transform": along_bottom, "label": "tried, not certified"}
+        axes.plot(failed, np.full(failed.shape, 0.03), "x", **style)
+    axes.plot([], [], color="0.65", linewidth=3, label="landscape")
+    axes.plot([], [], ".-", color="C0", linewidth=0.8, label="path")
+    if np.abs(grid).max() > 20:
+        axes.set_xscale("symlog", linthresh=2)
+    count = tuning.alpha.size
+    title = f"alpha = {best[0]:.3g}" if count == 1 else f"{len(best)} of {count:,} networks"
+    axes.set(xlabel="alpha", ylabel=tuning.objective.name, title=f"Tuning: {title}")
+    axes.margins(y=0.1)
+    axes.legend(frameon=False)
+
+
+def _draw_path(axes: Any, alphas: np.ndarray, values: np.ndarray, colour: str) -> None:
+    points = np.stack([alphas, values], axis=-1)
+    arrow = {"arrowstyle": "->", "color": colour, "linewidth": 0.8, "shrinkA": 3, "shrinkB": 3}
+    axes.plot(alphas, values, ".", color=colour)
+    for tail, head in itertools.pairwise(points):
+        axes.annotate("", head, tail, arrowprops=arrow)
+
+
+def _mark(axes: Any, alphas: np.ndarray, values: np.ndarray, label: str, **style: Any) -> None:
+    if np.isfinite(values).any():
+        axes.scatter(alphas, values, edgecolor="black", zorder=5, label=label, **style)
+
+
+def _draw_tradeoff(axes: Any, tradeoff: Tradeoff) -> None:
+    local, coupling = _columns(tradeoff.noise), _columns(tradeoff.coupling_noise)
+    axes.plot(coupling, local, ".-")
+    if np.isfinite(local).any():
+        axes.set(xscale="log", yscale="log")
+    axes.set(
+        xlabel="coupling noise bound",
+        ylabel="largest certified local noise bound",
+        title="Trade-off at the tuned alpha",
+    )

@@ -1,0 +1,44 @@
+"""Tuning on the simulated networks of a study, with the true model for costs and for the audit."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from ddjax.plants.audit import Claim, Verdict, audit
+from ddjax.studies.cost import QuadraticCost
+from ddjax.studies.jobs import pick
+from ddjax.studies.settings import Study
+from ddjax.studies.trial import Trial
+from ddjax.studies.tuning import Tuning, tune
+
+# A gradient keeps its intermediate values for every unit, so this many are tuned at a time.
+CHUNK_UNITS = 10_000
+
+
+class Chunk(NamedTuple):
+    """`audit` is SOUND for a network that claims nothing."""
+
+    networks: range
+    tuning: Tuning
+    audit: Int[np.ndarray, " networks"]
+
+
+def tune_simulated(study: Study, objective: Any, platform: str, **options: Any) -> Iterator[Chunk]:
+    """Tune the networks of the study's first cell. The options are those of `tune`."""
+    cell = study.cells[0]
+    trial = Trial.of(study, cell, "auto", platform)
+    chunks = -(-study.networks * study.shape(cell)[0] // CHUNK_UNITS)
+    size = -(-study.networks // chunks)
+    for first in range(0, study.networks, size):
+        indices = range(first, min(first + size, study.networks))
+        networks, recordings = trial.draw(np.array(indices, np.uint32))
+        if isinstance(objective, QuadraticCost):
+            objective = dataclasses.replace(objective, model=networks)
+        tuning = tune(recordings, objective=objective, **options)
+        verdicts, claims = np.full(len(indices), Verdict.SOUND), Claim.of(tuning.design)
+        for index in np.flatnonzero(tuning.design.certified):
+            verdicts[index] = audit(*pick((networks, claims), index))
+        yield Chunk(indices, tuning, verdicts)
