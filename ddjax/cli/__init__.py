@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import importlib.util
 import os
 import sys
 import warnings
@@ -73,8 +72,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
-        if importlib.util.find_spec(f"ddjax.cli.{name}") is None:
-            continue
         module = importlib.import_module(f"ddjax.cli.{name}")
         command = commands.add_parser(
             name, help=summary, description=module.__doc__, allow_abbrev=False

@@ -4,10 +4,11 @@ The exit status is 0 if the network is certified, 3 if it is not, and 2 for bad 
 """
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ddjax.cli import options
 from ddjax.cli.terminal import print_paragraph, report
+from ddjax.errors import InputError
 
 if TYPE_CHECKING:
     from ddjax.io.experiment import Experiment
@@ -23,6 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="certify these gains for u = K x, and design none (.json, .csv, .npz, .mat)",
     )
+    start.add_argument(
+        "--update",
+        metavar="OLD",
+        help="keep the gains of this design file, and solve only where the network has changed",
+    )
+    # With --update, what is not typed is taken from the old design.
+    parser.set_defaults(alpha=None, noise_model=None)
     group = parser.add_argument_group("what to write")
     group.add_argument("--out", metavar="FILE", help="the design as JSON, for either verdict")
     group.add_argument(
@@ -39,27 +47,51 @@ def run(args: argparse.Namespace) -> int:
     from ddjax.io.figures import PICTURE_SUFFIXES
 
     experiment = options.read_inputs(args)
-    inputs = [*experiment.files, args.gains]
+    inputs = [*experiment.files, args.gains, args.update]
     options.check_outputs(
         inputs, (args.out, None), (args.export, GAIN_SUFFIXES), (args.plot, PICTURE_SUFFIXES)
     )
-    design = _design(args, experiment)
+    given = options.design_keywords(args, experiment).items()
+    keywords = {name: value for name, value in given if value is not None}
+    design, remark = (_update if args.update else _design)(args, experiment, keywords)
     written = _write(args, design)
     print_design(design, experiment)
+    if remark:
+        print_paragraph(remark)
     if written:
         print_paragraph(f"Wrote {', '.join(written)}.")
     return 0 if design.certified else options.NOT_CERTIFIED
 
 
-def _design(args: argparse.Namespace, experiment: "Experiment") -> "Design":
+def _design(
+    args: argparse.Namespace, experiment: "Experiment", keywords: dict[str, Any]
+) -> tuple["Design", str]:
+    from ddjax.io.gains import read_gains
     from ddjax.synthesis.limits import design_at_limits
 
-    keywords = options.design_keywords(args, experiment)
-    if args.gains:
-        from ddjax.io.gains import read_gains
+    gain = read_gains(args.gains, experiment.recording) if args.gains else None
+    return design_at_limits(experiment.recording, gain=gain, **keywords), ""
 
-        keywords["gain"] = read_gains(args.gains, experiment.recording)
-    return design_at_limits(experiment.recording, **keywords)
+
+def _update(
+    args: argparse.Namespace, experiment: "Experiment", keywords: dict[str, Any]
+) -> tuple["Design", str]:
+    from ddjax.io.design_file import load_design
+    from ddjax.io.tables.table import listing
+    from ddjax.synthesis.plug import update
+
+    if isinstance(args.rate, str) or isinstance(args.max_gain, str):
+        raise InputError("with --update, give --rate and --max-gain as numbers")
+    if args.operating_point is None and experiment.operating_point == "zero":
+        del keywords["operating_point"]
+    design, solved, kept = update(load_design(args.update), experiment.recording, **keywords)
+    remark = f"Solved again: {listing(solved) or 'no unit'}."
+    if kept:
+        remark += (
+            f" The other {len(kept)} keep their gains, and their certificates rest on the earlier "
+            "log and its noise bounds: give that log to `ddjax verify` as --earlier LOG EDGES."
+        )
+    return design, remark
 
 
 def _write(args: argparse.Namespace, design: "Design") -> list[str]:

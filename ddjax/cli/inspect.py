@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ddjax.io.experiment import Experiment
     from ddjax.studies.inspection import Inspection
 
-_LARGEST_SHOWN_MODEL = 8
+_WIDEST_MODEL = 4
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,24 +61,20 @@ def _print_fits(inspection: "Inspection", experiment: "Experiment", shown: list[
     period = f", sampling period {experiment.dt:.4g}" if experiment.dt else ""
     some = f" The tables show the {len(shown)} with the least room." * (len(shown) < len(names))
     print_paragraph(
-        f"{len(names)} units, {len(design.topology.edges())} edges{period}; method {spec.method}, "
-        f"noise model {spec.noise_model}, operating point {spec.operating_point}.{some}"
+        f"{len(names)} units{period}, method {spec.method}, noise model {spec.noise_model}, "
+        f"operating point {spec.operating_point}.{some}"
     )
     print("\nThe least-squares fit, which is an estimate\n")
+    narrow = sum(design.padded) <= _WIDEST_MODEL
     rows = []
     for i in shown:
         size, (weakest, share) = sizes[i], weakest_signal(design, i, experiment.columns)
         model = design.fit.model[i][: size.n, size.columns(design.padded)]
-        rows.append(
-            [
-                names[i],
-                str(design.fit.samples[i]),
-                f"{weakest} {_percent(share)}",
-                _percent(inspection.unexplained[i]),
-                as_matrix(model) if sum(size) <= _LARGEST_SHOWN_MODEL else str(size),
-            ]
-        )
-    print_table(["unit", "transitions", "least excited", "unexplained", "[A B1 B2]"], rows, "<>>>>")
+        row = [names[i], str(design.fit.samples[i]), f"{weakest}: {_percent(share)}"]
+        row.append(_percent(inspection.unexplained[i]))
+        rows.append([*row, as_matrix(model) if narrow else ", ".join(map(str, size))])
+    header = ["unit", "transitions", "least excited", "unexplained"]
+    print_table([*header, "[A B1 B2]" if narrow else "n, m, p"], rows, "<>>>>")
     print()
     print_paragraph(
         "Excitation is the share of a signal that the unit's other signals do not explain. "
@@ -90,7 +86,7 @@ def _print_bounds(inspection: "Inspection", experiment: "Experiment", shown: lis
     from ddjax.synthesis.advice import rounded
 
     def limit(value: float, *, up: bool) -> str:
-        return rounded(value, up=up) if math.isfinite(value) else "none"
+        return rounded(value, up=up, digits=4) if math.isfinite(value) else "none"
 
     print("\nNoise bounds\n")
     names, room = inspection.design.unit_names, inspection.room
@@ -99,7 +95,7 @@ def _print_bounds(inspection: "Inspection", experiment: "Experiment", shown: lis
             names[i],
             limit(inspection.smallest[i], up=True),
             limit(inspection.largest[i], up=False),
-            f"{room[i]:.3g}" if 0 < room[i] < 1e12 else "-",
+            f"{room[i]:.1f}" if 0 < room[i] < 1e9 else "-",
         ]
         for i in shown
     ]

@@ -39,7 +39,7 @@ def _draw_unit(axes: Any, inspection: Inspection, i: int) -> None:
     axes.axhline(0, color="0.8", linewidth=0.8)
     lines = axes.plot(inspection.residuals[i], linewidth=0.8, **style)
     axes.set_title(label(name), family=fonts, size=10, loc="left")
-    axes.margins(y=0.25)
+    axes.margins(y=0.35)
     if 0 < len(channels) <= 8:
         font = {"family": fonts, "size": 7}
         axes.legend(

@@ -39,7 +39,8 @@ def read_run(table: Table, units: Sequence[UnitColumns], signals: str, time: str
     dt = None
     if "x" in signals:
         column = find_column(table, time) if time else find_time_column(table, set(used))
-        if column is None and table.delimiter:
+        has_header_row = table.rows[0] > 1
+        if column is None and has_header_row:
             warn(f"{table.source} has no time column `t`, so a lost sample would go unnoticed")
         breaks, dt = read_timing(table, column)
         values = np.insert(values, 1 + np.flatnonzero(breaks), np.nan, axis=0)

@@ -167,13 +167,19 @@ class _UnitFit:
     def _pattern(self) -> str | None:
         """White noise has a correlation of about 1/√N between one sample and the next."""
         scaled = self._scaled()
-        correlation = np.abs((scaled[1:] * scaled[:-1]).sum(axis=0)).max(initial=0.0)
-        if correlation <= max(0.3, 3.5 / np.sqrt(max(self.complete.sum(), 1))):
-            return None
-        return (
-            "The residuals follow a pattern, so a linear model with these states is a rough fit. "
-            "Record a further state, or stay closer to one operating point."
-        )
+        correlation = (scaled[1:] * scaled[:-1]).sum(axis=0)
+        chance = max(0.3, 3.5 / np.sqrt(max(self.complete.sum(), 1)))
+        if (correlation > chance).any():
+            return (
+                "The residuals follow a pattern, so a linear model with these states is a rough "
+                "fit. Record a further state, or stay closer to one operating point."
+            )
+        if (correlation < -chance).any():
+            return (
+                "The residuals alternate in sign, as sensor noise on a state makes them. "
+                "Use a finer sensor, or a longer sampling period."
+            )
+        return None
 
     def _outlier(self) -> str | None:
         sizes = np.abs(self._scaled()).max(axis=1, initial=0.0) * np.sqrt(self.complete.sum())

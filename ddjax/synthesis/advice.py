@@ -39,12 +39,12 @@ def advise(
     return {adviser.names[i]: adviser.advise(i) for i in failed}
 
 
-def rounded(value: float, *, up: bool) -> str:
-    """Three digits, rounded to the side on which the limit still holds when it is typed in."""
+def rounded(value: float, *, up: bool, digits: int = 3) -> str:
+    """A limit, rounded to the side on which it still holds when it is typed in."""
     if not np.isfinite(value):
         return f"{value:g}"
-    context = decimal.Context(3, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
-    return f"{float(context.create_decimal(repr(float(value)))):.3g}"
+    context = decimal.Context(digits, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
+    return f"{float(context.create_decimal(repr(float(value)))):.{digits}g}"
 
 
 def channel_names(size: Sizes, columns: Any = None) -> list[str]:

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ from ddjax.cli import main
 from ddjax.io.design_file import load_design
 from ddjax.plants.closed_loop import spectral_radius
 from tests.io.samples import grid
+from tests.support import assert_proved
 
 DESIGN = ["design", "log.csv", "--edges", "edges.csv"]
 
@@ -35,6 +37,7 @@ def test_the_example_is_stabilised_by_the_command_that_it_suggests(example, tmp_
     units = json.loads((tmp_path / "design.json").read_text())["units"]
     gain = np.array([unit["K"] for unit in units.values()])
     assert spectral_radius(grid()[0], gain) < 1 < spectral_radius(grid()[0])
+    assert_proved(load_design("design.json"), grid()[1])
     assert (tmp_path / "out/network.png").read_bytes().startswith(b"\x89PNG")
     assert len((tmp_path / "out/gains.csv").read_text().splitlines()) == 1 + gain.size
 
@@ -97,6 +100,31 @@ def test_given_gains_are_certified_only_with_the_right_sign(tmp_path, capsys):
     (tmp_path / "flipped.json").write_text(json.dumps({n: (-K).tolist() for n, K in gains.items()}))
     assert main([*DESIGN, "--noise", "1e-4", "--gains", "flipped.json"]) == 3
     assert "Mind the sign: u = K x" in said(capsys)[0]
+
+
+def test_a_rate_and_the_gentlest_gain_hold_for_the_true_grid(capsys):
+    flags = ["--rate", "0.9", "--max-gain", "gentlest", "--out", "design.json"]
+    assert main([*DESIGN, "--noise", "1e-4", *flags]) == 0
+    rate, gain = re.search(
+        r"radius of at most (\S+), .* at most (\S+)\. ", said(capsys)[0]
+    ).groups()
+    design = load_design("design.json")
+    assert spectral_radius(grid()[0], design.gain) <= float(rate) == 0.9
+    assert np.linalg.norm(design.gain, axis=-1).max() <= float(gain)
+    assert_proved(design, grid()[1])
+
+
+def test_an_update_solves_again_only_what_is_no_longer_certified(tmp_path, capsys):
+    main([*DESIGN, "--noise", "1e-4", "--alpha", "1.1", "--out", "old.json"])
+    old = json.loads((tmp_path / "old.json").read_text())
+    old["units"]["unit3"]["K"] = [[0, 0]]
+    (tmp_path / "old.json").write_text(json.dumps(old))
+    assert main([*DESIGN, "--noise", "1e-4", "--update", "old.json", "--out", "new.json"]) == 0
+    assert "Solved again: 'unit3'. The other 5 keep" in said(capsys)[0]
+    new = json.loads((tmp_path / "new.json").read_text())
+    assert new["alpha"] == 1.1
+    assert [n for n, unit in new["units"].items() if unit["K"] != old["units"][n]["K"]] == ["unit3"]
+    assert_proved(load_design("new.json"), grid()[1])
 
 
 def test_a_plain_terminal_and_a_light_start(tmp_path):

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ddjax.evidence.recording import Recording
+from ddjax.evidence.topology import Topology
 from ddjax.plants.experiment import record
 from ddjax.plants.microgrid import CONSTANT_POWER_LOADS, microgrid
 from ddjax.synthesis.design import design
@@ -63,7 +64,8 @@ def grid():
     plant_key, run_key = jax.random.split(jax.random.key(0))
     network = microgrid(plant_key, 6, extra_edges=2, conductance=CONSTANT_POWER_LOADS)
     run = jax.tree.map(np.asarray, record(run_key, network, noise=NOISE))
-    return network, Recording(run.x, run.u, run.v, run.y, run.topology, names=run.unit_names)
+    topology = Topology.from_edges(6, run.topology.edges())
+    return network, Recording(run.x, run.u, run.v, run.y, topology, names=run.unit_names)
 
 
 @functools.cache

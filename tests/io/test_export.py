@@ -3,7 +3,6 @@ import dataclasses
 import os
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -97,7 +96,6 @@ def test_a_written_log_reads_back_bit_for_bit(tmp_path):
         back = read_log(folder / ("log.toml" if i == 1 else "log.csv"), folder / "edges.csv")
         assert back.names == recording.names
         assert back.topology.edges() == recording.topology.edges()
-        back = jax.tree.unflatten(jax.tree.structure(recording), jax.tree.leaves(back))
         for name in ("x", "u", "v", "y", "weights", "coupling_v", "coupling_y"):
             np.testing.assert_array_equal(getattr(back, name), getattr(recording, name))
 

@@ -55,6 +55,7 @@ AS_SAVED = {
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n", 3) + "\n\n",
     "comment": CLEAN.replace("\n3.", "\n# valve opened\n3."),
     "extra columns": [["", "note", "gps.x", *HEADER], *(["1", "a b", "?", *row] for row in BODY)],
+    "a temperature T": [["T", "time [days]", *HEADER[1:]], *(["21", *row] for row in BODY)],
     "typographic minus": CLEAN.replace("-", "−"),
     "Fortran": [HEADER, *([f"{cell}D+00" for cell in row] for row in BODY)],
     "last inputs absent": changed(ROWS + 1, "tank.u1", ""),

@@ -17,11 +17,13 @@ from ddjax.io.tables.table import TEXT, Table, key, quoted, warn
 JITTER = 0.25
 """A step may differ from the sampling period by this share of it."""
 
-_NAMES = ("t", "time", "timestamp", "datetime", "date", "k", "step", "sample", "index")
+_COUNTERS = ("k", "step", "sample", "index")
+# In order of trust: T may be a temperature, and a date may be the same in every row.
+_NAMES = ("time", "timestamp", "datetime", "t", "k", "step", "sample", "date", "index")
 _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6}
 _SECONDS |= {"ns": 1e-9, "min": 60.0, "h": 3600.0, "utc": 1.0}
 _NAME = re.compile(rf"({'|'.join(_NAMES)})(?:[_/(\[]({'|'.join(_SECONDS)})[)\]]?)?")
-_COUNTERS = _NAMES[_NAMES.index("k") :]
+_OTHER_UNIT = re.compile(r"(time|timestamp)[(\[](.*)[)\]]")
 _EPOCH = datetime.datetime(2000, 1, 1)
 
 
@@ -44,7 +46,7 @@ def find_time_column(table: Table, taken: set[int]) -> int | None:
         if named := _name_and_unit(table.header[column]):
             ranks[column] = _NAMES.index(named[0])
         elif _holds_dates(table.columns[column]):
-            ranks[column] = _NAMES.index("date")
+            ranks[column] = _NAMES.index("datetime")
     return min(ranks, key=ranks.__getitem__, default=None)
 
 
@@ -69,15 +71,13 @@ def read_timing(table: Table, column: int | None) -> Timing:
         _report_gaps(table, column, breaks, steps / period)
     name, unit = _name_and_unit(table.header[column]) or ("", "")
     rivals = (other for other in readings if np.array_equal(_breaks(other), breaks))
-    if name in _COUNTERS or any(
-        not np.allclose(np.diff(t)[~breaks], steps[~breaks]) for t in rivals
-    ):
-        return Timing(breaks, None)
-    return Timing(breaks, period * _SECONDS[unit])
+    agreed = all(np.allclose(np.diff(other)[~breaks], steps[~breaks]) for other in rivals)
+    known = agreed and name not in _COUNTERS and unit in _SECONDS
+    return Timing(breaks, period * _SECONDS[unit] if known else None)
 
 
 def _name_and_unit(name: str) -> tuple[str, str] | None:
-    match = _NAME.fullmatch(key(name))
+    match = _NAME.fullmatch(key(name)) or _OTHER_UNIT.fullmatch(key(name))
     return (match[1], match[2] or "") if match else None
 
 

@@ -1,0 +1,84 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from ddjax.cli import COMMANDS, main, options
+from ddjax.synthesis import specification
+
+HEAVY = ("jax", "numpy", "pandas", "scipy", "matplotlib", "cvxpy", "rich")
+
+
+def python(code, **environment):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=inherited | environment, capture_output=True, text=True)
+
+
+def test_help_lists_every_command_and_imports_nothing_heavy():
+    done = python(
+        "import sys; from ddjax.cli import main; main(['--help']); "
+        f"sys.exit(', '.join(set({HEAVY}) & set(sys.modules)) or 0)"
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert all(f"    {command}" in done.stdout for command in COMMANDS)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_command_has_help(capsys, command):
+    assert main([command, "--help"]) == 0
+    assert capsys.readouterr().out.startswith(f"usage: ddjax {command}")
+
+
+def test_the_choices_are_those_of_the_library():
+    from ddjax.sdp.solvers import SOLVERS
+
+    assert set(options.SOLVERS) == set(SOLVERS)
+    for name in ("METHODS", "NOISE_MODELS", "OPERATING_POINTS"):
+        assert getattr(options, name) == getattr(specification, name)
+
+
+def test_bad_usage_exits_with_2(capsys):
+    assert main([]) == main(["design"]) == main(["design", "log.csv", "--rate", "soon"]) == 2
+    assert "expected a number or fastest" in capsys.readouterr().err
+
+
+def test_an_interruption_leaves_no_traceback(monkeypatch, capsys):
+    def interrupted(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("ddjax.cli.design.run", interrupted)
+    assert main(["design", "log.csv"]) == 130
+    assert capsys.readouterr().err == "ddjax: interrupted\n"
+
+
+def test_a_closed_pipe_leaves_no_traceback():
+    done = python(
+        "import os, sys; from ddjax.cli import main; "
+        "out, into = os.pipe(); os.close(out); os.dup2(into, 1); sys.exit(main(['--help']))",
+        PYTHONUNBUFFERED="",
+    )
+    assert (done.returncode, done.stderr) == (141, "")
+
+
+COMPILE = """
+import ddjax.cli, ddjax.cli.example, jax
+ddjax.cli.example.run = lambda _: print(jax.jit(lambda x: x + 1)(1.0).dtype)
+ddjax.cli.main(["example", "unused"])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sets the cache folder the Linux way")
+@pytest.mark.parametrize("place", ["default", "chosen", "unwritable"])
+def test_the_compilation_cache(tmp_path, place):
+    environment = {"XDG_CACHE_HOME": str(tmp_path)}
+    if place == "chosen":
+        environment["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "mine")
+    if place == "unwritable":
+        (tmp_path / "ddjax").mkdir()
+        (tmp_path / "ddjax/jax").touch()
+    done = python(COMPILE, **environment)
+    assert (done.stdout, done.stderr) == ("float64\n", "")
+    folders = {str(path.parent.relative_to(tmp_path)) for path in tmp_path.rglob("*-cache")}
+    assert folders == {"default": {"ddjax/jax"}, "chosen": {"mine"}, "unwritable": set()}[place]
