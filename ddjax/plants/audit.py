@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.plants.closed_loop import block_diagonal, closed_loop_matrix, spectral_radius
 from ddjax.plants.dissipation import ROUNDING, is_dissipative, is_neutral
-from ddjax.plants.network import Network
+from ddjax.plants.network import Network, require_single
 from ddjax.precision import in_float64
 
 DENSE_STATES = 4000
@@ -85,6 +85,7 @@ def _verdict(sound: Any = True) -> Int[Array, ""]:
 @in_float64
 def prove_locally(network: Network, claim: Claim) -> Bool[AnyArray, ""]:
     """Whether the whole claim follows from conditions on single units, in linear time."""
+    require_single(network)
     if claim.P is None or claim.supply is None:
         return jnp.asarray(False)
     return (

@@ -12,8 +12,8 @@ from ddjax.arrays import AnyArray, as_floats, product
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.plants.dynamics import Drive, run
-from ddjax.plants.experiment import draw_noise, noise_levels, require_single
-from ddjax.plants.network import Network, Units
+from ddjax.plants.experiment import draw_noise, noise_levels
+from ddjax.plants.network import Network, Units, require_single
 from ddjax.precision import in_float64
 
 

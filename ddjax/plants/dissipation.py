@@ -30,6 +30,7 @@ def is_dissipative(
     P, F, G, H = map(units_last, (storage, *supply))
     D2 = jnp.zeros((units.count, p, p)) if closed.D2 is None else closed.D2
     following = units_last(jnp.concatenate([closed.A, closed.C], axis=1).mT) / rate
+    following *= units.used("n").T[:, None]
     w = units_last(jnp.concatenate([closed.B2, D2], axis=1).mT)
     a, z = np.split(np.eye(n + p)[..., None], [n])
     terms = [(a, P, a), (following, -P, following), (z, -F, z), (z, 2 * G, w), (w, -H, w)]

@@ -14,7 +14,7 @@ from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.plants.draws import draws_for_ball, in_ball, symmetric_uniform
 from ddjax.plants.dynamics import Drive, run
-from ddjax.plants.network import Network, Units
+from ddjax.plants.network import Network, Units, require_single
 from ddjax.precision import in_float64
 
 HOLD = 5
@@ -95,8 +95,3 @@ def noise_levels(units: Units, noise: Any, coupling_noise: Any) -> tuple[Array, 
         if level.shape not in ((), (1,), (units.count,)):
             raise InputError(f"give one noise bound or {units.count}; got shape {level.shape}")
     return local, coupling
-
-
-def require_single(network: Network) -> None:
-    if network.units.A.ndim != 3:
-        raise InputError("this function takes one network; map it over a batch with jax.vmap")

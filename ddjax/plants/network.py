@@ -170,3 +170,8 @@ class Network(eqx.Module):
     @property
     def topology(self) -> Topology:
         return self.coupling.topology
+
+
+def require_single(network: Network) -> None:
+    if network.units.A.ndim != 3:
+        raise InputError("this function takes one network; map it over a batch with jax.vmap")

@@ -6,6 +6,7 @@ import functools
 import logging
 import os
 import pickle
+import signal
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -42,12 +43,16 @@ def run_on_workers(jobs: Iterable[Job], workers: int) -> Finished:
         workers = len(cores)
     shares = [cores[first::workers] for first in range(workers)]
     with _local_cluster(workers) as cluster, distributed.Client(cluster) as client:
+        # Ctrl-C reaches every process of the terminal. This one alone answers, and ends the others.
+        client.run(_ignore_interrupts)
         yield from _run(client, jobs, shares)
 
 
 def run_on_scheduler(jobs: Iterable[Job], address: str) -> Finished:
     """On a running cluster, which is left running."""
     try:
+        # A client that fails on a malformed address would hang when it is collected.
+        distributed.comm.resolve_address(address)
         client = distributed.Client(address, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise UnavailableError(f"cannot reach a Dask scheduler at {address}: {error}") from None
@@ -63,6 +68,7 @@ def run_on_scheduler(jobs: Iterable[Job], address: str) -> Finished:
 def _local_cluster(workers: int) -> Iterator[Any]:
     shared = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
     values = {name: jax.config.values[name] for name in shared}
+    values["jax_cpu_enable_async_dispatch"] = False
     configuration = {
         # JAX's threads do not survive a fork.
         "distributed.worker.multiprocessing-method": "spawn",
@@ -109,6 +115,10 @@ def _serve(
         raise UnavailableError(f"a worker lacks the solver {work.trial.solver}; choose jax")
     trial = dataclasses.replace(work.trial, family=_load_family(family))
     return run_job(work._replace(trial=trial))
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _confine(cores: list[int]) -> None:

@@ -36,7 +36,7 @@ def replay(study: Study, network: int, cell: int = 0, *, solver: str = "auto") -
     trial = Trial.of(study, study.cells[cell], solver, jax.default_backend())
     if trial.centralized:
         raise InputError(
-            "a replay gives a local design; any other method has the same network and recording"
+            "a replay gives a local design: use another method, which has the same network and log"
         )
     plant, recording = pick(trial.draw(np.array([network], np.uint32)), 0)
     return Replay(plant, recording, synthesize(recording, trial.specification, trial.solver))

@@ -65,6 +65,7 @@ WHOLE_NUMBERS = {
     "seed": (0, 2**63 - 1),
 }
 MOST_CELLS = 100_000
+MOST_CENTRAL_STATES = 500
 MOST_NEIGHBOUR_VALUES = 400_000_000
 
 
@@ -148,17 +149,26 @@ class Study:
             cell["conductance"] = CONSTANT_POWER_LOADS
         if self.family is None:
             _check_microgrid(cell)
+        if cell["method"] == "centralized":
+            _check_centralized(cell, *self.shape(cell))
         specify(cell)
         return cell
 
 
 def specify(cell: Cell) -> specification.Specification:
     """What the cell's designs assume and must achieve. `centralized` ignores the method."""
-    if cell["method"] == "centralized" and cell["noise_model"] != "energy":
-        raise InputError("the centralized method has the energy noise model only")
     names = ("noise", "coupling_noise", "alpha", "rate", "max_gain", "noise_model")
     method = "general" if cell["method"] == "centralized" else cell["method"]
     return specification.Specification(method=method, **{name: cell[name] for name in names})
+
+
+def _check_centralized(cell: Cell, units: int, size: Sizes) -> None:
+    if cell["noise_model"] != "energy":
+        raise InputError("the centralized method has the energy noise model only")
+    if (states := units * size.n) > MOST_CENTRAL_STATES:
+        raise InputError(
+            f"the centralized method takes {MOST_CENTRAL_STATES} states at most, not {states}"
+        )
 
 
 def _check_microgrid(cell: Cell) -> None:
@@ -166,7 +176,8 @@ def _check_microgrid(cell: Cell) -> None:
     slots = 2 + chord_slots(cell["units"], cell["extra_edges"])
     if (values := cell["samples"] * cell["units"] * slots) > MOST_NEIGHBOUR_VALUES:
         raise InputError(
-            f"samples × units × largest degree is {values:,}; the limit is {MOST_NEIGHBOUR_VALUES:,}"
+            f"samples × units × largest degree is {values:,}; "
+            f"the limit is {MOST_NEIGHBOUR_VALUES:,}"
         )
     Ranges(**{name: cell[name] for name in RANGES})
     if not 0 < cell["period"] < math.inf:

@@ -42,6 +42,8 @@ def open_store(
 ) -> Iterator[Results]:
     """The store of this study, new or as it was left, for this process alone to write."""
     folder = Path(path)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, and a study store is a folder")
     with contextlib.ExitStack() as stack:
         with _writing(folder):
             folder.mkdir(parents=True, exist_ok=True)

@@ -170,7 +170,17 @@ _compiled_design = _compile_once(jax.jit(_design, static_argnums=(2, 3)))
 def _design_centrally(
     recordings: Recording, specification: Specification, solver: str
 ) -> tuple[Outcomes, Claim]:
-    raise NotImplementedError
+    """The one verdict on a network counts for each of its units."""
+    from ddjax.studies.centralized import design_centrally  # most studies never need it
+
+    design = design_centrally(recordings, specification, solver)
+    status = jnp.repeat(design.status[:, None], recordings.units, axis=1)
+    rate, max_gain = (
+        None if limit is None else jnp.full(status.shape, limit)
+        for limit in (specification.rate, specification.max_gain)
+    )
+    claims = Claim(design.gain, design.P, rate=rate, max_gain=max_gain)
+    return _verdicts(status, design.margin[:, None]), claims
 
 
 def _verdicts(status: Int[Array, "networks units"], margin: Array) -> Outcomes:

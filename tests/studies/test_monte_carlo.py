@@ -140,6 +140,13 @@ def test_a_replay_matches_a_study_through_cvxpylayers():
         np.testing.assert_allclose(margin, result.margin[cell, index], atol=1e-5)
 
 
+def test_the_centralized_baseline_is_a_method():
+    settings = {"units": 4, "extra_edges": 1, "loads": "constant-power", "noise": [1e-5, 10]}
+    result = run_study(Study(2, method="centralized", **settings))
+    assert result.audit.values.tolist() == [[Verdict.SOUND] * 2, [jobs.NOT_AUDITED] * 2]
+    assert (result.unit_count.sum("status") == 4).all()
+
+
 @pytest.mark.parametrize("successes", [0, 1, 50, 100])
 def test_intervals_match_scipy(successes):
     expected = scipy.stats.binomtest(successes, 100).proportion_ci(method="wilson")

@@ -64,6 +64,8 @@ def test_malformed_files_are_refused(tmp_path, text, message):
         ({"period": 0}, "period must be"),
         ({"units": 5}, "room for 0 to 5"),
         ({"samples": 10**7}, "the limit is 400,000,000"),
+        ({"method": "centralized", "noise_model": "per-sample"}, "energy noise model only"),
+        ({"method": "centralized", "units": 1000}, "500 states at most"),
         ({"method": "best"}, "diffusive, general, centralized"),
         ({"inductance": (1, 2, 3)}, "a range"),
         ({"loads": "constant-power", "conductance": -4}, "only one of them"),
