@@ -60,9 +60,9 @@ class Claim:
         rows, columns = self.sizes.rows(self.design.padded), self.sizes.columns(self.design.padded)
         return padded[rows][:, np.append(columns, -1) if self.has_offset else columns]
 
-    def coupling_rows(self) -> np.ndarray:
-        """The stored estimate of the unit's rows of M: its own block, then each neighbour's."""
-        blocks = self.design.fit.coupling[self.index, : self.sizes.p]
+    def coupling_rows(self, padded: np.ndarray) -> np.ndarray:
+        """The unit's rows of a stored M: its own block, and then each neighbour's."""
+        blocks = padded[self.index, : self.sizes.p]
         ends = zip([0, *(self.slots + 1)], [self.sizes.p, *self.neighbour_ports], strict=True)
         return np.hstack([blocks[:, slot, :ports] for slot, ports in ends])
 

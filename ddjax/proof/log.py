@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.units import LARGEST
+from ddjax.evidence.samples import LARGEST
 from ddjax.proof.claim import Claim
 from ddjax.proof.exact import require
 

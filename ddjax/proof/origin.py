@@ -31,7 +31,7 @@ def is_same_local_data(claim: Claim, systems: DataSet, kept: np.ndarray) -> bool
 
 
 def is_same_coupling(claim: Claim, couplings: DataSet | None, weights: Rational) -> bool:
-    stored = claim.coupling_rows()
+    stored = claim.coupling_rows(claim.design.fit.coupling)
     if couplings is None:
         known = known_rows(claim, weights).astype(float)
         return bool((np.abs(stored - known) <= _ROUNDING * np.abs(known).sum()).all())
@@ -41,6 +41,13 @@ def is_same_coupling(claim: Claim, couplings: DataSet | None, weights: Rational)
         return _is_estimate(stored, couplings)
     weights = stored[:, 1:]
     return _is_estimate(weights, couplings.combined(differences(claim)), couplings)
+
+
+def allows_weights(claim: Claim, weights: Rational) -> bool:
+    """Whether known weights lie within what the design took the coupling to be."""
+    fit, known = claim.design.fit, known_rows(claim, weights).astype(float)
+    centre, radius = claim.coupling_rows(fit.coupling), claim.coupling_rows(fit.coupling_radius)
+    return bool((np.abs(centre - known) <= radius + _ROUNDING * np.abs(known).sum()).all())
 
 
 def _is_estimate(stored: np.ndarray, found: DataSet, computed_from: DataSet | None = None) -> bool:

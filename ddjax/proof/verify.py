@@ -98,7 +98,7 @@ def _require_same_lines(claim: Claim, log: Log) -> None:
     log.require_same_neighbourhood(claim)
     weights = log.weights(claim)
     if weights is not None:
-        same = np.isfinite(weights).all() and origin.is_same_coupling(claim, None, exact(weights))
+        same = np.isfinite(weights).all() and origin.allows_weights(claim, exact(weights))
         require(same, "its weights differ from those in the edge list")
 
 
@@ -136,7 +136,7 @@ def _flaws_on(claim: Claim, log: Log) -> tuple[str, ...]:
 def _network_flaws(
     claim: Claim, claims: dict[str, Claim], weights: dict[str, dict[str, float]]
 ) -> tuple[str, ...]:
-    """The units' conditions add up to the network's only if each edge looks alike from both ends."""
+    """The units' conditions add up only if each edge looks alike from both ends."""
     flaws, name = [], claim.name
     alpha = claim.specification.alpha
     if claim.specification.method == "diffusive" and (alpha != alpha.flat[0]).any():
