@@ -160,7 +160,7 @@ def _record(
 def _design(
     recordings: Recording, specification: Specification, solver: str, smooth: bool
 ) -> tuple[Outcomes, Claim]:
-    design = synthesize(recordings, specification, solver, smooth=smooth)
+    design = synthesize(recordings, specification, solver, smooth=smooth, rough=not smooth)
     return _verdicts(design.status, design.margin), Claim.of(design)
 
 
