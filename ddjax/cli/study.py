@@ -25,7 +25,9 @@ def _range(text: str) -> tuple[float, float]:
     return float(low), float(high if colon else low)
 
 
-def _limit(text: str) -> float | None:
+def _limit(text: str) -> float | str | None:
+    if text in ("fastest", "gentlest"):
+        return text
     return None if text == "none" else float(text)
 
 
@@ -53,8 +55,8 @@ _SETTINGS: dict[str, dict[str, tuple[Callable[[str], Any], str, str]]] = {
         "method": (str, "M", "diffusive (default), general or centralized"),
         "noise_model": (str, "KIND", "energy (default) or per-sample"),
         "alpha": (float, "A", "the free parameter of the diffusive method (default: 1)"),
-        "rate": (_limit, "RHO", "certify a spectral radius of at most RHO, or none"),
-        "max_gain": (_limit, "KAPPA", "certify |K| <= KAPPA for each unit, or none"),
+        "rate": (_limit, "RHO", "certify a spectral radius of at most RHO; or fastest, or none"),
+        "max_gain": (_limit, "KAPPA", "certify |K| <= KAPPA for each unit; or gentlest, or none"),
     },
 }
 _NAMES = [name for group in _SETTINGS.values() for name in group]
@@ -159,7 +161,7 @@ def _print_cells(cells: list[dict[str, Any]]) -> None:
 
 def _row(index: int, cell: dict[str, Any], swept: list[str]) -> dict[str, str]:
     percent, low, high = (100 * share for share in (cell["certified_rate"], *cell["interval"]))
-    figures = [name for name in ("median_margin", "largest_radius", "mean_cost") if name in cell]
+    figures = [name for name in cell if name.startswith(("median_", "largest_", "mean_"))]
     reasons = [f"{name.replace('_', ' ')}: {n}" for name, n in cell["failures"].items() if n]
     return {
         "cell": str(index),

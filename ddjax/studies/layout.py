@@ -10,7 +10,7 @@ import jaxlib
 import numpy as np
 
 from ddjax.studies.jobs import NOT_AUDITED, Job
-from ddjax.studies.settings import Study
+from ddjax.studies.settings import SEARCHES, Study, sought
 from ddjax.studies.trial import Outcomes
 from ddjax.synthesis.result import Status
 
@@ -34,12 +34,14 @@ def columns(study: Study, keep: tuple[str, ...]) -> dict[str, Column]:
         "cost": number,
         "gain": Column("float64", np.nan, (units, m, n)),
     }
+    extras = {name: extras[name] for name in keep}
+    extras |= {SEARCHES[name][1]: number for cell in study.cells for name in sought(cell)}
     return {
         "certified": Column("bool", False),
         "audit": Column("int8", NOT_AUDITED),
         "margin": number,
         "unit_count": Column("int32", 0, (len(Status),)),
-    } | {name: extras[name] for name in keep}
+    } | extras
 
 
 @functools.cache

@@ -39,4 +39,4 @@ def replay(study: Study, network: int, cell: int = 0, *, solver: str = "auto") -
             "a replay gives a local design: use another method, which has the same network and log"
         )
     plant, recording = pick(trial.draw(np.array([network], np.uint32)), 0)
-    return Replay(plant, recording, synthesize(recording, trial.specification, trial.solver))
+    return Replay(plant, recording, synthesize(recording, trial.specify(recording), trial.solver))

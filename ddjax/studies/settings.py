@@ -57,6 +57,8 @@ CHOICES = {
     "method": METHODS,
     "noise_model": specification.NOISE_MODELS,
 }
+# In place of a number, the word has each network's limit found, which is then the named outcome.
+SEARCHES = {"rate": ("fastest", "fastest_rate"), "max_gain": ("gentlest", "gentlest_gain")}
 WHOLE_NUMBERS = {
     "networks": (1, 10**8),
     "units": (1, 10**6),
@@ -155,9 +157,14 @@ class Study:
         return cell
 
 
+def sought(cell: Cell) -> tuple[str, ...]:
+    """The limits that the cell leaves to be found."""
+    return tuple(name for name, (word, _) in SEARCHES.items() if cell[name] == word)
+
+
 def specify(cell: Cell) -> specification.Specification:
     """What the cell's designs assume and must achieve. `centralized` ignores the method."""
-    names = ("noise", "coupling_noise", "alpha", "rate", "max_gain", "noise_model")
+    names = {"noise", "coupling_noise", "alpha", "noise_model", *SEARCHES} - set(sought(cell))
     method = "general" if cell["method"] == "centralized" else cell["method"]
     return specification.Specification(method=method, **{name: cell[name] for name in names})
 
@@ -165,6 +172,8 @@ def specify(cell: Cell) -> specification.Specification:
 def _check_centralized(cell: Cell, units: int, size: Sizes) -> None:
     if cell["noise_model"] != "energy":
         raise InputError("the centralized method has the energy noise model only")
+    if sought(cell):
+        raise InputError("the centralized method needs numbers for rate and max_gain")
     if (states := units * size.n) > MOST_CENTRAL_STATES:
         raise InputError(
             f"the centralized method takes {MOST_CENTRAL_STATES} states at most, not {states}"
@@ -198,6 +207,10 @@ def _values(name: str, given: Any) -> list[Any]:
 def _value(name: str, value: Any) -> Any:
     if value is None and PROTOCOL.get(name, "required") is None:
         return None
+    if name in SEARCHES and isinstance(value, str):
+        if value != SEARCHES[name][0]:
+            raise InputError(f"{name} must be a number or {SEARCHES[name][0]}; got {value!r}")
+        return value
     if name in CHOICES:
         require_choice(name, value, CHOICES[name])
         return value

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddjax.plants.audit import Verdict
 from ddjax.studies.layout import AXES, Results
-from ddjax.studies.settings import RANGES
+from ddjax.studies.settings import RANGES, SEARCHES
 from ddjax.synthesis.result import Status
 
 if TYPE_CHECKING:
@@ -52,6 +52,9 @@ def _figures(results: Results, cell: int) -> dict[str, Any]:
         figures["largest_radius"] = _statistic(np.max, row["radius"][certified])
     if "cost" in row:
         figures["mean_cost"] = _statistic(np.mean, row["cost"][certified])
+    for _, name in SEARCHES.values():
+        if name in row:
+            figures[f"median_{name}"] = _statistic(np.median, row[name][certified])
     return figures
 
 
@@ -77,6 +80,9 @@ def as_dataset(results: Results, gain: Any = None) -> "xarray.Dataset":
     )
     for name in cells[0]:
         values = [np.nan if cell[name] is None else cell[name] for cell in cells]
+        if name in SEARCHES:
+            # A limit that was sought has no one value; its outcome holds each network's.
+            values = [np.nan if isinstance(value, str) else value for value in values]
         if name in description["cells"][0] or name == "solver":
             dataset.coords[name] = (("cell", "end") if name in RANGES else "cell", values)
         elif name == "failures":

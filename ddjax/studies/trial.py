@@ -23,8 +23,9 @@ from ddjax.plants.experiment import record
 from ddjax.plants.microgrid import microgrid
 from ddjax.plants.network import Network
 from ddjax.sdp.solvers import choose_solver
-from ddjax.studies.settings import RANGES, Cell, Family, Study, specify
+from ddjax.studies.settings import RANGES, SEARCHES, Cell, Family, Study, sought, specify
 from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.limits import tighten
 from ddjax.synthesis.result import Status
 from ddjax.synthesis.specification import Specification
 
@@ -56,6 +57,7 @@ class Trial(eqx.Module):
     specification: Specification
     samples: int = eqx.field(static=True)
     boundary: bool = eqx.field(static=True)
+    sought: tuple[str, ...] = eqx.field(static=True)
     centralized: bool = eqx.field(static=True)
     solver: str = eqx.field(static=True)
     platform: str = eqx.field(static=True)
@@ -83,6 +85,7 @@ class Trial(eqx.Module):
             specify(cell),
             samples=cell["samples"],
             boundary=cell["noise_draw"] == "boundary",
+            sought=sought(cell),
             centralized=centralized,
             solver=chosen.name,
             platform=platform,
@@ -97,12 +100,11 @@ class Trial(eqx.Module):
     def run(self, indices: Indices) -> tuple[Outcomes, Network, Claim]:
         """The outcomes, and what an audit needs for the networks that are not yet `proved`."""
         networks, recordings = self.draw(indices)
-        if self.centralized:
-            outcomes, claims = _design_centrally(recordings, self.specification, self.solver)
-        else:
-            design = _compiled_design if self.traceable else _design
-            outcomes, claims = design(recordings, self.specification, self.solver, bool(self.keep))
+        outcomes, claims = self._design(recordings)
         outcomes["proved"] = _prove(networks, claims)
+        for name in self.sought:
+            limit = getattr(claims, name)[:, 0]
+            outcomes[SEARCHES[name][1]] = jnp.where(outcomes["certified"], limit, jnp.nan)
         if "gain" in self.keep:
             outcomes["gain"] = claims.gain
         if "cost" in self.keep:
@@ -110,6 +112,17 @@ class Trial(eqx.Module):
         if "radius" in self.keep:
             outcomes["radius"] = _radii(networks, claims.gain)
         return outcomes, networks, claims
+
+    def specify(self, recordings: Recording) -> Specification:
+        """The specification with each network's own limits, where the cell seeks them."""
+        searches = {word: name in self.sought for name, (word, _) in SEARCHES.items()}
+        return tighten(recordings, self.specification, self.solver, **searches)
+
+    def _design(self, recordings: Recording) -> tuple[Outcomes, Claim]:
+        if self.centralized:
+            return _design_centrally(recordings, self.specification, self.solver)
+        design = _compiled_design if self.traceable else _design
+        return design(recordings, self.specify(recordings), self.solver, bool(self.keep))
 
     @property
     def traceable(self) -> bool:

@@ -140,6 +140,14 @@ def test_a_replay_matches_a_study_through_cvxpylayers():
         np.testing.assert_allclose(margin, result.margin[cell, index], atol=1e-5)
 
 
+def test_each_network_is_held_to_its_own_fastest_rate():
+    study = Study(2, units=4, extra_edges=1, loads="constant-power", noise=1e-4, rate="fastest")
+    result = run_study(study, keep=["radius"])
+    assert (result.audit == Verdict.SOUND).all()
+    assert ((result.radius < result.fastest_rate) & (result.fastest_rate < 0.9)).all()
+    assert len(np.unique(result.fastest_rate)) == 2
+
+
 def test_the_centralized_baseline_is_a_method():
     settings = {"units": 4, "extra_edges": 1, "loads": "constant-power", "noise": [1e-5, 10]}
     result = run_study(Study(2, method="centralized", **settings))

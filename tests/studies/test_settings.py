@@ -66,6 +66,7 @@ def test_malformed_files_are_refused(tmp_path, text, message):
         ({"samples": 10**7}, "the limit is 400,000,000"),
         ({"method": "centralized", "noise_model": "per-sample"}, "energy noise model only"),
         ({"method": "centralized", "units": 1000}, "500 states at most"),
+        ({"rate": "gentlest"}, "a number or fastest"),
         ({"method": "best"}, "diffusive, general, centralized"),
         ({"inductance": (1, 2, 3)}, "a range"),
         ({"loads": "constant-power", "conductance": -4}, "only one of them"),
