@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     inspection = inspect_recording(
         experiment.recording,
         noise,
-        coupling_noise=coupling_noise.with_level(0.0),
+        coupling_noise=coupling_noise,
         columns=experiment.columns,
         **options.model_keywords(args, experiment),
     )
@@ -103,15 +103,16 @@ def _print_bounds(inspection: "Inspection", experiment: "Experiment", shown: lis
     print()
     if experiment.states_noise:
         print_paragraph(
-            "Bounds for each channel keep the description's proportions, and a figure here is the "
-            "bound of the unit's noisiest channel."
+            "All of a unit's bounds are scaled together, in the description's proportions. The "
+            "figures are for its `noise`, or for the largest entry of a `noise` for each channel."
         )
     if math.isfinite(inspection.largest_common):
         low, high = (
             limit(inspection.smallest.max(), up=True),
             limit(inspection.largest_common, up=False),
         )
-        verdict = f"The data contradict a --noise below {low}, and certify one up to {high}."
+        bound = "bound" if experiment.states_noise else "--noise"
+        verdict = f"The data contradict a {bound} below {low}, and certify one up to {high}."
     elif room.all():
         verdict = "No one bound suits all units; give each its own `noise` in a description."
     else:

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from ddjax.errors import InputError
-from ddjax.evidence.noise import as_noise
 from ddjax.evidence.recording import Recording
 from ddjax.synthesis.advice import Columns, advise, channel_names
 from ddjax.synthesis.design import specify, synthesize
@@ -29,7 +28,7 @@ class Inspection:
     Attributes:
         design: a trial design whose `fit` holds the least-squares models and the excitation.
         smallest, largest: the lowest level of the bound that the data allow, and the highest that
-            is certified (NaN if none is). One level serves the local and the coupling noise.
+            is certified (NaN if none is). The coupling bound keeps its ratio to this level.
         largest_common: the highest level that certifies all units at once, or NaN.
         residuals, channels: what the fit leaves of each unit's noisy channels, and their names.
         unexplained: the largest share of a channel's variation that the fit leaves.
@@ -59,10 +58,9 @@ def inspect_recording(
     solver: str = "auto",
     **options: Any,
 ) -> Inspection:
-    """`noise` gives only the shape of the bound. The options are those of `design`."""
+    """The arguments are those of `design`. Of the two bounds only shapes and ratio matter."""
     if recording.batch_shape:
         raise InputError("inspect one network at a time, not a batch")
-    noise = as_noise(noise).with_level(0.0)
     demand = noise_demand(recording, specify(recording, noise, **options), "both", solver)
     limit = jax.tree.map(np.asarray, demand.limit())
 
@@ -100,7 +98,11 @@ def weakest_signal(design: Design, i: int, columns: Columns | None = None) -> tu
 
 
 def _smallest(design: Design) -> Float[np.ndarray, " units"]:
-    return np.fmax(design.fit.smallest_noise, design.fit.smallest_coupling_noise)
+    spec, fit = design.specification, design.fit
+    with np.errstate(all="ignore"):
+        ratio = spec.noise.level / spec.coupling_noise.level
+        coupling = fit.smallest_coupling_noise * np.where(np.isinf(ratio), 0.0, ratio)
+    return np.fmax(fit.smallest_noise, coupling)
 
 
 def _room(smallest: np.ndarray, largest: np.ndarray) -> Float[np.ndarray, " units"]:

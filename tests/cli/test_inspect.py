@@ -46,6 +46,14 @@ def test_the_printed_limits_are_those_at_which_the_design_changes_its_verdict(tm
     assert "<svg" in Path(plot).read_text()
 
 
+def test_the_two_bounds_keep_their_ratio():
+    inspection = inspect_recording(grid()[1], 1.0, coupling_noise=0.1)
+    fit = inspection.design.fit
+    np.testing.assert_allclose(inspection.smallest, 10 * fit.smallest_coupling_noise)
+    level = 2 * inspection.smallest.max()
+    assert design(grid()[1], level, coupling_noise=0.1 * level).certified
+
+
 def test_the_residuals_are_those_of_least_squares():
     inspection, recording = inspected(lambda x, **_: x[7, 2].fill(np.nan)), grid()[1]
     x, u, v, y = (getattr(recording, name)[:, 2] for name in "xuvy")

@@ -123,6 +123,15 @@ def test_a_matlab_file_cannot_pull_in_other_files(tmp_path):
         read_log(tmp_path / "log.mat", EDGES)
 
 
+def test_a_matlab_file_that_would_crash_scipy(tmp_path):
+    scipy.io.savemat(tmp_path / "log.mat", {"x": np.ones(3)})
+    content = bytearray((tmp_path / "log.mat").read_bytes())
+    content[-32] = 200  # the type of the array's numbers
+    (tmp_path / "log.mat").write_bytes(content)
+    with pytest.raises(InputError, match=r"damaged.*unknown type"):
+        read_log(tmp_path / "log.mat", EDGES)
+
+
 def test_complex_numbers_are_refused():
     with pytest.raises(InputError, match=r"'tank.u1' holds complex"):
         read_log(columns() | {"tank.u1": np.ones(ROWS) * 1j}, EDGES)

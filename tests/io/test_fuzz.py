@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
@@ -166,11 +167,13 @@ def test_odd_arrays():
     survive(lambda arrays: read_experiment(arrays, EDGES), damage)
 
 
-@pytest.mark.parametrize("name", ["log.npz", "log.xlsx", "log.parquet"])
+@pytest.mark.parametrize("name", ["log.npz", "log.xlsx", "log.parquet", "log.mat"])
 def test_damaged_binary_files(tmp_path, name):
     path, frame = tmp_path / name, pd.DataFrame(columns())
     if name == "log.npz":
         np.savez(path, **columns())
+    elif name == "log.mat":
+        scipy.io.savemat(path, {"run": network_arrays() | {"names": np.array(NAMES, object)}})
     else:
         (frame.to_excel if name == "log.xlsx" else frame.to_parquet)(path)
     content = path.read_bytes()

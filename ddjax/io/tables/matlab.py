@@ -1,7 +1,6 @@
 """The variables of a MATLAB file. A struct's fields are named as in MATLAB, `struct.field`."""
 
 import io
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.io import limits
+from ddjax.io.tables.matlab_outline import check_outline
 from ddjax.io.tables.numbers import as_text
 
 _NOT_ARRAYS = "MATLAB's table and string types cannot be read: use writetable, or cellstr for names"
@@ -28,11 +28,7 @@ def read_matlab(source: str, content: bytes) -> dict[str, np.ndarray]:
 def _classic(source: str, file: io.BytesIO) -> Iterator[tuple[str, np.ndarray]]:
     import scipy.io
 
-    try:
-        shapes = [shape for _, shape, _ in scipy.io.whosmat(file)]
-    except TypeError:  # which is how SciPy meets a table or a string
-        raise InputError(f"{source} is damaged or holds objects. {_NOT_ARRAYS}") from None
-    limits.require(source, sum(map(math.prod, shapes)), limits.VALUES)
+    check_outline(source, file.getvalue())
     for name, value in scipy.io.loadmat(file).items():
         if not name.startswith("__"):
             yield from _fields(name, value)
