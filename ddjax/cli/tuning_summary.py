@@ -10,13 +10,12 @@ from ddjax.studies.objectives import OfLimit
 from ddjax.studies.tuning import Tuning
 from ddjax.studies.tuning_batch import Chunk
 from ddjax.synthesis.advice import rounded
-from ddjax.synthesis.limits import RAISED
 
 
 def print_outcome(tuning: Tuning) -> None:
     """For one network."""
     objective, values = tuning.objective, np.asarray(tuning.values)
-    is_noise = isinstance(objective, OfLimit) and objective.quantity in RAISED
+    is_noise = objective.least_value is not None
     print()
     if not tuning.design.certified:
         if len(values) > 1:

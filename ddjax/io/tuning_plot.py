@@ -54,6 +54,9 @@ def _draw_landscape(axes: Any, tuning: Tuning) -> None:
         along_bottom = axes.get_xaxis_transform()
         style = {"color": _FAILED, "transform": along_bottom, "label": "tried, not certified"}
         axes.plot(failed, np.full(failed.shape, 0.03), "x", **style)
+    stated = tuning.objective.least_value
+    if stated is not None and (np.r_[heights.ravel(), values.ravel()] < stated).any():
+        axes.axhline(stated, color="black", linestyle=":", label="stated bound")
     axes.plot([], [], color="0.65", linewidth=3, label="landscape")
     axes.plot([], [], ".-", color="C0", linewidth=0.8, label="path")
     if np.abs(grid).max() > 20:

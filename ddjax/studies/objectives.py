@@ -48,6 +48,8 @@ class Score(NamedTuple):
 
 class Objective(abc.ABC):
     name: str
+    least_value: float | None = None
+    """The stated bound, where the objective is a noise bound."""
 
     def __init__(self, recording: Recording, specification: Specification, solver: str) -> None:
         self.recording, self.stated, self.solver = recording, specification, solver
@@ -105,7 +107,7 @@ class OfDesign(Objective):
 class OfLimit(Objective):
     """Push a limit as far as it goes. Stated noise bounds all rise by one factor, and never fall.
 
-    Where some unit has no limit at all, the loss is the lowest margin at the easiest demand.
+    Where some unit has no limit at all, the loss is the lowest margin for the stated bounds.
     """
 
     def __init__(self, quantity: str, *problem: Any) -> None:
@@ -117,9 +119,15 @@ class OfLimit(Objective):
             stated = self._as_stated(self.stated).stated
             largest = stated.max(axis=-1, keepdims=True) if stated.ndim else stated
             self._shares = jnp.where(stated > 0, stated / largest, 1.0)
+            self.least_value = float(largest.max())
 
     def scorer(self, alpha: Array) -> Callable[[Array], Score]:
-        boundary = self._demand(alpha).search(self._start, **_ROUGH)
+        fixed = self._demand(alpha)
+        boundary = fixed.search(self._start, **_ROUGH)
+        if self.quantity in RAISED:
+            # A failed search ends where the data are all but refused, and no margin may be left.
+            stated = jnp.log(jnp.maximum(fixed.stated, 1e-100))
+            boundary = boundary._replace(demand=jnp.where(boundary.found, boundary.demand, stated))
         self._start = boundary.demand
 
         def score(alpha: Array) -> Score:

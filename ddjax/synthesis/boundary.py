@@ -97,7 +97,7 @@ def _advance(
     search: _Search, probe: Probe, span: tuple[Any, Any], tolerance: float, count: Int[Array, ""]
 ) -> _Search:
     s, bottom, top = search.best.demand, jnp.maximum(span[0], probe.floor), span[1]
-    credible = jnp.isfinite(probe.margin) & (probe.certified | (probe.margin < RESERVE))
+    credible = jnp.isfinite(probe.margin) & (probe.certified | (probe.margin < RESERVE / 2))
     excess = jnp.where(credible, probe.margin - RESERVE, jnp.nan)
     below = probe.too_low | (excess >= 0) | (probe.certified & (s <= bottom))
     low, high = jnp.where(below, s, search.low), jnp.where(below, search.high, s)
@@ -118,7 +118,7 @@ def _advance(
     following = jnp.clip(jnp.where(jnp.isfinite(high - low), inside, outside), bottom, top)
 
     answer = jnp.where(converged, jnp.clip(s + secant, *span), jnp.where(low_certified, low, s))
-    decided = converged | (closed & low_certified & (slope < 0))
+    decided = converged | (closed & low_certified & (secant**2 < tolerance))
     best = Boundary(
         jnp.where(done, answer, following),
         converged | low_certified,
