@@ -173,7 +173,9 @@ def _record(
 def _design(
     recordings: Recording, specification: Specification, solver: str, smooth: bool
 ) -> tuple[Outcomes, Claim]:
-    design = synthesize(recordings, specification, solver, smooth=smooth, rough=not smooth)
+    # A rough fit of per-sample bounds can refuse data that the full one accepts.
+    rough = not smooth and specification.noise_model == "energy"
+    design = synthesize(recordings, specification, solver, smooth=smooth, rough=rough)
     return _verdicts(design.status, design.margin), Claim.of(design)
 
 

@@ -40,6 +40,13 @@ def test_rates_match_an_independent_implementation():
     assert result.noise.values.tolist() == [1e-3, 1e-3, 2.5e-3, 5e-3]
 
 
+@pytest.mark.usefixtures("local_proofs_only")
+def test_per_sample_bounds_certify_where_the_energy_bound_fails():
+    """The independent implementation certifies 96 % here, and none with the energy bound."""
+    result = run_study(Study(20, discretization="euler", noise=5e-3, noise_model="per-sample"))
+    assert (result.audit == Verdict.SOUND).sum() >= 16
+
+
 def test_a_sweep_over_numbers_compiles_nothing_more():
     events = []
 
