@@ -1,6 +1,7 @@
 from .errors import DdjaxError as DdjaxError
 from .errors import InputError as InputError
 from .errors import UnavailableError as UnavailableError
+from .evidence.neighbourhood import local_recording as local_recording
 from .evidence.noise import Noise as Noise
 from .evidence.recording import Recording as Recording
 from .evidence.topology import Topology as Topology
@@ -28,6 +29,7 @@ from .plants.network import Coupling as Coupling
 from .plants.network import Network as Network
 from .plants.network import Units as Units
 from .plants.unstable import unstable_network as unstable_network
+from .proof.verify import verify as verify
 from .studies.cost import QuadraticCost as QuadraticCost
 from .studies.monte_carlo import load_study as load_study
 from .studies.monte_carlo import run_study as run_study
@@ -37,10 +39,14 @@ from .studies.tradeoff import noise_tradeoff as noise_tradeoff
 from .studies.tuning import Tuning as Tuning
 from .studies.tuning import tune as tune
 from .synthesis.advice import advise as advise
+from .synthesis.analysis import l2_gain as l2_gain
+from .synthesis.analysis import passivity_index as passivity_index
 from .synthesis.design import design as design
 from .synthesis.limits import design_at_limits as design_at_limits
 from .synthesis.limits import fastest_rate as fastest_rate
 from .synthesis.limits import gentlest_gain as gentlest_gain
 from .synthesis.limits import largest_noise as largest_noise
+from .synthesis.plug import join as join
+from .synthesis.plug import update as update
 from .synthesis.result import Design as Design
 from .synthesis.result import Status as Status

@@ -12,16 +12,15 @@ from ddjax.proof.exact import (
     require,
     zeros,
 )
-from ddjax.proof.sets import DataSet
+from ddjax.proof.sets import DataSet, Evidence
 
 
-def prove_dissipative(claim: Claim, systems: DataSet, kept: np.ndarray, ported: bool) -> None:
+def prove_dissipative(claim: Claim, found: Evidence) -> None:
     """M̂ − a N̂ − Σ a_t N̂_t > 0, for the stored K.
 
-    `kept` marks the regressors of `systems` among (x, u, v) and any row of ones. A unit that is not
-    `ported` has v = 0 and nobody reads its y, so the rows of y are left out.
+    A unit without a port has v = 0 and nobody reads its y, so the rows of y are left out.
     """
-    n, _, p = claim.sizes
+    (n, _, p), (systems, kept, ported, _, _) = claim.sizes, found
     require(is_definite(claim.P()), "P is not positive definite")
     M = _M_hat(claim, ported)
     rows = np.concatenate([np.ones(n + p, bool), kept, np.ones(n, bool)])
@@ -35,13 +34,15 @@ def prove_dissipative(claim: Claim, systems: DataSet, kept: np.ndarray, ported: 
 def prove_gain_limit(claim: Claim) -> None:
     if claim.specification.max_gain is not None:
         K, limit = claim.gain(), claim.number(claim.specification.max_gain)
-        require(is_semidefinite(limit**2 * identity(len(K)) - K @ K.T), "|K| exceeds the limit")
+        holds = limit >= 0 and is_semidefinite(limit**2 * identity(len(K)) - K @ K.T)
+        require(holds, "|K| exceeds the limit")
 
 
 def _M_hat(claim: Claim, ported: bool) -> Rational:
     """With P/ρ² and L/ρ² behind the first block, and zeros for a row of ones."""
     n, m, p = claim.sizes
     rate = 1 if claim.specification.rate is None else claim.number(claim.specification.rate)
+    require(0 < rate <= 1, "the rate is not between 0 and 1")
     F, G, H = claim.supply() if ported else (zeros(p, p),) * 3
     first = claim.P()
     P, L = first / rate**2, claim.gain() @ first / rate**2

@@ -9,7 +9,7 @@ import numpy as np
 from ddjax.proof.claim import Claim
 from ddjax.proof.coupling import differences, known_rows
 from ddjax.proof.exact import Rational
-from ddjax.proof.sets import DataSet
+from ddjax.proof.sets import DataSet, Evidence
 
 _ROUNDING = 1e-13
 # The stored estimate of a diffusive coupling has zero row sums only up to this share.
@@ -24,13 +24,23 @@ def is_same_gain(claim: Claim) -> bool:
     return bool((error <= _ROUNDING * np.abs(K) @ np.abs(P)).all())
 
 
-def is_same_local_data(claim: Claim, systems: DataSet, kept: np.ndarray) -> bool:
+def is_same_data(claim: Claim, found: Evidence) -> bool:
+    """The stored least-squares fits tie the data to the certificate."""
+    try:
+        return _is_same_local_data(claim, found.systems, found.kept) and (
+            not found.ported or _is_same_coupling(claim, found.couplings, found.weights)
+        )
+    except OverflowError:
+        return False
+
+
+def _is_same_local_data(claim: Claim, systems: DataSet, kept: np.ndarray) -> bool:
     fit, i = claim.design.fit, claim.index
     stored = claim.system(np.column_stack([fit.model[i], fit.offset[i]]))[:, kept]
     return fit.samples[i] == systems.complete.sum() and _is_estimate(stored, systems)
 
 
-def is_same_coupling(claim: Claim, couplings: DataSet | None, weights: Rational) -> bool:
+def _is_same_coupling(claim: Claim, couplings: DataSet | None, weights: Rational) -> bool:
     stored = claim.coupling_rows(claim.design.fit.coupling)
     if couplings is None:
         known = known_rows(claim, weights).astype(float)

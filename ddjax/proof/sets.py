@@ -1,8 +1,10 @@
 """The set of all Θ that fit the data, as the paper writes it: [I Θ] J [I Θ]' ≥ 0."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ddjax.proof.claim import Bound
+from ddjax.proof.claim import Bound, Claim
 from ddjax.proof.exact import (
     Rational,
     Scaled,
@@ -12,7 +14,7 @@ from ddjax.proof.exact import (
     is_definite,
     require,
 )
-from ddjax.proof.log import Data
+from ddjax.proof.log import Data, Log
 
 
 class DataSet:
@@ -80,3 +82,32 @@ class DataSet:
         J = -gram
         J[: self.q, : self.q] += count * self.bound
         return J
+
+
+class Evidence(NamedTuple):
+    """What a log shows of one unit.
+
+    Attributes:
+        kept: which of (x, u, v) and any row of ones are regressors of `systems`.
+        ported: false for a unit without neighbours whose v is zero by assumption.
+        couplings, weights: the set of the unit's rows of M, or else the known weights.
+    """
+
+    systems: DataSet
+    kept: np.ndarray
+    ported: bool
+    couplings: DataSet | None
+    weights: Rational
+
+
+def evidence(claim: Claim, log: Log, local_bound: Bound, coupling_bound: Bound) -> Evidence:
+    known, data, (n, m, p) = log.weights(claim), log.local(claim), claim.sizes
+    ported = bool(claim.neighbours) or (claim.specification.method == "general" and known is None)
+    kept = np.ones(len(data.R), bool)
+    if not ported:
+        kept[n + m : n + m + p] = data.R[n + m : n + m + p].any(axis=1)
+    systems = DataSet.of(data._replace(R=data.R[kept]), local_bound, "local")
+    couplings = None
+    if ported and known is None:
+        couplings = DataSet.of(log.coupling(claim), coupling_bound, "coupling")
+    return Evidence(systems, kept, ported, couplings, exact([] if known is None else known))

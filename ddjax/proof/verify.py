@@ -9,10 +9,10 @@ import numpy as np
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.proof import coupling, local, origin
-from ddjax.proof.claim import Claim
+from ddjax.proof.claim import Bound, Claim
 from ddjax.proof.exact import Unproved, exact, require
 from ddjax.proof.log import Log
-from ddjax.proof.sets import DataSet
+from ddjax.proof.sets import evidence
 from ddjax.synthesis.result import Design, Status
 
 CHANGED_GAIN = "K is not the gain that the certificate was made for"
@@ -78,6 +78,7 @@ def _check_unit(claim: Claim, logs: Sequence[Log]) -> tuple[tuple[str, ...], dic
     if status != Status.CERTIFIED:
         return (f"it has no certificate ({status.label.replace('_', ' ')})",), {}
     try:
+        bounds = claim.local_bound(), claim.coupling_bound()
         # An earlier log may supply the evidence, but the first says what the network is now.
         if logs[0].observes(claim.name):
             _require_same_lines(claim, logs[0])
@@ -85,7 +86,7 @@ def _check_unit(claim: Claim, logs: Sequence[Log]) -> tuple[tuple[str, ...], dic
         return (str(failure),), {}
     attempts = []
     for log in [log for log in logs if log.observes(claim.name)] or logs[:1]:
-        attempts.append((_flaws_on(claim, log), log))
+        attempts.append((_flaws_on(claim, bounds, log), log))
         if not attempts[-1][0]:
             break
     flaws, log = min(attempts, key=lambda attempt: OTHER_LOG in attempt[0])
@@ -102,35 +103,22 @@ def _require_same_lines(claim: Claim, log: Log) -> None:
         require(same, "its weights differ from those in the edge list")
 
 
-def _flaws_on(claim: Claim, log: Log) -> tuple[str, ...]:
-    same_data = False
+def _flaws_on(claim: Claim, bounds: tuple[Bound, Bound], log: Log) -> tuple[str, ...]:
+    flaws: tuple[str, ...] = (OTHER_LOG,)
     try:
         log.require_same_neighbourhood(claim)
-        diffusive, known = claim.specification.method == "diffusive", log.weights(claim)
-        weights = exact([] if known is None else known)
-        ported = bool(claim.neighbours) or (not diffusive and known is None)
-
-        data = log.local(claim)
-        kept = np.ones(len(data.R), bool)
-        if not ported:
-            port = np.s_[sum(claim.sizes[:2]) : sum(claim.sizes)]
-            kept[port] = data.R[port].any(axis=1)
-        systems = DataSet.of(data._replace(R=data.R[kept]), claim.local_bound(), "local")
-        couplings = None
-        if ported and known is None:
-            couplings = DataSet.of(log.coupling(claim), claim.coupling_bound(), "coupling")
-        same_data = origin.is_same_local_data(claim, systems, kept) and (
-            not ported or origin.is_same_coupling(claim, couplings, weights)
-        )
-
+        found = evidence(claim, log, *bounds)
+        if origin.is_same_data(claim, found):
+            flaws = ()
         local.prove_gain_limit(claim)
-        local.prove_dissipative(claim, systems, kept, ported)
-        if ported:
-            prove = coupling.prove_diffusive if diffusive else coupling.prove_general
-            prove(claim, couplings, weights)
+        local.prove_dissipative(claim, found)
+        if found.ported and claim.specification.method == "diffusive":
+            coupling.prove_diffusive(claim, found.couplings, found.weights)
+        elif found.ported:
+            coupling.prove_general(claim, found.couplings, found.weights)
     except Unproved as failure:
-        return (str(failure),) if same_data else (OTHER_LOG, str(failure))
-    return () if same_data else (OTHER_LOG,)
+        return (*flaws, str(failure))
+    return flaws
 
 
 def _network_flaws(

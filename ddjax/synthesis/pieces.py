@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ddjax.arrays import Tree
 from ddjax.errors import InputError
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
@@ -114,10 +115,15 @@ def pieces_of(
     solver: str,
 ) -> Iterator[Piece]:
     """The rows of the outcome belong to these members of the network."""
-    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, outcome))
-    for row, i in enumerate(members):
-        own = structure.unflatten([leaf[row] for leaf in leaves])
+    for i, own in zip(members, rows_of(outcome), strict=True):
         yield Piece(network[i], own, own_specification(specification, i, len(network)), solver)
+
+
+def rows_of(batch: Tree) -> Iterator[Tree]:
+    """The members of a batch along the first axis, as NumPy arrays."""
+    leaves, structure = jax.tree.flatten(batch)
+    for row in zip(*map(np.asarray, leaves), strict=True):
+        yield jax.tree.unflatten(structure, row)
 
 
 def own_specification(specification: Specification, unit: int, units: int) -> Specification:
@@ -143,7 +149,7 @@ def put_together(
     outcome = jax.tree.map_with_path(stack, *outcomes, is_leaf=lambda leaf: leaf is None)
     sizes = tuple(seat.sizes for seat in network)
     return Design(
-        *jax.jit(refuse_disagreeing_ends)(outcome, topology.neighbours),
+        **jax.jit(refuse_disagreeing_ends)(outcome, topology.neighbours)._asdict(),
         specification=specification,
         topology=topology,
         sizes=None if set(sizes) == {network[0].padded} else sizes,
@@ -212,7 +218,7 @@ def _common_specification(own: Sequence[Specification], mover: _Mover) -> Specif
 
 
 def _common_noise(own: Sequence[Noise], channels: str, mover: _Mover) -> Noise:
-    if len({np.shape(noise.weighting) for noise in own}) > 1:
+    if len({getattr(noise.weighting, "shape", None) for noise in own}) > 1:
         raise InputError("a full Φ or Ψ must be given for all units, and for logs of one length")
     shapes = [noise.shape for noise in own]
     if any(shape is not None for shape in shapes):

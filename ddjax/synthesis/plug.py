@@ -48,8 +48,9 @@ def update(
     """The design for a network in which units or lines were added or removed.
 
     A unit with the same name, sizes and neighbours keeps its gain and certificate bit for bit, and
-    needs no new data. It is solved again only if it had no certificate, its gain was edited, a limit
-    became stricter, or the recording shows that it has changed. `verify` needs the old recording too.
+    needs no new data. It is solved again only if it had no certificate, its gain was edited, a
+    limit became stricter, or the recording shows that it has changed. A kept certificate rests on
+    the old recording, so `verify` needs that one too.
 
     Args:
         design: of the network as it was.
@@ -106,10 +107,9 @@ def _assessments(
     """Each unit's energy sets. They need no solve, and they hold the per-sample sets."""
     specification = dataclasses.replace(specification, noise_model="energy")
     for group in groups(recording):
-        found = assess(*unit_views(recording, specification, group), group.sizes, solver)
-        leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, found))
-        for row, i in enumerate(group.members or range(recording.units)):
-            yield i, structure.unflatten([leaf[row] for leaf in leaves])
+        data, own = unit_views(recording, specification, group)
+        found = pieces.rows_of(assess(data, own, group.sizes, solver))
+        yield from zip(group.members or range(recording.units), found, strict=True)
 
 
 def _solve(
@@ -123,10 +123,10 @@ def _solve(
         for size in sorted({sizes[i] for i in members})
     )
     run = _compiled_units if solver.traceable else design_units
-    outcomes = [
-        run(*unit_views(recording, specification, group), group.sizes, solver, True)
-        for group in like_units
-    ]
+    outcomes = []
+    for group in like_units:
+        data, own = unit_views(recording, specification, group)
+        outcomes.append(run(data, own, group.sizes, solver, True))
     outcome = _assemble(outcomes, like_units, (), network[0].slots)
     return pieces.pieces_of(outcome, members, network, specification, solver.name)
 

@@ -23,7 +23,7 @@ def is_intact(piece: Piece) -> bool:
 def can_keep(piece: Piece, seat: Seat, wanted: Specification, found: Assessment) -> bool:
     """`wanted` and `found` are the unit's new specification, and what its new data show."""
     return (
-        piece.outcome.status == Status.CERTIFIED
+        int(piece.outcome.status) == Status.CERTIFIED
         and piece.seat.neighbourhood == seat.neighbourhood
         and is_intact(piece)
         and _meets(piece.specification, wanted)

@@ -31,6 +31,8 @@ def network(names, lines, weights=None):
         lambda leaf: leaf[np.array(["abcdefg".index(n) % 6 for n in names])], grid().units
     )
     topology = Topology.from_edges(len(names), [tuple(map(names.index, line)) for line in lines])
+    spare = grid().topology.neighbours.shape[1] - topology.neighbours.shape[1]
+    topology = Topology(np.pad(topology.neighbours, ((0, 0), (0, spare)), constant_values=-1))
     table = np.full(topology.neighbours.shape, 0.25)
     for line, weight in (weights or {}).items():
         for i, j in (map(names.index, line), map(names.index, line[::-1])):
@@ -62,7 +64,7 @@ def assert_kept_bit_for_bit(old, result):
     [
         ("abcdef", [*LINES, "be"], "be"),
         ("fedcba", [*RING, "ad"], "ca"),
-        ("gabcdef", [*LINES, "ga"], "ga"),
+        ("gabcdef", [*LINES, "gb"], "gb"),
         ("acdef", ["cd", "de", "ef", "fa", "ac", "ad"], "ac"),
     ],
     ids=["add a line", "remove a line", "add a unit", "remove a unit"],
@@ -225,7 +227,8 @@ def test_certificates_survive_new_indices_slots_and_padding(name):
 
 def test_bounds_of_unlike_form_are_joined(apart):
     _, views, designs = apart
-    shaped = design(views[0], Noise.per_channel([NOISE] * 3))
+    noise = Noise(NOISE / 2, 2 * np.eye(3))
+    shaped = eqx.tree_at(lambda part: part.specification.noise, designs[0], noise)
     assert verify(join([shaped, *designs[1:]]), *views)
 
 
