@@ -26,7 +26,8 @@ class InteriorPoint {
     while (any(busy)) {
       const Mask moved = step();
       iterations += 1;
-      const Lanes enough = leeway[0] + leeway[1] * dot(c.data(), x.data(), n);
+      const Lanes value = dot(c.data(), x.data(), n);
+      const Lanes enough = (leeway[0] + leeway[1] * value) / (1 + abs(value));
       const Mask going = moved & (error > max(all(job_.tolerance), enough)) & (iterations < job_.max_iterations);
       for (int lane = 0; lane < kLanes; ++lane)
         if (busy[lane] && !going[lane]) {

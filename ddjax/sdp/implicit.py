@@ -1,10 +1,12 @@
 """The two interior-point solvers. They differ in who runs the iteration, and share derivatives."""
 
 import abc
+import dataclasses
 import functools
 
 import equinox as eqx
 import jax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float
 
 from ddjax.arrays import in_tiles
@@ -14,6 +16,8 @@ from ddjax.sdp.solver import Solver
 
 # On a CPU the `jax` solver takes a batch in tiles of about this many matrix entries, to stay in cache.
 TILE_ENTRIES = 8192
+# The dual, which is the value's derivative, is only as accurate as the root of the duality gap.
+DERIVATIVE_TOLERANCE = 1e-10
 
 Barrier = Float[Array, " batch"] | None
 
@@ -33,8 +37,8 @@ class InteriorPoint(Solver):
         return self.iterate(program, start, None)
 
     def minimise(self, program: Program, start: Start) -> tuple[Float[Array, " batch"], Solution]:
-        solution = self.solve(program, start)
-        return _value(program, solution), solution
+        value, solution = _minimise(self, program, jax.lax.stop_gradient(start))
+        return value, jax.lax.stop_gradient(solution)
 
     def centre(
         self, program: Program, start: Start, barrier: Float[Array, " batch"]
@@ -66,14 +70,18 @@ class NativeSolver(InteriorPoint):
         return native.solve(program, start, barrier, self.tolerance, self.max_iterations)
 
 
-@jax.custom_jvp
-def _value(program: Program, solution: Solution) -> Float[Array, " batch"]:
-    return (program.objective * solution.x).sum(axis=-1)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimise(solver: InteriorPoint, program: Program, start: Start) -> tuple[Array, Solution]:
+    solution = solver.solve(program, start)
+    return (program.objective * solution.x).sum(axis=-1), solution
 
 
-@_value.defjvp
-def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _value(*primals), jax.vmap(derivatives.value_change)(*primals, tangents[0])
+@_minimise.defjvp
+def _minimise_jvp(solver: InteriorPoint, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    exacting = dataclasses.replace(solver, tolerance=min(solver.tolerance, DERIVATIVE_TOLERANCE))
+    value, solution = _minimise(exacting, *primals)
+    change = jax.vmap(derivatives.value_change)(primals[0], solution, tangents[0])
+    return (value, solution), (change, zero_from_primal(solution))
 
 
 @jax.custom_jvp

@@ -52,7 +52,8 @@ def solve(
     def unfinished(state: tuple[_Iterate, Array, Array]) -> Array:
         iterate, moved, iterations = state
         a, b = (0.0, 0.0) if start.leeway is None else start.leeway
-        enough = jnp.maximum(tolerance, a + b * (program.objective @ iterate.x))
+        value = program.objective @ iterate.x
+        enough = jnp.maximum(tolerance, (a + b * value) / (1 + jnp.abs(value)))
         return moved & (iterate.error > enough) & (iterations < max_iterations)
 
     def advance(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:

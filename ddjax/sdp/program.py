@@ -183,8 +183,8 @@ def homogeneous(x: Float[Array, " variables"], last: float = 1.0) -> Float[Array
 class Start(NamedTuple):
     """The first iterate: the slack S = F(x) + shift·I, which must be definite, and Z = μ S⁻¹.
 
-    With a `leeway` (a, b) a solver may stop once its error is below a + b·c'x. That serves a caller
-    who only needs to know that the optimal value lies on one side of a threshold.
+    With a `leeway` (a, b) a solver may stop once its absolute error is below a + b·c'x. That serves
+    a caller who only needs to know that the optimal value lies on one side of a threshold.
     """
 
     x: Float[Array, "*batch variables"]

@@ -126,7 +126,9 @@ def _assess_unit(
         intervals, can_be_diffusive = coupling.diffusive_form(linked.ellipsoid, data.present)
         degree_bound = coupling.degree_bound(linked.ellipsoid)
         well_formed &= can_be_diffusive & ((degree_bound > 0) | ~ported)
-    radius = jnp.where(linked.usable & well_formed, intervals.radius, jnp.nan)
+    radius = jnp.where(
+        linked.usable & well_formed, intervals.radius * (data.weights is None), jnp.nan
+    )
     return (
         data,
         specification,

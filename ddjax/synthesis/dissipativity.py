@@ -5,9 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ddjax.evidence.consistent import ConsistentSet
+from ddjax.evidence.per_sample import SampleSet
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.model import Frame, Inequality, Model
-from ddjax.synthesis.scaling import ScaledSet
+from ddjax.synthesis.builder import Builder
+from ddjax.synthesis.scaling import ScaledSet, Scales
 
 
 class Supply(NamedTuple):
@@ -19,11 +22,13 @@ class Supply(NamedTuple):
 
 
 class Dissipation(NamedTuple):
-    """The block M̂ − a N̂, and the rows on which further multipliers act."""
+    """The block M̂ − a N̂, with what further multipliers need."""
 
     block: Inequality
     response: Frame
     regressor: Frame
+    multiplier: Affine
+    balance: Float[Array, ""]
 
 
 def dissipation(
@@ -61,24 +66,30 @@ def dissipation(
 
     block.add(response, -multiplier.times(systems.spread))
     block.add(regressor, multiplier.times_identity(len(regressor)))
-    return Dissipation(block, response, regressor)
+    return Dissipation(block, response, regressor, multiplier, systems.balance)
 
 
-def add_sample_multipliers(
-    lmi: Dissipation,
-    multipliers: Affine,
-    total: Affine,
-    samples: Float[Array, "q+r kept"],
-    bound: Float[Array, "q q"],
-    leak: Float[Array, ""],
-) -> None:
-    """Subtract Σ a_t J_t, with J_t = diag(bound, 0) − ω_t ω_t' and total ≥ Σ a_t.
+def add_samples(
+    build: Builder, lmi: Dissipation, local: ConsistentSet, samples: SampleSet, scales: Scales
+) -> Affine:
+    """Subtract Σ a_t J_t, with J_t = diag(bound, 0) − ω_t ω_t', and return the multipliers a_t.
 
-    `leak` is what rounding can add to the whitened block of one J_t.
+    The constant parts share one variable, at least the mean of the a_t, so each a_t has rank one.
     """
-    lmi.block.add(lmi.block.directions(samples), multipliers.diagonal_matrix())
-    lmi.block.add(lmi.response, -total.times(bound))
-    lmi.block.add(lmi.regressor, -(total * leak).times_identity(len(lmi.regressor)))
+    block, kept = lmi.block, len(samples.index)
+    mean = build.variable(build.model.scalar(), 1.5)
+    multipliers = build.variable(build.model.matrix(kept, 1), 1.0)
+    for column in (lmi.multiplier, multipliers, mean - multipliers.sum() * (1 / kept)):
+        build.positive(column)
+    build.bounded(mean)
+
+    to_rows = scales.to_rows(len(lmi.response) - len(scales.state)) / jnp.sqrt(lmi.balance)
+    omega = jnp.concatenate([to_rows[:, None] * samples.residuals, -samples.whitened])
+    bound = to_rows[:, None] * jnp.where(local.usable, local.widened(3), 0.0) * to_rows
+    block.add(block.directions(omega * (1 - local.share)), multipliers.diagonal_matrix())
+    block.add(lmi.response, -mean.times(kept * bound))
+    block.add(lmi.regressor, -(mean * (kept * local.leak)).times_identity(len(lmi.regressor)))
+    return multipliers
 
 
 def gain_limit(

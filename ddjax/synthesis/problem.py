@@ -1,37 +1,26 @@
-"""One unit's design problem: maximise t such that every LMI block is at least t·I.
-
-This always has a solution, and the unit is feasible exactly if t > 0.
-"""
+"""One unit's design problem: Theorem 1 with the stability condition of the method."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ddjax.evidence.sizes import Sizes
 from ddjax.sdp.affine import Affine
-from ddjax.sdp.model import Inequality, Model
 from ddjax.sdp.program import Program, Start
 from ddjax.synthesis import stability
 from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.builder import Builder
 from ddjax.synthesis.dissipativity import (
-    Dissipation,
     Supply,
-    add_sample_multipliers,
+    add_samples,
     dissipation,
     gain_limit,
 )
 from ddjax.synthesis.result import Status
 from ddjax.synthesis.scaling import ScaledSet, Scales, scale_set, unit_scales
 from ddjax.synthesis.specification import Specification
-
-# The scaled variables are kept below this size. Noise-free data, a state that the port does not see
-# and a unit without neighbours would each leave them unbounded.
-SIZE_LIMIT = 1e4
-# Sign constraints take only this share of the margin, so that they do not decide it.
-SIGN_SHARE = 0.01
 
 
 class Unknowns(NamedTuple):
@@ -57,49 +46,10 @@ class UnitProblem(NamedTuple):
     coupling_balance: Float[Array, ""]
 
 
-class _Builder:
-    """A model that remembers a first guess for each variable and gives each constraint the margin."""
-
-    def __init__(self) -> None:
-        self.model = Model()
-        self.margin = self.model.scalar()
-        self._guess = [0.0]
-        self._size = Affine.constant(0.0)
-
-    def variable(self, variable: Affine, guess: Float[np.ndarray, "..."] | float) -> Affine:
-        first = np.unique(variable.variables, return_index=True)[1]
-        self._guess += np.broadcast_to(guess, variable.shape).ravel()[first].tolist()
-        return variable
-
-    def bounded(self, size: Affine) -> None:
-        self._size += size
-
-    def with_margin(self, block: Inequality, rows: Float[Array, " size"] | None = None) -> None:
-        weights = np.ones(block.size) if rows is None else rows
-        block.add(np.arange(block.size), -self.margin.times_diagonal(weights))
-
-    def definite(self, X: Affine) -> None:
-        self.model.semidefinite(X - self.margin.times_identity(X.shape[0]))
-
-    def positive(self, column: Affine) -> None:
-        self.model.nonnegative(column - self.margin.times(np.full(column.shape, SIGN_SHARE)))
-
-    def finish(self) -> tuple[Program, Start]:
-        self.definite(1.0 - self._size * (1 / SIZE_LIMIT))
-        program = self.model.minimise(-self.margin)
-        # A margin low enough makes any guess feasible.
-        guess = jnp.array(self._guess)
-        depth = jax.lax.stop_gradient(program).depth(guess)
-        start = Start(
-            self.margin.replace(guess, -depth), jnp.zeros(()), 4 * depth / program.layout.order
-        )
-        return program, start
-
-
 def pose(found: Assessment, specification: Specification, sizes: Sizes) -> UnitProblem:
     n, m, p = sizes
     specification, _ = specification.made_harmless()
-    build = _Builder()
+    build = Builder()
     model = build.model
     usable = found.refusal == Status.CERTIFIED.value
     scales = unit_scales(found.local, sizes, _coupling_gain(found, specification, usable), usable)
@@ -123,8 +73,7 @@ def pose(found: Assessment, specification: Specification, sizes: Sizes) -> UnitP
     lmi = dissipation(model, systems, P, L, supply, multiplier, rate)
     sample_multipliers = None
     if found.samples is not None:
-        build.positive(multiplier)
-        sample_multipliers = _per_sample(build, lmi, found, scales, systems)
+        sample_multipliers = add_samples(build, lmi, found.local, found.samples, scales)
     build.with_margin(lmi.block)
 
     if specification.max_gain is not None:
@@ -150,7 +99,7 @@ def _coupling_gain(found: Assessment, specification: Specification, usable: Arra
 
 
 def _general_supply(
-    build: _Builder, found: Assessment, scales: Scales, p: int
+    build: Builder, found: Assessment, scales: Scales, p: int
 ) -> tuple[Supply, Affine, Array]:
     """A free supply rate under the repaired Theorem 2. H > 0 > F gives the inertia condition."""
     model, outputs = build.model, len(found.present)
@@ -177,22 +126,3 @@ def _general_supply(
         *stability.interconnection(model, supply, coupling, multiplier, found.degree, found.present)
     )
     return supply, multiplier, balance
-
-
-def _per_sample(
-    build: _Builder, lmi: Dissipation, found: Assessment, scales: Scales, systems: ScaledSet
-) -> Affine:
-    assert found.samples is not None
-    local, samples, kept = found.local, found.samples, len(found.samples.index)
-    to_rows = scales.to_rows(len(lmi.response) - len(scales.state)) / jnp.sqrt(systems.balance)
-    columns = jnp.concatenate([to_rows[:, None] * samples.residuals, -samples.whitened])
-    bound = to_rows[:, None] * jnp.where(local.usable, local.widened(3), 0.0) * to_rows
-    mean = build.variable(build.model.scalar(), 1.5)
-    multipliers = build.variable(build.model.matrix(kept, 1), 1.0)
-    build.positive(multipliers)
-    build.positive(mean - multipliers.sum() * (1 / kept))
-    build.bounded(mean)
-    add_sample_multipliers(
-        lmi, multipliers, mean * kept, columns * (1 - local.share), bound, local.leak
-    )
-    return multipliers
