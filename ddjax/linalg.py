@@ -1,8 +1,8 @@
 """Symmetric positive definite matrices, mostly tiny and in large batches.
 
-No batch ever reaches LAPACK: in jaxlib 0.10 two batched LAPACK calls that run at once can occupy all
-threads of XLA's CPU pool and wait for each other forever. Small matrices are eliminated in array
-operations, and large ones go to LAPACK one by one. An indefinite matrix gives False or NaN.
+No batch ever reaches LAPACK: in jaxlib 0.10 two batched LAPACK calls that run at once can occupy
+all threads of XLA's CPU pool and wait for each other forever. Small matrices are eliminated in
+array operations, and large ones go to LAPACK one by one. An indefinite matrix gives False or NaN.
 """
 
 import functools

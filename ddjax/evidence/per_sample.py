@@ -1,7 +1,7 @@
 """The systems that keep every single noise sample within its bound.
 
-This set is an intersection of one cylinder for each sample. It is shown to be non-empty by a member,
-the minimax fit, which is checked against all samples outside the solver.
+This set is an intersection of one cylinder for each sample. It is shown to be non-empty by a
+member, the minimax fit, which is checked against all samples outside the solver.
 """
 
 import functools
@@ -61,7 +61,8 @@ def sample_sets(
 ) -> SampleSet:
     """For a batch of units. Long recordings are fitted by exchange, a few samples at a time.
 
-    A `leeway` ends the fit once it is within the bound, with an error of that share of what is left.
+    A `leeway` ends the fit once it is within the bound, with an error of that share of what is
+    left.
     """
     (_, q, r), length = energy.estimate.shape, data.rows.shape[-1]
     kept = min(length, max(KEPT, 2 * q * r))

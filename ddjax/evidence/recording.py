@@ -23,7 +23,8 @@ class Recording(eqx.Module):
         x, u, v, y: state, control input, port input and port output.
         topology: the neighbour lists.
         weights: a known coupling v_i = Σ weight·(y_j − y_i), one weight for each neighbour slot.
-        coupling_v, coupling_y: a separate recording of the ports, from which the coupling is learnt.
+        coupling_v, coupling_y: a separate recording of the ports, from which the coupling is
+            learnt.
         sizes: (n, m, p) of each unit where they differ. The arrays are padded to the largest.
         names: a name for each unit.
     """

@@ -2,8 +2,8 @@
 
     maximise Σ a_j   over a ≥ 0   subject to   |v(t) − Σ a_j (y_j(t) − y_i(t))| ≤ √ε for all t
 
-The bound is computed outside the solver from a dual point, which need not even be feasible. A second
-program finds weights that fit every sample, which shows that the constraints can be met.
+The bound is computed outside the solver from a dual point, which need not even be feasible. A
+second program finds weights that fit every sample, which shows that the constraints can be met.
 """
 
 import functools
@@ -36,7 +36,7 @@ class SampleDegree(NamedTuple):
 
 
 class _Frame(NamedTuple):
-    """Coordinates δ, with weights = estimate + unit·axes δ, in which the samples have variance 1."""
+    """Coordinates δ, with weights = estimate + unit·axes δ, that give the samples variance 1."""
 
     differences: Float[Array, "r samples"]
     residual: Float[Array, " samples"]

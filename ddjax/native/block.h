@@ -25,7 +25,8 @@ class Block : public BlockLayout {
     DDJAX_ISA::load(U_.data(), lane, U, problem, U_.size());
     DDJAX_ISA::load(weight_.data(), lane, entries, problem, weight_.size());
     for (int i = 0; i < size; ++i)
-      for (int c = 0; c < directions; ++c) Ut_[c * size + i][lane] = U[(problem * size + i) * directions + c];
+      for (int c = 0; c < directions; ++c)
+        Ut_[c * size + i][lane] = U[(problem * size + i) * directions + c];
   }
 
   // out = Σ x_k F_k + shift·I, where x ends with the weight of the constant.
@@ -50,8 +51,10 @@ class Block : public BlockLayout {
       const std::int64_t entries = first[k + 1] - first[k];
       if (entries == 0) continue;
       for (int e = first[k]; e < first[k + 1]; ++e) used = atom[e] < used ? used : atom[e] + 1;
-      if (3 * entries * used > std::int64_t{size} * size * width_) dense_row(k, used, X, Y);
-      else sparse_row(k, used);
+      if (3 * entries * used > std::int64_t{size} * size * width_)
+        dense_row(k, used, X, Y);
+      else
+        sparse_row(k, used);
       for (int l = 0; l <= k; ++l) H[k * variables_ + l] += weighted_sum(l);
     }
   }
@@ -76,7 +79,8 @@ class Block : public BlockLayout {
       const int i = left[a], c = right[a] - n;
       const Lanes weight = per_atom_[a];
       if (c < 0) continue;
-      if (i < n) V[i * d + c] += weight;
+      if (i < n)
+        V[i * d + c] += weight;
       else
         for (int r = 0; r < n; ++r) V[r * d + c] += weight * Ut_[(i - n) * n + r];
     }

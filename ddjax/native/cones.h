@@ -1,7 +1,7 @@
 // All constraints of a program as one linear map F, and the algebra of its values.
 //
-// A value is one array: each block as a full matrix, then the scalar inequalities, which behave as a
-// diagonal matrix.
+// A value is one array: each block as a full matrix, then the scalar inequalities, which behave as
+// a diagonal matrix.
 #pragma once
 
 #include "block.h"
@@ -75,7 +75,8 @@ class Cones {
 
   void inverse(const Array& X, Array& out) {
     each_block([&](Block& block, int at) {
-      with_size(block.size, [&](auto N) { invert<N>(&X[at], block.size, &out[at], scratch_.data()); });
+      with_size(block.size,
+                [&](auto N) { invert<N>(&X[at], block.size, &out[at], scratch_.data()); });
     });
     for (int i = matrices_; i < length; ++i) out[i] = 1 / X[i];
   }

@@ -84,8 +84,10 @@ constexpr int kUnrolled = 11;
 // Calls body(size) with n as a compile-time constant if it is small, and with 0 if it is not.
 template <int N = kUnrolled, class Body>
 inline auto with_size(int n, Body body) {
-  if constexpr (N == 1) return body(std::integral_constant<int, 0>{});
-  else return n == N ? body(std::integral_constant<int, N>{}) : with_size<N - 1>(n, body);
+  if constexpr (N == 1)
+    return body(std::integral_constant<int, 0>{});
+  else
+    return n == N ? body(std::integral_constant<int, N>{}) : with_size<N - 1>(n, body);
 }
 
 #define DDJAX_UNROLL _Pragma("GCC unroll 11")
@@ -102,8 +104,8 @@ inline void square_product(const Lanes* X, const Lanes* Y, int size, Lanes* __re
 inline void add_transpose(Lanes* X, int size) {
   with_size(size, [=](auto N) __attribute__((noinline)) {
     const int n = N ? N : size;
-    DDJAX_UNROLL for (int i = 0; i < n; ++i)
-      DDJAX_UNROLL for (int j = 0; j <= i; ++j) X[j * n + i] = X[i * n + j] += X[j * n + i];
+    DDJAX_UNROLL for (int i = 0; i < n; ++i) DDJAX_UNROLL for (int j = 0; j <= i; ++j)
+        X[j * n + i] = X[i * n + j] += X[j * n + i];
   });
 }
 
@@ -147,8 +149,8 @@ __attribute__((noinline)) void invert(const Lanes* X, int size, Lanes* __restric
     for (int i = 0; i < n; ++i) (i < k ? a[k * n + i] : a[i * n + k]) = column[i] * reciprocal;
     a[k * n + k] = -reciprocal;
   }
-  DDJAX_UNROLL for (int i = 0; i < n; ++i)
-    DDJAX_UNROLL for (int j = 0; j <= i; ++j) a[j * n + i] = a[i * n + j] = -a[i * n + j];
+  DDJAX_UNROLL for (int i = 0; i < n; ++i) DDJAX_UNROLL for (int j = 0; j <= i; ++j) a[j * n + i] =
+      a[i * n + j] = -a[i * n + j];
 }
 
 }  // namespace ddjax::DDJAX_ISA

@@ -87,20 +87,42 @@ ffi::Error solve(ffi::RemainingArgs arguments, Output x, Output duals, Output er
     in.push_back(buffer->typed_data());
     numbers += buffer->element_count();
   }
-  const SolveJob job{layout.begin(),  in[0], in[1], in[2], in[3], in[4], in[5], in[6], in.data() + 7,
-                     x->typed_data(), duals->typed_data(), error->typed_data(),
-                     iterations->typed_data(), tolerance, max_iterations, centring};
+  const SolveJob job{layout.begin(),
+                     in[0],
+                     in[1],
+                     in[2],
+                     in[3],
+                     in[4],
+                     in[5],
+                     in[6],
+                     in.data() + 7,
+                     x->typed_data(),
+                     duals->typed_data(),
+                     error->typed_data(),
+                     iterations->typed_data(),
+                     tolerance,
+                     max_iterations,
+                     centring};
   return run(kernels().solve, job, error->element_count(), numbers / kSolveGrain);
 }
 
 ffi::Error regress(Input data, Output estimate, Output whitener, Output residual, Output energy,
                    Output complete, Output overflows, double dependent, double largest) {
   const int channels = energy->dimensions().back(), regressors = whitener->dimensions().back();
-  const RegressJob job{data.typed_data(), channels, regressors, data.dimensions().back(),
-                       dependent, largest, estimate->typed_data(), whitener->typed_data(),
-                       residual->typed_data(), energy->typed_data(), complete->typed_data(),
+  const RegressJob job{data.typed_data(),
+                       channels,
+                       regressors,
+                       data.dimensions().back(),
+                       dependent,
+                       largest,
+                       estimate->typed_data(),
+                       whitener->typed_data(),
+                       residual->typed_data(),
+                       energy->typed_data(),
+                       complete->typed_data(),
                        overflows->typed_data()};
-  return run(kernels().regress, job, complete->element_count(), data.element_count() / kRegressGrain);
+  return run(kernels().regress, job, complete->element_count(),
+             data.element_count() / kRegressGrain);
 }
 
 }  // namespace

@@ -28,7 +28,8 @@ class InteriorPoint {
       iterations += 1;
       const Lanes value = dot(c.data(), x.data(), n);
       const Lanes enough = (leeway[0] + leeway[1] * value) / (1 + abs(value));
-      const Mask going = moved & (error > max(all(job_.tolerance), enough)) & (iterations < job_.max_iterations);
+      const Mask going =
+          moved & (error > max(all(job_.tolerance), enough)) & (iterations < job_.max_iterations);
       for (int lane = 0; lane < kLanes; ++lane)
         if (busy[lane] && !going[lane]) {
           retire(lane);

@@ -1,4 +1,5 @@
-// Compiled once for each instruction set, with DDJAX_ISA naming a namespace and DDJAX_LANES its width.
+// Compiled once for each instruction set, with DDJAX_ISA naming a namespace and DDJAX_LANES its
+// width.
 #include "interior_point.h"
 #include "regression.h"
 

@@ -30,12 +30,14 @@ inline bool any(Mask mask) {
 }
 
 // Copy one problem's `count` numbers into a lane, and back out of it.
-inline void load(Lanes* to, int lane, const double* from, std::int64_t problem, std::int64_t count) {
+inline void load(Lanes* to, int lane, const double* from, std::int64_t problem,
+                 std::int64_t count) {
   from += problem * count;
   for (std::int64_t i = 0; i < count; ++i) to[i][lane] = from[i];
 }
 
-inline void store(double* to, std::int64_t problem, std::int64_t count, const Lanes* from, int lane) {
+inline void store(double* to, std::int64_t problem, std::int64_t count, const Lanes* from,
+                  int lane) {
   to += problem * count;
   for (std::int64_t i = 0; i < count; ++i) to[i] = from[i][lane];
 }

@@ -68,12 +68,14 @@ class Regression {
     }
   }
 
-  // Modified Gram-Schmidt, data = L Q + residual, with the reciprocals of L's diagonal stored on it.
+  // Modified Gram-Schmidt, data = L Q + residual, with the reciprocals of L's diagonal stored on
+  // it.
   void orthogonalise() {
     for (int i = 0; i < c; ++i) energy[i] = dot(row(i), row(i), N);
     for (int k = 0; k < r; ++k) {
       const Lanes left = dot(row(k), row(k), N);
-      const Lanes scale = L[k * r + k] = left > job_.dependent * energy[k] ? 1 / sqrt(left) : Lanes{};
+      const Lanes scale = L[k * r + k] =
+          left > job_.dependent * energy[k] ? 1 / sqrt(left) : Lanes{};
       for (int i = k + 1; i < c; ++i) {
         const Lanes along = (L[i * r + k] = dot(row(i), row(k), N) * scale) * scale;
         for (std::int64_t t = 0; t < N; ++t) row(i)[t] -= along * row(k)[t];

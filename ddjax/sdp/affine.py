@@ -19,7 +19,8 @@ CONSTANT = -1
 class Affine:
     """The sum over e of weights[e]·x[variables[e]] at position (rows[e], columns[e]).
 
-    Indices are static. Weights stay NumPy arrays until data multiply them, which keeps traces short.
+    Indices are static. Weights stay NumPy arrays until data multiply them, which keeps traces
+    short.
     """
 
     shape: tuple[int, int]

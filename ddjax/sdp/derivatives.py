@@ -1,7 +1,8 @@
 """Implicit derivatives of one program's solution, from its optimality conditions.
 
-Both rules are linear in the change of the program, so JAX transposes them for reverse mode. A failed
-program is replaced by a harmless point before the rule is formed, and gets a derivative of zero.
+Both rules are linear in the change of the program, so JAX transposes them for reverse mode. A
+failed program is replaced by a harmless point before the rule is formed, and gets a derivative of
+zero.
 """
 
 import jax

@@ -1,8 +1,8 @@
 """A primal-dual interior-point method in pure JAX: HKM directions, Mehrotra's predictor-corrector.
 
 The slack is always S = F(x) + shift·I, and the iteration drives the shift to zero. It follows the
-central path Z S = μ I to the optimum, or down to μ = `barrier` if there is one: that point minimises
-c'x − barrier·log det F(x). ddjax/native/interior_point.h is the same method.
+central path Z S = μ I to the optimum, or down to μ = `barrier` if there is one: that point
+minimises c'x − barrier·log det F(x). ddjax/native/interior_point.h is the same method.
 """
 
 from typing import NamedTuple

@@ -11,6 +11,7 @@ import warnings
 
 import cvxpy as cp
 import diffcp
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,12 +26,14 @@ from ddjax.sdp.cones import Constraints, Value, relative_gap
 from ddjax.sdp.program import Layout, Program, Solution, Start
 from ddjax.sdp.solver import Solver
 
-SCS_SETTINGS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000}
+MAX_ITERATIONS = 20_000
 # The library stacks a batch from single arrays, which takes long to compile for a large one.
 CHUNK = 100
 
 
 class LayersSolver(Solver):
+    tolerance: float = eqx.field(static=True, default=1e-9)
+
     name = "cvxpylayers"
     traceable = False
 
@@ -39,7 +42,7 @@ class LayersSolver(Solver):
 
     def minimise(self, program: Program, start: Start) -> tuple[Float[Array, " batch"], Solution]:
         parameters, finite = layer_parameters(program)
-        (x, *duals), returned = _run(_optimum_layer(program.layout), parameters)
+        (x, *duals), returned = _run(_optimum_layer(program.layout, self.tolerance), parameters)
         value = (parameters[0] * x).sum(axis=-1)
         return value, _judge(*jax.lax.stop_gradient((program, x, duals)), finite & returned)
 
@@ -47,7 +50,7 @@ class LayersSolver(Solver):
         self, program: Program, start: Start, barrier: Float[Array, " batch"]
     ) -> Float[Array, "batch variables"]:
         parameters, finite, axes = _whitened_parameters(program, start, barrier)
-        (step,), returned = _run(_centre_layer(program.layout), parameters)
+        (step,), returned = _run(_centre_layer(program.layout, self.tolerance), parameters)
         x = start.x + jnp.einsum("bi,bij->bj", step, axes)
         return jnp.where((finite & returned)[:, None], x, jnp.nan)
 
@@ -147,21 +150,25 @@ class Template:
         return [block >> 0 for block in self.blocks] + [rows >= 0 for rows in self.scalars]
 
 
+def _settings(tolerance: float) -> dict[str, float]:
+    return {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": MAX_ITERATIONS}
+
+
 @functools.lru_cache(maxsize=32)
-def _optimum_layer(layout: Layout) -> CvxpyLayer:
+def _optimum_layer(layout: Layout, tolerance: float) -> CvxpyLayer:
     model = Template(layout)
     constraints = model.constraints()
     outputs = [model.x, *(constraint.dual_variables[0] for constraint in constraints)]
     problem = cp.Problem(cp.Minimize(model.objective), constraints)
-    return CvxpyLayer(problem, model.parameters, outputs, solver_args=SCS_SETTINGS)
+    return CvxpyLayer(problem, model.parameters, outputs, solver_args=_settings(tolerance))
 
 
 @functools.lru_cache(maxsize=32)
-def _centre_layer(layout: Layout) -> CvxpyLayer:
+def _centre_layer(layout: Layout, tolerance: float) -> CvxpyLayer:
     model = Template(layout)
     logarithms = [*map(cp.log_det, model.blocks), *(cp.sum(cp.log(g)) for g in model.scalars)]
     problem = cp.Problem(cp.Minimize(model.objective - sum(logarithms)))
-    return CvxpyLayer(problem, model.parameters, [model.x], solver_args=SCS_SETTINGS)
+    return CvxpyLayer(problem, model.parameters, [model.x], solver_args=_settings(tolerance))
 
 
 @jax.jit

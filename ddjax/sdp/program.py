@@ -4,8 +4,8 @@
 
 M(x) is sparse and affine in x, and the basis B = [I U] holds the few dense directions that the data
 contribute. With b_i the columns of B, a block is a sum of *atoms* b_i b_j' + b_j b_i', each with a
-coefficient that is affine in x. The solvers work on atoms, so a coefficient matrix of low rank costs
-little however large the block is.
+coefficient that is affine in x. The solvers work on atoms, so a coefficient matrix of low rank
+costs little however large the block is.
 
 Which atoms and variables meet is the static `Layout`, shared by a batch. The numbers are arrays.
 Variable number `layout.variables` stands for the constant 1.
@@ -90,7 +90,8 @@ class Block(NamedTuple):
     def __call__(self, point: Float[Array, " variables+1"]) -> Float[Array, "size size"]:
         n, left, right = self.layout.size, np.array(self.layout.left), np.array(self.layout.right)
         weights = self.layout.coefficients.times(self.entries, point)
-        # Atoms on a unit vector fill the top rows of M. The others are outer products of directions.
+        # Atoms on a unit vector fill the top rows of M. The others are outer products of
+        # directions.
         (top,), (dense,) = np.nonzero(left < n), np.nonzero(left >= n)
         table = np.full((n, right[top].max(initial=n - 1) + 1), len(left))
         table[left[top], right[top]] = top

@@ -1,4 +1,4 @@
-"""From a unit's data to the sets that its LMIs must hold for, or to the reason for refusing them."""
+"""From a unit's data to the sets that its LMIs must hold for, or to a reason to refuse them."""
 
 import dataclasses
 import functools

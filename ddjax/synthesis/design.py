@@ -114,9 +114,9 @@ def synthesize(
 ) -> Design:
     """`design` for a ready specification.
 
-    Without `smooth` the gain is that of the largest margin. That saves a solve and changes no status
-    or margin, but the gain is then not unique and has no derivative. With
-    `rough` as well, a feasible unit's solve ends as soon as its margin is known to about 1 %.
+    Without `smooth` the gain is that of the largest margin. That saves a solve and changes no
+    status or margin, but the gain is then not unique and has no derivative. With `rough` as well, a
+    feasible unit's solve ends as soon as its margin is known to about 1 %.
     """
     chosen = solver_for(recording, specification, solver)
     run = _compiled_outcome if chosen.traceable else _outcome
@@ -137,8 +137,8 @@ def solver_for(recording: Recording, specification: Specification, solver: str |
         raise InputError(f"the method diffusive needs ports of one channel, not {p}; use general")
     if specification.alpha.ndim and specification.alpha.shape[-1] != 1:
         raise InputError(
-            "all units of a network share one alpha: give a number, or an array of shape (*batch, 1); "
-            f"got shape {specification.alpha.shape}"
+            "all units of a network share one alpha: give a number, or an array of shape "
+            f"(*batch, 1); got shape {specification.alpha.shape}"
         )
     return choose_solver(solver, block_size=3 * n + m + 2 * p)
 

@@ -42,8 +42,8 @@ def dissipation(
 ) -> Dissipation:
     """The paper's M̂ − a N̂ after the congruence that turns J into diag(Δ, −I).
 
-    The same congruence clears −P and −L from the diagonal of M̂ against its last block. Dividing the
-    columns of x and u by the rate bounds the network's spectral radius by it.
+    The same congruence clears −P and −L from the diagonal of M̂ against its last block. Dividing
+    the columns of x and u by the rate bounds the network's spectral radius by it.
     """
     (m, n), p = L.shape, supply.F.shape[0]
     block = model.inequality()

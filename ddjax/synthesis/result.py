@@ -40,8 +40,8 @@ class SampleCertificate(eqx.Module):
     Attributes:
         index, multipliers: the transitions t that have a multiplier of their own, and those a_t.
         witness: a system [[A, B1, B2, c], [C, D1, D2, d]] within the bound at every transition.
-        degree_dual, sign_dual: the multipliers that prove the degree bound (`diffusive`): λ for each
-            coupling sample, and μ ≥ 0 for the sign of each weight.
+        degree_dual, sign_dual: the multipliers that prove the degree bound (`diffusive`): λ for
+            each coupling sample, and μ ≥ 0 for the sign of each weight.
         weight_witness: weights ≥ 0, then an offset, within the bound at every coupling sample.
     """
 

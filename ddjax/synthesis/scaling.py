@@ -1,7 +1,7 @@
 """Coordinates in which a unit's LMIs have entries of order one.
 
-Every scale is a smooth function of the data that changes with the physical units as its signal does.
-The scaled LMIs, and so margins and verdicts, do not depend on the choice of units.
+Every scale is a smooth function of the data that changes with the physical units as its signal
+does. The scaled LMIs, and so margins and verdicts, do not depend on the choice of units.
 """
 
 from typing import NamedTuple

@@ -47,7 +47,7 @@ class Specification(eqx.Module):
             raise InputError("a full Φ or Ψ bounds the whole recording; it needs the energy model")
 
     def made_harmless(self) -> tuple["Specification", Bool[Array, ""]]:
-        """One unit's specification with ones for its numbers unless they are valid, and which it is.
+        """One unit's specification, with ones for its numbers if any is invalid; and if none is.
 
         Traced numbers cannot be checked on construction, so this turns a bad one into a status.
         """

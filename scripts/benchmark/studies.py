@@ -1,0 +1,89 @@
+"""A whole study for each unit, compile time apart, and its stages."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+import ddjax
+from ddjax.evidence.units import groups
+from ddjax.plants.audit import Claim, prove_locally
+from ddjax.sdp.implicit import NativeSolver
+from ddjax.studies.monte_carlo import collect
+from ddjax.studies.trial import Trial
+from ddjax.synthesis.assessment import assess
+from ddjax.synthesis.design import ROUGH_SHARE, pose_units, specify, synthesize, unit_views
+from scripts.benchmark.baselines import with_clarabel
+from scripts.benchmark.workload import TOLERANCE, seconds, table, unit_problems
+
+
+def study_seconds(networks: int, repeats: int = 3, **settings: Any) -> float:
+    """For each unit."""
+    study = ddjax.Study(networks, **settings)
+    took = seconds(lambda: collect(study) and None, repeats)
+    return took / (networks * study.cells[0]["units"])
+
+
+def drawn(
+    study: ddjax.Study, networks: int, cell: int = 0
+) -> tuple[ddjax.Network, ddjax.Recording]:
+    return Trial.of(study, study.cells[cell], "auto", "cpu").draw(np.arange(networks))
+
+
+def clarabel_seconds(study: ddjax.Study, networks: int, cell: int = 0) -> float:
+    """For each unit of the cell's first networks."""
+    settings = study.cells[cell]
+    _, recording = drawn(study, networks, cell)
+    problems = unit_problems(recording, settings["noise"], method=settings["method"])
+    took, values = with_clarabel(problems.program, TOLERANCE)
+    return took / len(values)
+
+
+def whole_study() -> None:
+    rows = []
+    for method in ("diffusive", "general"):
+        baseline = clarabel_seconds(ddjax.Study(method=method), 40)
+        energy = study_seconds(2000, method=method)
+        per_sample = study_seconds(200, method=method, noise_model="per-sample")
+        times = (baseline * 1e6, energy * 1e6, baseline / energy, per_sample * 1e6)
+        rows.append([f"`{method}`", *times, per_sample / energy])
+    header = ["method", "Clarabel, µs a unit", "whole study", "ratio", "per-sample study", "cost"]
+    table(header, rows)
+
+
+def stages() -> None:
+    columns = [_stages(method) for method in ("diffusive", "general")]
+    rows = ([name, *(column[name] for column in columns)] for name in columns[0])
+    table(["stage, µs a unit", "`diffusive`", "`general`"], rows)
+
+
+def _stages(method: str, count: int = 20) -> dict[str, float]:
+    """Each stage is compiled alone. Checking is what the whole design takes beyond the others."""
+    keys, solver = jax.random.split(jax.random.key(0), count), NativeSolver()
+    times = {}
+
+    def stage(name: str, function: Any, *arguments: Any) -> Any:
+        run = functools.partial(jax.jit(function), *arguments)
+        times[name] = seconds(run, 21) / (count * 50) * 1e6
+        return run()
+
+    networks = stage("draw and discretise", jax.vmap(ddjax.microgrid), keys)
+    recording = stage("record", jax.vmap(ddjax.record), keys, networks)
+    specification, (group,) = specify(recording, 1e-3, method=method), groups(recording)
+
+    def fit_and_pose(*given: Any) -> Any:
+        data, own = unit_views(*given, group)
+        return pose_units(assess(data, own, group.sizes, solver), own, group.sizes)
+
+    problems = stage("fit and pose", fit_and_pose, recording, specification)
+    start = problems.start._replace(leeway=np.tile([0, -ROUGH_SHARE], (count * 50, 1)))
+    stage("solve", solver.solve, problems.program, start)
+
+    def design(*given: Any) -> Claim:
+        return Claim.of(synthesize(*given, solver, smooth=False, rough=True))
+
+    claims = stage("check", design, recording, specification)
+    times["check"] -= times["fit and pose"] + times["solve"]
+    stage("audit", jax.vmap(prove_locally), networks, claims)
+    return times

@@ -1,0 +1,62 @@
+"""The problems that the benchmarks share, and how they are timed and shown."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+
+import ddjax
+from ddjax.evidence.units import groups
+from ddjax.sdp.solvers import choose_solver
+from ddjax.synthesis.assessment import assess
+from ddjax.synthesis.design import pose_units, specify, unit_views
+from ddjax.synthesis.problem import UnitProblem
+
+TOLERANCE = 1e-7
+
+
+def recordings(
+    networks: int, noise: float, family: Callable[..., Any] = ddjax.microgrid, samples: int = 50
+) -> ddjax.Recording:
+    def one(key: jax.Array) -> ddjax.Recording:
+        plant_key, noise_key = jax.random.split(key)
+        return ddjax.record(noise_key, family(plant_key), samples, noise)
+
+    return jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), networks))
+
+
+def unit_problems(recording: ddjax.Recording, noise: Any, **options: Any) -> UnitProblem:
+    """The programs that a design of these networks solves, one for each unit."""
+    (group,) = groups(recording)
+    data, specification = unit_views(recording, specify(recording, noise, **options), group)
+    found = assess(data, specification, group.sizes, choose_solver())
+    return pose_units(found, specification, group.sizes)
+
+
+def first(count: int, batch: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[:count], batch)
+
+
+def seconds(function: Callable[[], Any], repeats: int = 5) -> float:
+    """The median time of a call, after one that compiles."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        jax.block_until_ready(function())
+        times.append(time.perf_counter() - start)
+    return sorted(times[1:])[repeats // 2]
+
+
+def table(header: list[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Markdown, with numbers to three digits."""
+
+    def line(cells: Iterable[Any]) -> None:
+        shown = (f"{float(f'{c:.3g}'):,g}" if isinstance(c, float) else str(c) for c in cells)
+        print("|", " | ".join(shown), "|", flush=True)
+
+    print()
+    line(header)
+    line(["---"] * len(header))
+    for row in rows:
+        line(row)

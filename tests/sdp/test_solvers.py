@@ -1,0 +1,156 @@
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from ddjax.errors import InputError, UnavailableError
+from ddjax.native import library
+from ddjax.sdp import solvers
+from ddjax.sdp.solver import ACCEPTABLE
+from ddjax.sdp.solvers import choose_solver
+from scripts.benchmark.baselines import with_clarabel
+from tests.sdp.programs import batch_of_one, cold_start, dense_program, read_sdpa
+
+OURS = ["native", "jax"]
+ALL = [*OURS, "cvxpylayers"]
+
+
+def random_data(count, sizes=(4, 1, 3, 1), variables=5):
+    """Strictly feasible at x = 0, and bounded because Z = I is feasible for the dual."""
+    rng = np.random.default_rng(0)
+    blocks = [rng.normal(size=(count, variables + 1, size, size)) for size in sizes]
+    blocks = [block + block.mT for block in blocks]
+    for block in blocks:
+        block[:, -1] = np.eye(block.shape[-1])
+    return sum(np.trace(block[:, :-1], axis1=-2, axis2=-1) for block in blocks), blocks
+
+
+def random_programs(count=19, **shape):
+    return jax.vmap(dense_program)(*random_data(count, **shape))
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_reaches_clarabels_optimum(name):
+    programs = random_programs()
+    value, solution = choose_solver(name).minimise(programs, cold_start(programs))
+    np.testing.assert_allclose(value, with_clarabel(programs, 1e-9)[1], rtol=1e-6)
+    assert (solution.error < 1e-6).all()
+
+
+@pytest.mark.parametrize("name", OURS)
+@pytest.mark.parametrize("sizes", [(1,) * 12, (14, 2)], ids=["linear", "not-unrolled"])
+def test_other_cones(name, sizes):
+    programs = random_programs(3, sizes=sizes, variables=3)
+    value, _ = choose_solver(name).minimise(programs, cold_start(programs))
+    np.testing.assert_allclose(value, with_clarabel(programs, 1e-9)[1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_centre_zeroes_the_barriers_gradient(name):
+    objective, blocks = random_data(19)
+    programs, barrier = random_programs(), np.linspace(0.05, 2, 19)
+    start = cold_start(programs)._replace(shift=jnp.zeros(19), mu=jnp.ones(19))
+    x = choose_solver(name).centre(programs, start, barrier)
+    point = np.append(x, np.ones((19, 1)), axis=1)
+    pull = sum(
+        np.einsum("bij,bkij->bk", np.linalg.inv(np.einsum("bk,bkij->bij", point, F)), F[:, :-1])
+        for F in blocks
+    )
+    np.testing.assert_allclose(barrier[:, None] * pull, objective, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_bad_programs_are_not_solved_and_spoil_no_other(name):
+    objective, blocks = random_data(19)
+    blocks[0][3, 1] = np.nan
+    blocks[1][7], blocks[1][7, -1] = 0.0, -1.0  # −1 ≥ 0
+    for block in blocks:
+        block[11, 0] = np.eye(block.shape[-1])
+    objective[11, 0] = -1.0  # unbounded along the first variable
+    solver, programs, sound = (
+        choose_solver(name),
+        jax.vmap(dense_program)(objective, blocks),
+        random_programs(),
+    )
+    solution = solver.solve(programs, cold_start(programs))
+    good = np.setdiff1d(np.arange(19), [3, 7, 11])
+    np.testing.assert_array_equal(np.flatnonzero(solution.error < ACCEPTABLE), good)
+    np.testing.assert_array_equal(solution.x[good], solver.solve(sound, cold_start(sound)).x[good])
+
+
+def test_native_results_do_not_depend_on_lane_or_thread():
+    programs = random_programs(500)
+    start, order = cold_start(programs), np.random.default_rng(1).permutation(500)
+    solve = choose_solver("native").solve
+    shuffled = solve(*jax.tree.map(lambda leaf: leaf[order], (programs, start)))
+    np.testing.assert_array_equal(shuffled.x, solve(programs, start).x[order])
+
+
+@pytest.mark.parametrize("name", OURS)
+@pytest.mark.parametrize(
+    ("problem", "optimum", "tolerance"),
+    [
+        ("truss1", -8.999996, 9e-5),
+        ("truss4", -9.009996, 9e-5),
+        ("control1", 17.78463, 1.7e-4),
+        ("hinf2", 10.967, 5e-4),
+        ("infp1", None, None),
+        ("infd1", None, None),
+    ],
+)
+def test_sdplib(shared, name, problem, optimum, tolerance):
+    program = batch_of_one(dense_program(*read_sdpa(shared / "data/sdplib" / f"{problem}.dat-s")))
+    value, solution = choose_solver(name).minimise(program, cold_start(program))
+    assert bool(solution.error[0] < ACCEPTABLE) == (optimum is not None)
+    if optimum is not None:
+        assert value[0] == pytest.approx(optimum, abs=tolerance)
+
+
+@pytest.mark.parametrize("limit", ["portable", "avx2"])
+def test_narrower_instruction_sets_agree(limit):
+    code = """
+from ddjax.native import library
+from tests.sdp.test_solvers import *
+programs = random_programs()
+values, _ = choose_solver("native").minimise(programs, cold_start(programs))
+print(library.instruction_set(), *values)
+"""
+    environment = {**os.environ, "DDJAX_SIMD": limit, "JAX_ENABLE_X64": "1"}
+    ran, *values = subprocess.check_output([sys.executable, "-c", code], env=environment).split()
+    assert ran.decode() in (limit, "portable")
+    reference = with_clarabel(random_programs(), 1e-9)[1]
+    np.testing.assert_allclose(np.array(values, dtype=float), reference, rtol=1e-6)
+
+
+def test_the_check_refuses_what_rounding_could_explain():
+    block = np.array([np.eye(3), np.ones((3, 3))])  # x·I + a singular matrix
+    holds = dense_program(np.ones(1), [block]).holds_strictly
+    verdicts = [bool(holds(jnp.array([x]))) for x in (1e-10, 1e-14, 0.0, -1e-10, np.nan, np.inf)]
+    assert verdicts == [True, False, False, False, False, False]
+
+
+def test_auto_picks_by_block_size():
+    assert choose_solver("auto", 9).name == "native"
+    assert choose_solver("auto", 350).name == "jax"
+    with pytest.raises(InputError, match="solver must be one of"):
+        choose_solver("mosek")
+
+
+def test_without_the_kernel_jax_takes_over_and_says_so_once(monkeypatch, recwarn):
+    monkeypatch.setattr(library, "_load", lambda: "the native kernel was not built")
+    solvers._say_once.cache_clear()
+    assert [choose_solver(name).name for name in ("auto", "native", "auto")] == ["jax"] * 3
+    assert ["not built" in str(warning.message) for warning in recwarn] == [True]
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+def test_cvxpylayers_says_why_it_cannot_be_traced(transform):
+    programs = random_programs()
+    if transform is jax.vmap:
+        programs = batch_of_one(programs)
+    with pytest.raises(UnavailableError, match="jit or vmap"):
+        transform(lambda p: choose_solver("cvxpylayers").solve(p, cold_start(p)))(programs)
