@@ -23,7 +23,8 @@ from ddjax.synthesis.specification import Specification
 
 # The axes of one unit's arrays, by field. n, m, p, q and r are as in a Design, and R is r and an
 # offset. s runs over the neighbours, S over those and an offset, and e over the unit itself and its
-# neighbours. t runs over samples, of which a shorter log has fewer.
+# neighbours, and P over the port channels of any of them. t runs over samples, of which a shorter
+# log has fewer.
 _AXES = {
     "": "status margin degree_bound multiplier coupling_multiplier samples coupling_samples "
     "smallest_noise smallest_coupling_noise",
@@ -38,8 +39,8 @@ _AXES = {
     "S": "weight_witness",
     "qr": "model",
     "r": "mean excitation",
-    "ep": "coupling_excitation",
-    "pep": "coupling coupling_radius",
+    "eP": "coupling_excitation",
+    "peP": "coupling coupling_radius",
 }
 _AXES_OF = {field: axes for axes, fields in _AXES.items() for field in fields.split()}
 WORDS = ("method", "noise_model", "operating_point")
@@ -64,7 +65,9 @@ class Seat(NamedTuple):
         if axis in own._fields:
             return np.arange(getattr(own, axis)), getattr(padded, axis)
         slots = np.array([self.neighbours[name][0] for name in sorted(self.neighbours)], int)
+        widest = max([own.p, *(ports for _, ports in self.neighbours.values())])
         return {
+            "P": (np.arange(widest), padded.p),
             "q": (own.rows(padded), padded.n + padded.p),
             "r": (own.columns(padded), sum(padded)),
             "R": (np.append(own.columns(padded), -1), sum(padded) + 1),
