@@ -35,6 +35,8 @@ class Noise(eqx.Module):
             wrong = level[~(np.isfinite(level) & (level >= 0))]
             if wrong.size:
                 raise InputError(f"a noise bound must be finite and not negative; got {wrong[0]}")
+        if (self.centre is None) != (self.weighting is None):
+            raise InputError("a noise bound has a centre and a weighting together, or neither")
         if self.shape is not None and not is_traced(self.shape):
             _require_semidefinite("the shape of a noise bound", np.asarray(self.shape))
 

@@ -104,8 +104,9 @@ inline void square_product(const Lanes* X, const Lanes* Y, int size, Lanes* __re
 inline void add_transpose(Lanes* X, int size) {
   with_size(size, [=](auto N) __attribute__((noinline)) {
     const int n = N ? N : size;
-    DDJAX_UNROLL for (int i = 0; i < n; ++i) DDJAX_UNROLL for (int j = 0; j <= i; ++j)
-        X[j * n + i] = X[i * n + j] += X[j * n + i];
+    DDJAX_UNROLL for (int i = 0; i < n; ++i) {
+      DDJAX_UNROLL for (int j = 0; j <= i; ++j) X[j * n + i] = X[i * n + j] += X[j * n + i];
+    }
   });
 }
 
@@ -149,8 +150,9 @@ __attribute__((noinline)) void invert(const Lanes* X, int size, Lanes* __restric
     for (int i = 0; i < n; ++i) (i < k ? a[k * n + i] : a[i * n + k]) = column[i] * reciprocal;
     a[k * n + k] = -reciprocal;
   }
-  DDJAX_UNROLL for (int i = 0; i < n; ++i) DDJAX_UNROLL for (int j = 0; j <= i; ++j) a[j * n + i] =
-      a[i * n + j] = -a[i * n + j];
+  DDJAX_UNROLL for (int i = 0; i < n; ++i) {
+    DDJAX_UNROLL for (int j = 0; j <= i; ++j) a[j * n + i] = a[i * n + j] = -a[i * n + j];
+  }
 }
 
 }  // namespace ddjax::DDJAX_ISA

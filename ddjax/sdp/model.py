@@ -72,8 +72,10 @@ class Inequality:
         atoms: dict[tuple[int, int], int] = {}
         used = [atoms.setdefault((i, j), len(atoms)) for i, j in ends.T.tolist()]
         pattern = Pattern((len(atoms), count + 1), tuple(used), tuple(variables[order].tolist()))
-        layout = BlockLayout(self.size, *zip(*atoms, strict=True), pattern)  # type:
-        ignore[call-arg] U = jnp.concatenate([jnp.zeros((self.size, 0)), *self._directions], axis=1)
+        layout = BlockLayout(
+            self.size, tuple(i for i, _ in atoms), tuple(j for _, j in atoms), pattern
+        )
+        U = jnp.concatenate([jnp.zeros((self.size, 0)), *self._directions], axis=1)
         return layout, U, jnp.asarray(pick(weights, order))
 
 
