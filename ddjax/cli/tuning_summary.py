@@ -30,7 +30,7 @@ def print_outcome(tuning: Tuning) -> None:
     if tuning.design.specification.method == "diffusive":
         before = "which was not certified"
         if np.isfinite(values[0]):
-            before = f"with {values[0]:.3g}"
+            before = f"with {rounded(values[0], up=not is_noise)}"
         print_paragraph(
             f"Tuned: at alpha {tuning.alpha:.4g} the {objective.name} is {value}. "
             f"The start was alpha {tuning.alphas[0]:.4g}, {before}."
@@ -39,6 +39,8 @@ def print_outcome(tuning: Tuning) -> None:
         print_paragraph(
             f"The method general has no alpha to tune. The {objective.name} is {value}."
         )
+    if is_noise and np.ptp(tuning.design.specification.noise.level) > 0:
+        print_paragraph("That is the highest of the units' bounds, which all rose by one factor.")
     if is_noise:
         print_paragraph("These gains are certified for that bound. It is no estimate of the noise.")
     elif not isinstance(objective, OfLimit):

@@ -41,7 +41,8 @@ def _draw_landscape(axes: Any, tuning: Tuning) -> None:
     best, attained = _columns(tuning.alpha[None])[0], _columns(tuning.value[None])[0]
     ends = np.arcsinh([alphas.min(), alphas.max()]) + np.array([-0.25, 0.25])
     grid = np.sinh(np.linspace(ends[0], ends[1], _POINTS))
-    heights = _columns(tuning.landscape(grid))
+    flat = tuning.design.specification.method == "general"
+    heights = np.repeat(values, _POINTS, axis=0) if flat else _columns(tuning.landscape(grid))
     for i in range(len(best)):
         # Visited points lie on the landscape too, and they sharpen it near the best alpha.
         seen = np.isfinite(values[:, i])
@@ -54,18 +55,33 @@ def _draw_landscape(axes: Any, tuning: Tuning) -> None:
         along_bottom = axes.get_xaxis_transform()
         style = {"color": _FAILED, "transform": along_bottom, "label": "tried, not certified"}
         axes.plot(failed, np.full(failed.shape, 0.03), "x", **style)
+    _annotate(axes, tuning, np.r_[heights, values])
+    if np.abs(grid).max() > 20:
+        axes.set_xscale("symlog", linthresh=2)
+
+
+def _annotate(axes: Any, tuning: Tuning, drawn: np.ndarray) -> None:
     stated = tuning.objective.least_value
-    if stated is not None and (np.r_[heights.ravel(), values.ravel()] < stated).any():
+    if stated is not None and (drawn < stated).any():
         axes.axhline(stated, color="black", linestyle=":", label="stated bound")
     axes.plot([], [], color="0.65", linewidth=3, label="landscape")
     axes.plot([], [], ".-", color="C0", linewidth=0.8, label="path")
-    if np.abs(grid).max() > 20:
-        axes.set_xscale("symlog", linthresh=2)
-    count = tuning.alpha.size
-    title = f"alpha = {best[0]:.3g}" if count == 1 else f"{len(best)} of {count:,} networks"
-    axes.set(xlabel="alpha", ylabel=tuning.objective.name, title=f"Tuning: {title}")
+    axes.set(xlabel="alpha", ylabel=tuning.objective.name, title=_title(tuning))
     axes.margins(y=0.1)
+    if not np.isfinite(drawn).any():
+        axes.set_yticks([])
     axes.legend(frameon=False)
+
+
+def _title(tuning: Tuning) -> str:
+    count = tuning.alpha.size
+    if tuning.design.specification.method == "general":
+        return "The method general has no alpha to tune"
+    if count > 1:
+        return f"Tuning of {min(count, _MOST_NETWORKS)} of {count:,} networks"
+    if not tuning.design.certified.all():
+        return "No alpha that was tried is certified"
+    return f"Tuned to alpha = {tuning.alpha.item():.3g}"
 
 
 def _draw_path(axes: Any, alphas: np.ndarray, values: np.ndarray, colour: str) -> None:
@@ -89,5 +105,5 @@ def _draw_tradeoff(axes: Any, tradeoff: Tradeoff) -> None:
     axes.set(
         xlabel="coupling noise bound",
         ylabel="largest certified local noise bound",
-        title="Trade-off at the tuned alpha",
+        title="Trade-off between the two bounds",
     )

@@ -37,7 +37,8 @@ class Tuning(NamedTuple):
 
     Attributes:
         design: made afresh at the best alpha, and at the bound, rate or gain limit that was found.
-        value: the objective of that design, or NaN where it is not certified.
+        value: the objective of that design, or NaN where it is not certified. Where units have
+            unlike noise bounds, it is the highest of them.
         alphas, values: the path, from the start on. A value is NaN where there is none.
         start: the design at the first alpha and the stated bounds, to compare with.
         objective: what `landscape` evaluates.

@@ -72,6 +72,12 @@ def test_unlike_bounds_rise_by_one_factor():
     np.testing.assert_allclose(tuning.design.specification.noise.level, factor * stated, rtol=1e-4)
 
 
+def test_tuning_for_the_rate_certifies_a_faster_one():
+    tuning = tuned(NOISE, "rate", alpha=3.0, steps=6)
+    assert spectral_radius(grid()[0], tuning.design.gain) < tuning.design.specification.rate
+    assert tuning.design.specification.rate == tuning.value < 0.95 * tuning.values[0]
+
+
 def test_the_cost_is_that_of_the_dense_closed_loop():
     network, recording = grid()
     result = design(recording, NOISE)

@@ -52,7 +52,7 @@ def test_refused_demands_hide_the_roots_beneath_them(told):
 def test_a_failing_solver_leaves_the_answer_on_the_certified_side():
     boundary, _ = search(lambda d: jnp.where(d < -1, -d, -jnp.inf))
     assert boundary.found.all()
-    assert ((ROOTS - 1.00001 < boundary.demand) & (boundary.demand < ROOTS - 1)).all()
+    assert ((boundary.demand > ROOTS - 1.00001) & (boundary.demand < ROOTS - 1)).all()
     assert np.isnan(boundary.slope).all()
 
 

@@ -88,7 +88,7 @@ def test_the_derivatives_match_central_differences():
 
     by_alpha, by_data = jax.grad(bound, (0, 1))(0.5, 0.0)
     np.testing.assert_allclose(by_alpha, (bound(0.503, 0.0) - bound(0.497, 0.0)) / 6e-3, rtol=1e-4)
-    np.testing.assert_allclose(by_data, (bound(0.5, 1e-5) - bound(0.5, -1e-5)) / 2e-5, rtol=5e-4)
+    np.testing.assert_allclose(by_data, (bound(0.5, 1e-5) - bound(0.5, -1e-5)) / 2e-5, rtol=1e-4)
 
 
 def test_the_fastest_rate_and_the_gentlest_gain_are_sharp():
