@@ -85,8 +85,7 @@ def pick(values: AnyArray, index: Int[np.ndarray, "..."]) -> AnyArray:
 def in_tiles(function: Callable[..., Tree], tile: int, *arguments: Any) -> Tree:
     """A function of a leading batch axis, applied to one tile at a time so that it stays in cache.
 
-    The last tile is filled up with copies, so the function is compiled once. A GPU takes all at
-    once.
+    Copies fill up the last tile, so the function is compiled once. A GPU takes all at once.
     """
     count = len(jax.tree.leaves(arguments)[0])
     if count <= 2 * tile or jax.default_backend() != "cpu":

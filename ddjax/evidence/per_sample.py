@@ -32,7 +32,7 @@ class SampleSet(NamedTuple):
     Sample t confines Θ = centre + D·whitener by e e' ≤ bound, with e = residual_t − D·whitened_t.
     """
 
-    index: Int[Array, " kept"]
+    kept: Int[Array, " kept"]
     residuals: Float[Array, "q kept"]
     whitened: Float[Array, "r kept"]
     witness: Float[Array, "q r"]
@@ -51,7 +51,7 @@ class _Scaled(NamedTuple):
 
 
 class _Search(NamedTuple):
-    index: Int[Array, "*units kept"]
+    kept: Int[Array, "*units kept"]
     best: Float[Array, "*units q r"]
     worst_misfit: Float[Array, "*units"]
 
@@ -61,15 +61,14 @@ def sample_sets(
 ) -> SampleSet:
     """For a batch of units. Long recordings are fitted by exchange, a few samples at a time.
 
-    A `leeway` ends the fit once it is within the bound, with an error of that share of what is
-    left.
+    A `leeway` ends the fit once it is within the bound and its error is that share of the room.
     """
     (_, q, r), length = energy.estimate.shape, data.rows.shape[-1]
     kept = min(length, max(KEPT, 2 * q * r))
     scaled, search = _begin(*jax.lax.stop_gradient((data, energy)), kept)
 
     def exchange(search: _Search) -> _Search:
-        solution = solver.solve(*_minimax_program(scaled, search.index, leeway))
+        solution = solver.solve(*_minimax_program(scaled, search.kept, leeway))
         return _exchange(scaled, search, solution.x[:, :kept], solution.duals[0][:, :q, q:])
 
     if kept == length:
@@ -128,7 +127,7 @@ def _minimax_program(
     model.nonnegative(uniform)
     model.nonnegative(1.0 - weights.sum() - uniform)
     program = model.minimise(-Y.trace())
-    x = np.full(model.variables, 1 / (kept + 2))
+    x = jnp.full(model.variables, 1 / (kept + 2))
     enough = leeway * (kept == length) * jnp.stack([jnp.minimum(size**-2, 2.0), 1.0])
     return program, Start(Y.replace(x, -np.eye(q) / q), jnp.zeros(()), jnp.array(1 / kept), enough)
 
@@ -139,13 +138,13 @@ def _exchange(
     scaled: _Scaled, search: _Search, weights: Float[Array, " kept"], dual: Float[Array, "q r"]
 ) -> _Search:
     """Keep the better fit, and the samples that carry weight. Add those that are fitted worst."""
-    kept = len(search.index)
+    kept = len(search.kept)
     correction = dual * jnp.sqrt((scaled.residuals**2).sum(axis=0).max())
     misfit = scaled.misfit(correction)
     best = select(misfit.max() < search.worst_misfit, (correction, misfit.max()), search[1:])
     if kept == len(misfit):
-        return _Search(search.index, *best)
-    support = search.index[_highest(weights, kept // 2)]
+        return _Search(search.kept, *best)
+    support = search.kept[_highest(weights, kept // 2)]
     return _Search(_highest(misfit.at[support].set(jnp.inf), kept), *best)
 
 
@@ -168,8 +167,8 @@ def _conclude(
     # The samples that confine the set most are those whose cylinder is nearest to the witness.
     room = 1 - jnp.sqrt(scaled.misfit(search.best))
     leverage = jnp.sqrt((scaled.regressors**2).sum(axis=0))
-    index = _highest(-room / (leverage + 1e-100), len(search.index))
+    index = _highest(-room / (leverage + 1e-100), len(search.kept))
     R, Z = _columns(data.R, index), _columns(data.Z, index)
     columns = (Z - energy.ellipsoid.centre @ R, energy.ellipsoid.whitener @ R)
-    columns = select(energy.usable, columns, jax.tree.map(jnp.zeros_like, columns))
-    return SampleSet(index, *columns, witness, smallest, nonempty)
+    residuals, whitened = select(energy.usable, columns, jax.tree.map(jnp.zeros_like, columns))
+    return SampleSet(index, residuals, whitened, witness, smallest, nonempty)

@@ -38,11 +38,14 @@ class Regression(NamedTuple):
 def regress(data: Samples, native: bool) -> Regression:
     if native:
         return Regression(*kernels.regress(data.rows, data.regressors, DEPENDENT, LARGEST))
-    counts = (data.complete.sum(dtype=float), (jnp.abs(data.rows) >= LARGEST).sum(dtype=float))
-    return Regression(*_gram_schmidt(data.cleaned, data.regressors), *counts)
+    samples, overflows = data.complete, jnp.abs(data.rows) >= LARGEST
+    fit = _gram_schmidt(data.cleaned, data.regressors)
+    return Regression(*fit, samples.sum(dtype=float), overflows.sum(dtype=float))
 
 
-def _gram_schmidt(data: Float[Array, "channels samples"], r: int) -> tuple[Array, ...]:
+def _gram_schmidt(
+    data: Float[Array, "channels samples"], r: int
+) -> tuple[Array, Array, Array, Array]:
     """Modified Gram-Schmidt, R = L Q, whose triangular factor is as accurate as Householder's."""
     energy = (data**2).sum(axis=1)
     index = jnp.arange(len(data))
@@ -54,7 +57,8 @@ def _gram_schmidt(data: Float[Array, "channels samples"], r: int) -> tuple[Array
         column = jnp.where(index > k, overlaps * scale, 0.0)
         return rest - jnp.outer(column * scale, rest[k]), (column, scale)
 
-    rest, (columns, scales) = jax.lax.scan(project, data, index[:r])
+    rest, factor = jax.lax.scan(project, data, index[:r])
+    columns, scales = factor
 
     def substitute(solved: Array, k: Array) -> tuple[Array, None]:
         return solved.at[k].set((solved[k] - columns[k, :r] @ solved) * scales[k]), None
@@ -77,5 +81,5 @@ def _regress_jvp(
     half = product(T, change @ (T @ data).T)
     gram = half + half.T
     lower = np.tril(np.ones((r, r)), -1) + np.eye(r) / 2
-    d_estimate, d_whitener = product(gram[r:, :r], W), -product(lower * gram[:r, :r], W)
+    d_estimate, d_whitener = product(gram[r:, :r], W), -product(gram[:r, :r] * lower, W)
     return fit, Regression(d_estimate, d_whitener, gram[r:, r:], *map(jnp.zeros_like, fit[3:]))

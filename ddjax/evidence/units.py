@@ -70,7 +70,7 @@ def unit_data(recording: Recording, group: Group) -> UnitData:
 
     mine = group.take(neighbours, -2)
     index = jnp.maximum(mine, 0)
-    ports = recording.padded.p
+    ports = jnp.asarray(recording.padded.p)
     if recording.sizes is not None:
         ports = jnp.asarray([size.p for size in recording.sizes])[index][..., None]
     present = flat((mine >= 0)[..., None] & (jnp.arange(recording.padded.p) < ports))

@@ -19,8 +19,7 @@ CONSTANT = -1
 class Affine:
     """The sum over e of weights[e]·x[variables[e]] at position (rows[e], columns[e]).
 
-    Indices are static. Weights stay NumPy arrays until data multiply them, which keeps traces
-    short.
+    Indices are static. Weights stay NumPy arrays until data multiply them, so traces are short.
     """
 
     shape: tuple[int, int]
@@ -37,8 +36,8 @@ class Affine:
 
     @classmethod
     def tree_unflatten(cls, static: tuple, leaves: tuple[AnyArray]) -> "Affine":
-        shape, rows, columns, variables = static
-        return cls(shape, *(np.array(i, dtype=int) for i in (rows, columns, variables)), *leaves)
+        rows, columns, variables = (np.array(index, dtype=int) for index in static[1:])
+        return cls(static[0], rows, columns, variables, leaves[0])
 
     @classmethod
     def of(cls, variables: Int[np.ndarray, "rows columns"]) -> "Affine":

@@ -14,8 +14,7 @@ from ddjax.sdp import derivatives, interior_point, native
 from ddjax.sdp.program import Program, Solution, Start
 from ddjax.sdp.solver import Solver
 
-# On a CPU the `jax` solver takes a batch in tiles of about this many matrix entries, to stay in
-# cache.
+# On a CPU the `jax` solver takes a batch in tiles of about this many matrix entries.
 TILE_ENTRIES = 8192
 # The dual, which is the value's derivative, is only as accurate as the root of the duality gap.
 DERIVATIVE_TOLERANCE = 1e-10

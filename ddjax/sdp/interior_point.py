@@ -134,6 +134,6 @@ def _rungs(*rays: tuple[Value, Value]) -> Int[Array, " rays"]:
             inside = (X + dX.scaled(jnp.asarray(LADDER)[rung + stride])).is_interior()
             return rung + stride * inside, None
 
-        return jax.lax.scan(halve, jnp.int32(0), np.array([8, 4, 2, 1], dtype=np.int32))[0]
+        return jax.lax.scan(halve, jnp.int32(0), jnp.int32([8, 4, 2, 1]))[0]
 
     return jax.vmap(bisect)(*jax.tree.map(lambda *parts: jnp.stack(parts), *rays))

@@ -90,8 +90,7 @@ class Block(NamedTuple):
     def __call__(self, point: Float[Array, " variables+1"]) -> Float[Array, "size size"]:
         n, left, right = self.layout.size, np.array(self.layout.left), np.array(self.layout.right)
         weights = self.layout.coefficients.times(self.entries, point)
-        # Atoms on a unit vector fill the top rows of M. The others are outer products of
-        # directions.
+        # Atoms on a unit vector fill the top rows of M. The others are outer products.
         (top,), (dense,) = np.nonzero(left < n), np.nonzero(left >= n)
         table = np.full((n, right[top].max(initial=n - 1) + 1), len(left))
         table[left[top], right[top]] = top

@@ -6,7 +6,6 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence import coupling
@@ -106,7 +105,7 @@ def _assess_unit(
         data = data._replace(local=data.local.with_offset(), coupling=data.coupling.with_offset())
 
     ported = (data.degree > 0) | (not diffusive and data.weights is None)
-    needed = _needed(data.local, (np.arange(sum(sizes)) < sizes.n + sizes.m) | ported)
+    needed = _needed(data.local, (jnp.arange(sum(sizes)) < sizes.n + sizes.m) | ported)
     local = consistent_set(
         data.local, needed, specification.noise, per_sample=per_sample, native=native
     )

@@ -1,7 +1,6 @@
 """Pose LMIs as: maximise t such that every block is at least t·I.
 
-That always has a solution, so a batch never fails as a whole. The LMIs are feasible exactly if t >
-0.
+That always has a solution, so a batch never fails as a whole. Feasibility is t > 0.
 """
 
 import jax

@@ -112,7 +112,7 @@ def _certificate(
     if found.samples is not None and unknowns.sample_multipliers is not None:
         degree = found.sample_degree
         per_sample = SampleCertificate(
-            index=found.samples.index,
+            index=found.samples.kept,
             multipliers=unknowns.sample_multipliers.at(x)[:, 0] * storage / problem.balance,
             witness=_with_offset_column(found.samples.witness, specification),
             degree_dual=None if degree is None else degree.sample_dual,

@@ -121,7 +121,7 @@ def synthesize(
     chosen = solver_for(recording, specification, solver)
     run = _compiled_outcome if chosen.traceable else _outcome
     return Design(
-        *run(recording, specification, chosen, smooth, rough and not smooth),
+        **run(recording, specification, chosen, smooth, rough and not smooth)._asdict(),
         specification=specification,
         topology=recording.topology,
         sizes=recording.sizes,

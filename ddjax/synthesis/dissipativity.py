@@ -76,7 +76,7 @@ def add_samples(
 
     The constant parts share one variable, at least the mean of the a_t, so each a_t has rank one.
     """
-    block, kept = lmi.block, len(samples.index)
+    block, kept = lmi.block, len(samples.kept)
     mean = build.variable(build.model.scalar(), 1.5)
     multipliers = build.variable(build.model.matrix(kept, 1), 1.0)
     for column in (lmi.multiplier, multipliers, mean - multipliers.sum() * (1 / kept)):
