@@ -173,9 +173,7 @@ def _record(
 def _design(
     recordings: Recording, specification: Specification, solver: str, smooth: bool
 ) -> tuple[Outcomes, Claim]:
-    # A rough fit of per-sample bounds can refuse data that the full one accepts.
-    rough = not smooth and specification.noise_model == "energy"
-    design = synthesize(recordings, specification, solver, smooth=smooth, rough=rough)
+    design = synthesize(recordings, specification, solver, smooth=smooth, rough=not smooth)
     return _verdicts(design.status, design.margin), Claim.of(design)
 
 
