@@ -30,6 +30,7 @@ from ddjax.sdp.model import Inequality, Model
 from ddjax.sdp.program import Program, Start
 from ddjax.sdp.solver import ACCEPTABLE, Solver
 from ddjax.sdp.solvers import choose_solver
+from ddjax.synthesis.builder import Builder
 from ddjax.synthesis.dissipativity import gain_limit
 from ddjax.synthesis.result import Status
 from ddjax.synthesis.scaling import ScaledSet, scale_set
@@ -90,14 +91,16 @@ def _require_plain(asked: Specification) -> None:
 # One network at a time: each fills the machine, and no batch reaches LAPACK (see ddjax.linalg).
 @functools.partial(jax.jit, static_argnums=3)
 def _pose_each(x: Array, u: Array, asked: Specification, sizes: tuple[Sizes, ...]) -> _Problem:
-    return jax.lax.map(lambda signals: _pose(*signals, asked, sizes), (x, u))
+    pose = functools.partial(_pose, asked=asked, sizes=sizes)
+    return jax.lax.map(lambda one: pose(*one), (x, u))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _conclude_each(
     problems: _Problem, x: Array, error: Array, sizes: tuple[Sizes, ...], padded: Sizes
 ) -> CentralDesign:
-    return jax.lax.map(lambda one: _conclude(*one, sizes, padded), (problems, x, error))
+    conclude = functools.partial(_conclude, sizes=sizes, padded=padded)
+    return jax.lax.map(lambda one: conclude(*one), (problems, x, error))
 
 
 def _consistent_systems(
@@ -129,7 +132,6 @@ def _consistent_systems(
 
 
 def _pose(x: Array, u: Array, asked: Specification, sizes: tuple[Sizes, ...]) -> _Problem:
-    """Maximise t such that every block is at least t·I."""
     x, u = _side_by_side(x, sizes, "n"), _side_by_side(u, sizes, "m")
     level = jnp.maximum(asked.noise.level, asked.coupling_noise.level)
     found, refusal = _consistent_systems(x, u, level)
@@ -137,24 +139,18 @@ def _pose(x: Array, u: Array, asked: Specification, sizes: tuple[Sizes, ...]) ->
     scales = jax.lax.rsqrt((found.whitener**2).sum(axis=0))
     state, inputs = jnp.split(scales, [x.shape[1]])
 
-    model = Model()
-    margin = model.scalar()
-    P = _block_diagonal([model.symmetric(size.n) for size in sizes])
-    L = _block_diagonal([model.matrix(size.m, size.n) for size in sizes])
+    build = Builder()
+    model = build.model
+    P = _block_diagonal([build.variable(model.symmetric(n), 0.5 * np.eye(n)) for n, _, _ in sizes])
+    L = _block_diagonal([build.variable(model.matrix(m, n), 0.0) for n, m, _ in sizes])
     rate = 1.0 if asked.rate is None else asked.rate
-    blocks = [_stabilisation(model, scale_set(found, 1 / state, scales), P, L, rate)]
+    build.with_margin(_stabilisation(model, scale_set(found, 1 / state, scales), P, L, rate))
     if asked.max_gain is not None:
-        above_floor, block = gain_limit(model, P, L, model.scalar(), state, inputs, asked.max_gain)
-        model.semidefinite(above_floor - margin.times_identity(len(state)))
-        blocks.append(block)
-    for block in blocks:
-        block.add(np.arange(block.size), -margin.times_identity(block.size))
-
-    program = model.minimise(-margin)
-    guess = P.replace(jnp.zeros(model.variables), 0.5 * np.eye(len(state)))
-    depth = program.depth(guess)
-    start = Start(margin.replace(guess, -depth), jnp.zeros(()), depth / program.layout.order)
-    return _Problem(program, start, P, L, margin, state, inputs, refusal)
+        floor = build.variable(model.scalar(), 0.25)
+        above_floor, block = gain_limit(model, P, L, floor, state, inputs, asked.max_gain)
+        build.definite(above_floor)
+        build.with_margin(block)
+    return _Problem(*build.finish(), P, L, build.margin, state, inputs, refusal)
 
 
 def _stabilisation(model: Model, systems: ScaledSet, P: Affine, L: Affine, rate: Any) -> Inequality:
@@ -195,9 +191,10 @@ def _conclude(
     gain = blocks(problem.inputs[:, None] * K / problem.state, "m")
     P = blocks(problem.state[:, None] * P * problem.state, "n")
     return CentralDesign(
-        status.astype(jnp.int32),
-        *(jnp.where(posed & holds, offer, jnp.nan) for offer in (gain, P)),
-        jnp.where(posed & (holds | solved), margin, -jnp.inf),
+        status=status.astype(jnp.int32),
+        gain=jnp.where(posed & holds, gain, jnp.nan),
+        P=jnp.where(posed & holds, P, jnp.nan),
+        margin=jnp.where(posed & (holds | solved), margin, -jnp.inf),
     )
 
 

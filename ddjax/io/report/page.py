@@ -70,7 +70,9 @@ def _table(table: tables.Table) -> str:
     names = (escape(name).replace("\n", "<br>") for name in (table.title, *table.columns))
     head = "".join(f'<th scope="col">{name}</th>' for name in names)
     body = "\n".join(map(_row, table.rows))
-    return f'<div class="wide"><table><thead><tr>{head}</tr></thead>\n{body}</table></div>'
+    noted = any(entry.note for row in table.rows for entry in row.entries)
+    classes = "wide noted" if noted else "wide"
+    return f'<div class="{classes}"><table><thead><tr>{head}</tr></thead>\n{body}</table></div>'
 
 
 def _row(row: tables.Row) -> str:

@@ -46,8 +46,8 @@ class Setup:
 
     def study(self, networks: int, **changes: Any) -> Study:
         """The basic setup, on the Euler matrices that the paper prints."""
-        fixed = {"units": self.units, "seed": self.seed, "discretization": "euler"}
-        return Study(networks, **fixed | self.basic._asdict() | changes)
+        settings = {"discretization": "euler", **self.basic._asdict(), **changes}
+        return Study(networks, units=self.units, seed=self.seed, **settings)
 
 
 # Changes of noise alone compile nothing new.
