@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Float
 from ddjax import linalg
 from ddjax.sdp.program import Program, homogeneous
 
+_DENSE_ENTRIES = 8192
+
 
 class Value(NamedTuple):
     """An element of the product of cones."""
@@ -70,8 +72,10 @@ def relative_gap(
 class Constraints:
     """F(x) = F_0 + Σ x_k F_k"""
 
-    def __init__(self, program: Program) -> None:
-        self._blocks = program.blocks()
+    def __init__(self, program: Program, *, reused: bool = False) -> None:
+        """A map that will be `reused` many times is worth making dense if it is small."""
+        small = reused and program.layout.variables * program.layout.order**2 <= _DENSE_ENTRIES
+        self._blocks = [block.dense() if small else block for block in program.blocks()]
         self._scalars = program.scalars()
 
     def __call__(self, x: Float[Array, " variables"], constant: float = 1.0) -> Value:

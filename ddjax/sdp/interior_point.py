@@ -47,7 +47,7 @@ def solve(
     max_iterations: int,
 ) -> Solution:
     """Solve one program. Use vmap for a batch."""
-    F = Constraints(program)
+    F = Constraints(program, reused=True)
 
     def unfinished(state: tuple[_Iterate, Array, Array]) -> Array:
         iterate, moved, iterations = state
@@ -101,7 +101,8 @@ def _step(
         # It also makes up for that step's second-order term dZ dS S⁻¹.
         _, dS, dZ, relative = newton(S.scaled(0.0))
         primal, dual = jnp.minimum(jnp.asarray(LADDER)[_rungs((S, dS), (Z, dZ))], 1.0)
-        ratio = (S + dS.scaled(primal)).inner(Z + dZ.scaled(dual)) / S.inner(Z)
+        reached = S.inner(Z) + primal * dS.inner(Z) + dual * (S.inner(dZ) + primal * dS.inner(dZ))
+        ratio = reached / S.inner(Z)
         target = S_inverse.scaled(jnp.clip(ratio, 0.0, 1.0) ** 1.5 * mu) - dZ @ relative
     else:
         target = S_inverse.scaled(jnp.maximum(CENTRING_RATE * mu, barrier))

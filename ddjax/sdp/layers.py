@@ -88,10 +88,7 @@ def _call(layer: CvxpyLayer, parameters: list[Array]) -> list[Array]:
 
 def _coefficients(program: Program) -> Value:
     """F_k for each of (x, 1), along a leading axis."""
-    points = jnp.eye(program.layout.variables + 1)
-    return Value(
-        tuple(jax.vmap(block.__call__)(points) for block in program.blocks()), program.scalars().T
-    )
+    return Value(tuple(block.dense().F for block in program.blocks()), program.scalars().T)
 
 
 def _pack(objective: Array, F: Value) -> tuple[list[Array], Bool[Array, ""]]:

@@ -15,6 +15,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -117,11 +118,33 @@ class Block(NamedTuple):
         T = self.layout.coefficients.dense(self.entries)[:, :-1]
         return T.T @ (Xii * Yjj + Xjj * Yii + Xij * Yji + Xji * Yij) @ T
 
+    def dense(self) -> "DenseBlock":
+        return DenseBlock(jax.vmap(self.__call__)(jnp.eye(self.layout.coefficients.shape[1])))
+
     def _gram(self, X: Float[Array, "size size"], rows: Any, columns: Any) -> Array:
         """Some entries of B' X B."""
         XU = X @ self.U
         gram = jnp.block([[X, XU], [XU.T, self.U.T @ XU]])
         return pick(gram.reshape(-1), np.asarray(rows) * len(gram) + np.asarray(columns))
+
+
+class DenseBlock(NamedTuple):
+    """The same map by its coefficient matrices. That is faster for a tiny block."""
+
+    F: Float[Array, "variables+1 size size"]
+
+    def __call__(self, point: Float[Array, " variables+1"]) -> Float[Array, "size size"]:
+        return jnp.tensordot(point, self.F, 1)
+
+    def adjoint(self, X: Float[Array, "size size"]) -> Float[Array, " variables+1"]:
+        return jnp.tensordot(self.F, X, 2)
+
+    def schur(
+        self, X: Float[Array, "size size"], Y: Float[Array, "size size"]
+    ) -> Float[Array, "variables variables"]:
+        rows = self.F.reshape(-1, len(X))
+        FX, FY = ((rows @ matrix).reshape(self.F.shape) for matrix in (X, Y))
+        return jnp.einsum("kij,lji->kl", FX, FY)[:-1, :-1]
 
 
 class Program(eqx.Module):

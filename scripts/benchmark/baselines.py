@@ -36,8 +36,9 @@ def dense_programs(programs: Program, trim: bool = True) -> Iterator[Dense]:
     """With `trim`, without the rows that only pad a block: other solvers need no padding."""
 
     def coefficients(program: Program) -> tuple[Any, Any]:
-        points = jnp.eye(program.layout.variables + 1)
-        return program.scalars(), [jax.vmap(F, out_axes=-1)(points) for F in program.blocks()]
+        return program.scalars(), [
+            jnp.moveaxis(block.dense().F, 0, -1) for block in program.blocks()
+        ]
 
     scalars, blocks = jax.tree.map(np.asarray, jax.jit(jax.vmap(coefficients))(programs))
     for c, rows, *parts in zip(np.asarray(programs.objective), scalars, *blocks, strict=True):
