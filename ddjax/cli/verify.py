@@ -92,7 +92,7 @@ def _span(values: Any) -> str:
 
 
 def _print_flaws(proof: "Proof") -> None:
-    from ddjax.proof.verify import CHANGED_GAIN, OTHER_LOG
+    from ddjax.proof.verify import CHANGED_GAIN, NO_DATA, OTHER_LOG
 
     flawed = {name: flaws for name, flaws in proof.flaws.items() if flaws}
     print_paragraph(
@@ -103,7 +103,7 @@ def _print_flaws(proof: "Proof") -> None:
     found = {flaw for flaws in flawed.values() for flaw in flaws}
     if CHANGED_GAIN in found:
         print_paragraph("To certify gains of your own, use `ddjax design --gains FILE`.")
-    if OTHER_LOG in found:
+    if found & {NO_DATA, OTHER_LOG}:
         print_paragraph(
             "A unit that `design --update` kept rests on its earlier log: add --earlier LOG EDGES."
         )

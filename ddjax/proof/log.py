@@ -31,7 +31,6 @@ class Log:
         return name in self.index and not np.isnan(self.recording.x[:, self.index[name], 0]).all()
 
     def require_same_neighbourhood(self, claim: Claim) -> None:
-        require(self.observes(claim.name), "the log has no data of this unit")
         own = self.index[claim.name]
         require(self.sizes[own] == claim.sizes, "its numbers of signals differ from the log's")
         listed = [self.names[j] for j in self.recording.topology.neighbours[own] if j >= 0]

@@ -16,6 +16,7 @@ from ddjax.proof.sets import evidence
 from ddjax.synthesis.result import Design, Status
 
 CHANGED_GAIN = "K is not the gain that the certificate was made for"
+NO_DATA = "the log has no data of this unit"
 OTHER_LOG = "the data are not those that the certificate was made from"
 
 
@@ -77,7 +78,9 @@ def _check_unit(claim: Claim, logs: Sequence[Log]) -> tuple[tuple[str, ...], dic
     status = Status(int(claim.design.status[claim.index]))
     if status != Status.CERTIFIED:
         return (f"it has no certificate ({status.label.replace('_', ' ')})",), {}
+    usable = [log for log in logs if log.observes(claim.name)]
     try:
+        require(usable, NO_DATA)
         bounds = claim.local_bound(), claim.coupling_bound()
         # An earlier log may supply the evidence, but the first says what the network is now.
         if logs[0].observes(claim.name):
@@ -85,7 +88,7 @@ def _check_unit(claim: Claim, logs: Sequence[Log]) -> tuple[tuple[str, ...], dic
     except Unproved as failure:
         return (str(failure),), {}
     attempts = []
-    for log in [log for log in logs if log.observes(claim.name)] or logs[:1]:
+    for log in usable:
         attempts.append((_flaws_on(claim, bounds, log), log))
         if not attempts[-1][0]:
             break
