@@ -20,8 +20,8 @@ from ddjax.evidence.samples import Samples
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.program import Program, Solution, Start
 from ddjax.sdp.solver import ACCEPTABLE, Solver
-from ddjax.synthesis.dissipativity import Supply, dissipation
-from ddjax.synthesis.problem import _Builder, _per_sample
+from ddjax.synthesis.builder import Builder
+from ddjax.synthesis.dissipativity import Supply, add_samples, dissipation
 from ddjax.synthesis.result import Status
 from ddjax.synthesis.scaling import Scales, scale_set
 from ddjax.synthesis.specification import Specification
@@ -117,7 +117,7 @@ def _pose(
     k = scales.coupling
     common = jnp.where(family.G == 0, k, 1.0)
 
-    build = _Builder()
+    build = Builder()
     model = build.model
     multiplier = build.variable(model.scalar(), 1.0)
     P = build.variable(model.symmetric(n), 0.5 * np.eye(n))
@@ -129,8 +129,7 @@ def _pose(
     supply = Supply(*(Affine.constant(part).times_identity(p) for part in (F, family.G, H)))
     lmi = dissipation(model, systems, P, L, supply, multiplier, 1.0)
     if found.samples is not None:
-        build.positive(multiplier)
-        _per_sample(build, lmi, found, scales, systems)  # type: ignore[arg-type]
+        add_samples(build, lmi, found.local, found.samples, scales)
     build.with_margin(lmi.block)
     model.nonnegative(build.margin * (1.0 - is_first) - jnp.where(is_first, -1.0, kept_margin))
     program, start = build.finish()
