@@ -1,11 +1,13 @@
 """The command line. Nothing heavy is imported until a command runs, so that --help is instant."""
 
 import argparse
+import contextlib
 import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from ddjax.cli.terminal import report, tolerate_any_script
@@ -54,7 +56,7 @@ def _run(argv: Sequence[str] | None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     _set_up_jax()
-    with warnings.catch_warnings():
+    with _stored_traces(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         # A cache that cannot be read or written costs time and nothing else.
         warnings.filterwarnings("ignore", message=".*persistent compilation cache")
@@ -109,6 +111,16 @@ def _set_up_jax() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _stored_traces() -> contextlib.AbstractContextManager[None]:
+    import jax
+
+    from ddjax.stages import stored_in
+
+    cache = jax.config.values["jax_compilation_cache_dir"]
+    enabled = cache and jax.config.values["jax_enable_compilation_cache"] and "://" not in cache
+    return stored_in(Path(cache, "ddjax-stages") if enabled else None)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -5,15 +5,13 @@ traced, so a sweep over them compiles nothing new.
 """
 
 import functools
-import threading
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ddjax.arrays import AnyArray
 from ddjax.evidence.recording import Recording
@@ -23,6 +21,7 @@ from ddjax.plants.experiment import record
 from ddjax.plants.microgrid import microgrid
 from ddjax.plants.network import Network
 from ddjax.sdp.solvers import choose_solver
+from ddjax.stages import stage
 from ddjax.studies.settings import RANGES, SEARCHES, Cell, Family, Study, sought, specify
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.limits import tighten
@@ -129,25 +128,7 @@ class Trial(eqx.Module):
         return self.solver != "cvxpylayers"
 
 
-def _compile_once(stage: Callable[..., Any]) -> Callable[..., Any]:
-    """Threads that meet a new shape together would each compile it, so all but one wait."""
-    locks: dict[Any, threading.Lock] = {}
-    compiled: set[Any] = set()
-
-    def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        signature = (structure, *(getattr(leaf, "shape", leaf) for leaf in leaves))
-        with locks.setdefault(signature, threading.Lock()):
-            if signature not in compiled:
-                compiled.add(signature)
-                return stage(*arguments)
-        return stage(*arguments)
-
-    return call
-
-
-@_compile_once
-@jax.jit
+@stage
 def _draw(family: Family, seed: Array, indices: Indices) -> tuple[Network, PRNGKeyArray]:
     """The networks, and the keys of their experiments. Both depend on seed and index alone."""
 
@@ -159,8 +140,7 @@ def _draw(family: Family, seed: Array, indices: Indices) -> tuple[Network, PRNGK
     return jax.vmap(draw_one)(indices)
 
 
-@_compile_once
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(stage, dynamic=3)
 def _record(
     keys: PRNGKeyArray, networks: Network, levels: Any, samples: int, boundary: bool
 ) -> Recording:
@@ -177,7 +157,7 @@ def _design(
     return _verdicts(design.status, design.margin), Claim.of(design)
 
 
-_compiled_design = _compile_once(jax.jit(_design, static_argnums=(2, 3)))
+_compiled_design = stage(_design, dynamic=2)
 
 
 def _design_centrally(
@@ -202,12 +182,17 @@ def _verdicts(status: Int[Array, "networks units"], margin: Array) -> Outcomes:
     return {"certified": certified, "unit_count": counts, "margin": margin.min(axis=-1)}
 
 
-_prove = _compile_once(jax.jit(jax.vmap(prove_locally)))
-_costs = _compile_once(jax.jit(jax.vmap(functools.partial(closed_loop_cost, steps=COST_STEPS))))
+@stage
+def _prove(networks: Network, claims: Claim) -> Bool[Array, " networks"]:
+    return jax.vmap(prove_locally)(networks, claims)
 
 
-@_compile_once
-@jax.jit
+@stage
+def _costs(networks: Network, gains: Array, initial: Array) -> Float[Array, " networks"]:
+    return jax.vmap(functools.partial(closed_loop_cost, steps=COST_STEPS))(networks, gains, initial)
+
+
+@stage
 def _radii(networks: Network, gains: Array) -> Float[Array, " networks"]:
     """One at a time, so that memory holds one dense matrix and a network without gains is free."""
 

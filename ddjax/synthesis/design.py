@@ -18,6 +18,7 @@ from ddjax.precision import in_float64
 from ddjax.sdp.program import Start
 from ddjax.sdp.solver import Solver
 from ddjax.sdp.solvers import choose_solver
+from ddjax.stages import stage
 from ddjax.synthesis import certify
 from ddjax.synthesis.assessment import Assessment, assess
 from ddjax.synthesis.padding import assemble
@@ -157,7 +158,7 @@ def _outcome(
     return _network(outcomes, like_units, recording)
 
 
-_compiled_outcome = jax.jit(_outcome, static_argnums=(2, 3, 4))
+_compiled_outcome = stage(_outcome, dynamic=2)
 
 
 def design_units(
