@@ -164,9 +164,9 @@ def _conclude(
     fits = (noisy | (errors**2 <= energy.slack[:, None]).all(axis=1)).all()
     smallest = jnp.where(fits, ((to_level @ errors) ** 2).sum(axis=0).max(), jnp.inf)
 
-    # The samples that confine the set most are those whose cylinder is nearest to the witness.
-    room = 1 - jnp.sqrt(scaled.misfit(search.best))
-    leverage = jnp.sqrt((scaled.regressors**2).sum(axis=0))
+    # A multiplier buys the sample's leverage, at the price of the trace of bound − e e'.
+    room = noisy.sum() - scaled.misfit(search.best)
+    leverage = (scaled.regressors**2).sum(axis=0)
     index = _highest(-room / (leverage + 1e-100), len(search.kept))
     R, Z = _columns(data.R, index), _columns(data.Z, index)
     columns = (Z - energy.ellipsoid.centre @ R, energy.ellipsoid.whitener @ R)
