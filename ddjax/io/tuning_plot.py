@@ -55,6 +55,8 @@ def _draw_landscape(axes: Any, tuning: Tuning) -> None:
         along_bottom = axes.get_xaxis_transform()
         style = {"color": _FAILED, "transform": along_bottom, "label": "tried, not certified"}
         axes.plot(failed, np.full(failed.shape, 0.03), "x", **style)
+    if flat:
+        axes.update_datalim([(best[0], 0.0)])  # or the axis would magnify the search's tolerance
     _annotate(axes, tuning, np.r_[heights, values])
     if np.abs(grid).max() > 20:
         axes.set_xscale("symlog", linthresh=2)
