@@ -17,6 +17,7 @@ from .io.statespace import controller_statespace as controller_statespace
 from .io.statespace import from_statespace as from_statespace
 from .io.statespace import to_statespace as to_statespace
 from .io.statespace import unit_statespaces as unit_statespaces
+from .io.tables.table import LogWarning as LogWarning
 from .io.tuning_plot import plot_tuning as plot_tuning
 from .plants.closed_loop import closed_loop_cost as closed_loop_cost
 from .plants.closed_loop import simulate as simulate

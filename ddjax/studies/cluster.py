@@ -24,7 +24,7 @@ try:
     import dask
     import distributed
 except ImportError:
-    raise UnavailableError("a cluster needs Dask: pip install 'ddjax[cluster]'") from None
+    raise UnavailableError("a cluster needs Dask: pip install 'dask[distributed]'") from None
 
 _PATIENCE = 30  # seconds to wait for a scheduler, and for its first worker
 _JOBS_PER_THREAD = 4

@@ -1,0 +1,34 @@
+"""Imports point only to earlier layers, and synthesis never sees a true model."""
+
+import ast
+from pathlib import Path
+
+import ddjax
+
+PACKAGE = Path(ddjax.__file__).parent
+LAYERS = [
+    "errors", "precision", "arrays", "linalg", "native", "stages", "sdp", "evidence", "plants",
+    "synthesis", "proof", "studies", "io", "cli", "__main__", "__init__",
+]  # fmt: skip
+FORBIDDEN = {("sdp", "evidence"), ("synthesis", "plants"), ("proof", "sdp"), ("proof", "plants")}
+
+
+def imports():
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom | ast.Import):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for parts in (f"{prefix}{alias.name}".split(".") for alias in node.names):
+                    if parts[0] == "ddjax":
+                        yield path.relative_to(PACKAGE), parts[1]
+
+
+def test_imports_point_one_way():
+    pairs = [(path, path.with_suffix("").parts[0], used) for path, used in imports()]
+    assert len(pairs) > 100
+    wrong = {
+        f"{path} imports {used}"
+        for path, own, used in pairs
+        if LAYERS.index(used) > LAYERS.index(own) or (own, used) in FORBIDDEN
+    }
+    assert wrong == set()
