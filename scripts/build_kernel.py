@@ -18,8 +18,17 @@ def instruction_sets() -> dict[str, tuple[int, list[str]]]:
     """Lanes and flags by name. The portable set is linked first, so shared inline code is its."""
     sets: dict[str, tuple[int, list[str]]] = {"portable": (2, [])}
     if platform.machine().lower() in ("x86_64", "amd64"):
-        sets["avx2"] = (4, ["-mavx2", "-mfma"])
-        sets["avx512"] = (8, ["-mavx512f", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"])
+        sets["avx2"] = (4, ["-mavx2", "-mfma", "-mtune=skylake"])
+        sets["avx512"] = (
+            8,
+            [
+                "-mavx512f",
+                "-mavx512dq",
+                "-mfma",
+                "-mtune=skylake-avx512",
+                "-mprefer-vector-width=512",
+            ],
+        )
     return sets
 
 

@@ -129,7 +129,9 @@ def _minimax_program(
     program = model.minimise(-Y.trace())
     x = jnp.full(model.variables, 1 / (kept + 2))
     enough = leeway * (kept == length) * jnp.stack([jnp.minimum(size**-2, 2.0), 1.0])
-    return program, Start(Y.replace(x, -np.eye(q) / q), jnp.zeros(()), jnp.array(1 / kept), enough)
+    return program, Start(
+        Y.replace(x, -np.eye(q) / q), jnp.zeros(()), jnp.array(1 / (kept + 2)), enough
+    )
 
 
 @jax.jit

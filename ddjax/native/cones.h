@@ -73,6 +73,13 @@ class Cones {
     }
   }
 
+  void identity(Array& out) {
+    for (int i = 0; i < length; ++i) out[i] = all(i >= matrices_);
+    each_block([&](Block& block, int at) {
+      for (int i = 0; i < block.size; ++i) out[at + i * (block.size + 1)] = all(1);
+    });
+  }
+
   void inverse(const Array& X, Array& out) {
     each_block([&](Block& block, int at) {
       with_size(block.size,

@@ -10,6 +10,7 @@ constexpr double kLadder[16] = {0,    1e-4, 0.004, 0.03, 0.12, 0.25, 0.4,   0.55
                                 0.68, 0.79, 0.87,  0.93, 0.97, 0.99, 0.998, 1.1};
 constexpr double kBackOff = 0.4, kCentringRate = 0.2, kCentringFloor = 1e-5, kNearlySolved = 1e-6;
 constexpr double kRegularisation = 3e-14, kTiny = 2.3e-308;
+constexpr int kMostRaises = 60;
 
 class InteriorPoint {
  public:
@@ -42,6 +43,7 @@ class InteriorPoint {
   // One step. Returns the lanes that could take it.
   Mask step() {
     F.apply(x, shift, S);
+    if (any(fresh) && !job_.centring) move_inside();
     F.inverse(S, S_inverse);
     if (any(fresh))
       for (int i = 0; i < F.length; ++i) Z[i] = fresh ? first_mu * S_inverse[i] : Z[i];
@@ -56,15 +58,28 @@ class InteriorPoint {
       predict(mu);
     }
     newton<true>();
-    const Steps reach = longest_steps();
+    const Steps reach = longest_steps(1);
     return advance(reach.primal.taken(), reach.dual.taken());
+  }
+
+  // Raise the shift and μ of a new program until S > μ/2.
+  void move_inside() {
+    F.identity(dS);
+    for (int tries = 0; tries < kMostRaises; ++tries) {
+      const Mask outside = fresh & ~F.interior(S, dS, -0.5 * first_mu);
+      if (!any(outside)) return;
+      const Lanes raise = outside ? 3 * first_mu : Lanes{};
+      for (int i = 0; i < F.length; ++i) S[i] += raise * dS[i];
+      shift += raise;
+      first_mu += outside ? first_mu : Lanes{};
+    }
   }
 
   // Mehrotra's target: the further a step straight at the optimum gets, the lower the next μ.
   // It also makes up for that step's second-order term dZ dS S⁻¹.
   void predict(Lanes mu) {
     newton<false>();
-    const Steps reach = longest_steps();
+    const Steps reach = longest_steps(2);
     const Lanes primal = min(reach.primal.passed, all(1)), dual = min(reach.dual.passed, all(1));
     Lanes gap = {};
     for (int i = 0; i < F.length; ++i) gap += (S[i] + primal * dS[i]) * (Z[i] + dual * dZ[i]);
@@ -121,9 +136,9 @@ class InteriorPoint {
     Search primal, dual;
   };
 
-  Steps longest_steps() {
+  Steps longest_steps(int finest_stride) {
     Steps steps;
-    for (int stride = 8; stride > 0; stride /= 2) {
+    for (int stride = 8; stride >= finest_stride; stride /= 2) {
       const Lanes primal = steps.primal.ladder(stride), dual = steps.dual.ladder(stride);
       const Mask primal_inside = F.interior(S, dS, primal), dual_inside = F.interior(Z, dZ, dual);
       steps.primal.record(primal_inside, stride, primal);

@@ -15,7 +15,7 @@ from ddjax.sdp.program import Program, Solution, Start
 from ddjax.sdp.solver import Solver
 
 # On a CPU the `jax` solver takes a batch in tiles of about this many matrix entries.
-TILE_ENTRIES = 8192
+TILE_ENTRIES = 3000
 # The dual, which is the value's derivative, is only as accurate as the root of the duality gap.
 DERIVATIVE_TOLERANCE = 1e-10
 
@@ -57,7 +57,8 @@ class JaxSolver(InteriorPoint):
         solve = functools.partial(
             interior_point.solve, tolerance=self.tolerance, max_iterations=self.max_iterations
         )
-        tile = max(1, TILE_ENTRIES // program.layout.order**2)
+        order = program.layout.order
+        tile = max(TILE_ENTRIES // order**2, 128 // order, 1)
         return in_tiles(jax.vmap(solve), tile, program, start, barrier)
 
 

@@ -30,6 +30,7 @@ CENTRING_FLOOR = 1e-5
 NEARLY_SOLVED = 1e-6
 # The share by which the diagonal of the Schur complement is raised.
 REGULARISATION = 3e-14
+MOST_RAISES = 60
 
 
 class _Iterate(NamedTuple):
@@ -48,6 +49,8 @@ def solve(
 ) -> Solution:
     """Solve one program. Use vmap for a batch."""
     F = Constraints(program, reused=True)
+    if barrier is None:
+        start = _move_inside(F(start.x), start)
 
     def unfinished(state: tuple[_Iterate, Array, Array]) -> Array:
         iterate, moved, iterations = state
@@ -69,6 +72,21 @@ def solve(
     )
     (x, _, Z, error), _, iterations = jax.lax.while_loop(unfinished, advance, first)
     return Solution(x, Z.blocks, Z.scalars, error, iterations)
+
+
+def _move_inside(value: Value, start: Start) -> Start:
+    """Raise the shift and μ until S > μ/2."""
+
+    def outside(state: tuple[Array, Array, Array]) -> Array:
+        shift, mu, raises = state
+        return ~value.shifted(shift - mu / 2).is_interior() & (raises < MOST_RAISES)
+
+    def raised(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift, mu, raises = state
+        return shift + 3 * mu, 2 * mu, raises + 1
+
+    shift, mu, _ = jax.lax.while_loop(outside, raised, (start.shift, start.mu, jnp.int32(0)))
+    return start._replace(shift=shift, mu=mu)
 
 
 def _step(
@@ -100,7 +118,7 @@ def _step(
         # Mehrotra's target: the further a step straight at the optimum gets, the lower the next μ.
         # It also makes up for that step's second-order term dZ dS S⁻¹.
         _, dS, dZ, relative = newton(S.scaled(0.0))
-        primal, dual = jnp.minimum(jnp.asarray(LADDER)[_rungs((S, dS), (Z, dZ))], 1.0)
+        primal, dual = jnp.minimum(jnp.asarray(LADDER)[_rungs((8, 4, 2), (S, dS), (Z, dZ))], 1.0)
         reached = S.inner(Z) + primal * dS.inner(Z) + dual * (S.inner(dZ) + primal * dS.inner(dZ))
         ratio = reached / S.inner(Z)
         target = S_inverse.scaled(jnp.clip(ratio, 0.0, 1.0) ** 1.5 * mu) - dZ @ relative
@@ -108,7 +126,7 @@ def _step(
         target = S_inverse.scaled(jnp.maximum(CENTRING_RATE * mu, barrier))
     dx, dS, dZ, _ = newton(target)
     taken = np.minimum(LADDER - BACK_OFF * np.diff(LADDER, prepend=0.0), 1.0)
-    primal, dual = jnp.asarray(taken)[_rungs((S, dS), (Z, dZ))]
+    primal, dual = jnp.asarray(taken)[_rungs((8, 4, 2, 1), (S, dS), (Z, dZ))]
     x, shift, S, Z = (
         x + primal * dx,
         (1 - primal) * shift,
@@ -127,7 +145,7 @@ def _off_path(S: Value, Z: Value, barrier: Float[Array, ""]) -> Float[Array, ""]
     return jnp.sqrt(jnp.abs(deviation.inner(deviation.transposed()))) / (barrier + CENTRING_FLOOR)
 
 
-def _rungs(*rays: tuple[Value, Value]) -> Int[Array, " rays"]:
+def _rungs(strides: tuple[int, ...], *rays: tuple[Value, Value]) -> Int[Array, " rays"]:
     """For each (X, dX), the highest rung at which X + step·dX is still positive definite."""
 
     def bisect(X: Value, dX: Value) -> Int[Array, ""]:
@@ -135,6 +153,6 @@ def _rungs(*rays: tuple[Value, Value]) -> Int[Array, " rays"]:
             inside = (X + dX.scaled(jnp.asarray(LADDER)[rung + stride])).is_interior()
             return rung + stride * inside, None
 
-        return jax.lax.scan(halve, jnp.int32(0), jnp.int32([8, 4, 2, 1]))[0]
+        return jax.lax.scan(halve, jnp.int32(0), jnp.int32(strides))[0]
 
     return jax.vmap(bisect)(*jax.tree.map(lambda *parts: jnp.stack(parts), *rays))

@@ -183,15 +183,6 @@ class Program(eqx.Module):
         error = _rounding(point.size) * rows.times(jnp.abs(entries), jnp.abs(point))
         return holds & (rows.times(entries, point) > error).all()
 
-    def depth(self, x: Float[Array, " variables"]) -> Float[Array, ""]:
-        """A number d ≥ 1 such that every block at x is well above −d·I (Gershgorin's theorem)."""
-        deepest = jnp.zeros(())
-        for block in self.blocks():
-            value = block(homogeneous(x))
-            excess = jnp.where(np.eye(len(value), dtype=bool), -value, jnp.abs(value))
-            deepest = jnp.maximum(deepest, excess.sum(axis=1).max())
-        return 1 + 1.2 * deepest
-
 
 def _rounding(operations: int) -> float:
     """The worst relative error of so many operations, with room for rescaling the certificate."""
@@ -204,7 +195,10 @@ def homogeneous(x: Float[Array, " variables"], last: float = 1.0) -> Float[Array
 
 
 class Start(NamedTuple):
-    """The first iterate: the slack S = F(x) + shift·I, which must be definite, and Z = μ S⁻¹.
+    """The first iterate: the slack S = F(x) + shift·I, and Z = μ S⁻¹.
+
+    On the way to an optimum, the solver raises the shift if S is not well inside the cone. For a
+    point on the central path S must be definite already.
 
     With a `leeway` (a, b) a solver may stop once its absolute error is below a + b·c'x. That serves
     a caller who only needs to know that the optimal value lies on one side of a threshold.
@@ -219,7 +213,9 @@ class Start(NamedTuple):
     def cold(program: Program) -> "Start":
         """For one program of which nothing is known: far inside both cones, at x = 0."""
         x = jnp.zeros(program.layout.variables)
-        shift = 100 * (program.depth(x) + jnp.abs(program.scalars()[:, -1]).max(initial=0.0))
+        constants = [block(homogeneous(x)) for block in program.blocks()]
+        constants.append(program.scalars()[:, -1:])
+        shift = 100 * (1 + sum(jnp.abs(part).sum(axis=1).max(initial=0.0) for part in constants))
         return Start(x, shift, 100 * shift * (1 + jnp.abs(program.objective).max()))
 
 

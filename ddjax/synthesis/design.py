@@ -31,7 +31,9 @@ from ddjax.synthesis.specification import Specification
 BARRIER_SHARE = 0.02
 # Units are designed in tiles of this many, which bounds the working memory.
 TILE = 2048
-ROUGH_SHARE = 0.01
+# A rough solve ends when its error is this share of the margin, and a minimax fit when it is this
+# share of the room within the bound.
+ROUGH_SHARE, ROUGH_FIT_SHARE = 0.01, 0.04
 
 
 @in_float64
@@ -170,7 +172,7 @@ def design_units(
     rough: bool = False,
 ) -> certify.Outcome:
     """Design a batch of units of one size, each from its own view of the recording."""
-    found = assess(data, specification, sizes, solver, ROUGH_SHARE * rough)
+    found = assess(data, specification, sizes, solver, ROUGH_FIT_SHARE * rough)
     problem = pose_units(found, specification, sizes)
     start = problem.start
     if rough:

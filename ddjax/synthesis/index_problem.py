@@ -139,7 +139,7 @@ def _pose(
     shift = jnp.where(is_first, 0.0, 1 + jnp.abs(kept_margin) - build.margin.at(start.x)[0, 0])
     return _Problem(
         eqx.tree_at(lambda old: old.objective, program, objective),
-        start._replace(shift=shift),
+        start._replace(shift=shift, mu=start.mu + shift),
         build.margin,
         step,
         jnp.where(family.moves_F > 0, 1 / k, k) / common,
