@@ -46,6 +46,18 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return product(W.T, W)
 
 
+@jax.custom_jvp
+def general_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Of a matrix that need not be symmetric or definite."""
+    return sequential_vmap(jnp.linalg.inv)(matrix)
+
+
+@general_inverse.defjvp
+def _general_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = general_inverse(*primals)
+    return result, -result @ tangents[0] @ result
+
+
 def largest_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     """Of a positive semidefinite matrix, as the limit of tr(matrix^k)^(1/k). Not differentiable."""
     squarings = 40

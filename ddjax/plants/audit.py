@@ -105,7 +105,7 @@ def prove_densely(network: Network, claim: Claim) -> Bool[AnyArray, ""]:
     A = closed_loop_matrix(network, claim.gain) / claim.radius
     size = jnp.diagonal(P) + ((jnp.abs(A) @ jnp.abs(P)) * jnp.abs(A)).sum(axis=1)
     decrease = P - A @ P @ A.T - jnp.diag(ROUNDING * size)
-    return jnp.isfinite(jnp.linalg.cholesky(jnp.stack([P, decrease]))).all()
+    return jnp.isfinite(jnp.linalg.cholesky(P) + jnp.linalg.cholesky(decrease)).all()
 
 
 def _gains_within_limit(claim: Claim) -> Bool[Array, ""]:

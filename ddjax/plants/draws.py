@@ -14,6 +14,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 # Keeps a sample on the boundary inside its ball once it is added to a state and rounded.
 _INSIDE = 1 - 1e-9
+# XLA may compute a float32 value twice and round it differently, so such a sample needs more room.
+_SINGLE = np.float32(1 - 2e-6)
 
 
 def symmetric_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
@@ -41,11 +43,14 @@ def in_ball(
     if channels == 1:
         ball = (jnp.sign(draws) if boundary else draws).astype(float)
     else:
-        normal = jax.scipy.special.erfinv(draws[:channels]).astype(float) * used.T[:, None, :]
+        normal = jax.scipy.special.erfinv(
+            draws[:channels].astype(float if boundary else np.float32)
+        )
+        normal = normal.astype(float) * used.T[:, None, :]
         ball = normal * jax.lax.rsqrt(sum(row * row for row in normal))
         if not boundary:
             dimension = used.sum(axis=1).astype(np.float32)
-            ball *= jnp.minimum(jnp.exp(jnp.log(jnp.abs(draws[channels])) / dimension), 1)
+            ball *= jnp.minimum(jnp.exp(jnp.log(jnp.abs(draws[channels])) / dimension), _SINGLE)
     # The square root has no derivative at zero, where there is no noise to differentiate.
     radius = jnp.where(level > 0, jnp.sqrt(jnp.where(level > 0, level, 1.0)), 0.0)
     return (_INSIDE * radius * ball).swapaxes(0, 1)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ddjax.arrays import SMALL, product
 from ddjax.evidence.recording import Recording
+from ddjax.linalg import general_inverse
 from ddjax.plants.columns import apply, units_last
 from ddjax.plants.network import Coupling, Network
 
@@ -73,7 +74,7 @@ def _loop_solver(network: Network, couple: PortMap) -> PortMap:
     count, p, _ = D2.shape
     if count * p <= _DENSE_PORTS:
         loop = product(D2, network.coupling.matrix().reshape(count, p, -1)).reshape(count * p, -1)
-        inverse = jnp.linalg.inv(jnp.eye(count * p) - loop)
+        inverse = general_inverse(jnp.eye(count * p) - loop)
         return lambda c: (inverse @ c.T.ravel()).reshape(count, p).T
     feedthrough = units_last(D2)
 
