@@ -31,7 +31,7 @@ def _limit(text: str) -> float | str | None:
     return None if text == "none" else float(text)
 
 
-_SETTINGS: dict[str, dict[str, tuple[Callable[[str], Any], str, str]]] = {
+SETTINGS: dict[str, dict[str, tuple[Callable[[str], Any], str, str]]] = {
     "the microgrid": {
         "units": (int, "N", "converters on the ring (default: 50)"),
         "extra_edges": (int, "N", "random lines beside the ring (default: 20)"),
@@ -59,13 +59,13 @@ _SETTINGS: dict[str, dict[str, tuple[Callable[[str], Any], str, str]]] = {
         "max_gain": (_limit, "KAPPA", "certify |K| <= KAPPA for each unit; or gentlest, or none"),
     },
 }
-_NAMES = [name for group in _SETTINGS.values() for name in group]
+_NAMES = [name for group in SETTINGS.values() for name in group]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", metavar="TOML", help="a study; flags override it")
     parser.add_argument("--networks", type=int, metavar="N", help="in each cell (default: 100)")
-    for title, settings in _SETTINGS.items():
+    for title, settings in SETTINGS.items():
         group = parser.add_argument_group(title)
         for name, (parse, metavar, text) in settings.items():
             flag = f"--{name.replace('_', '-')}"

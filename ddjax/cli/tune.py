@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ddjax.cli import options
+from ddjax.cli.study import SETTINGS
 from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
 
@@ -24,11 +25,12 @@ STEPS = 14
 
 _SIMULATED = {
     "networks": (int, "N", "tune this many random microgrids, each for its own alpha"),
-    "units": (int, "N", "converters on the ring (default: 50)"),
-    "extra_edges": (int, "N", "random lines beside the ring (default: 20)"),
-    "loads": (str, "KIND", "impedance (default), or constant-power, which is unstable"),
-    "discretization": (str, "KIND", "zoh (default) or euler"),
-    "samples": (int, "N", "length of each recording (default: 50)"),
+    **{
+        name: flag
+        for group in SETTINGS.values()
+        for name, flag in group.items()
+        if name in ("units", "extra_edges", "loads", "discretization", "samples")
+    },
     "seed": (int, "N", "gives the networks of `ddjax study` with this seed (default: 0)"),
 }
 _SLOW_UNITS = 100

@@ -14,7 +14,7 @@ def multiplications(program: Program) -> float:
     total = program.layout.variables**3 / 6
     for block, U in zip(program.layout.blocks, program.directions, strict=True):
         s, d = block.size, U.shape[-1]
-        products, step_tests, inverse = 5 * s**3, 16 * s**3 / 6, s**3 / 2
+        products, step_tests, inverse = 5 * s**3, 14 * s**3 / 6, s**3 / 2
         maps = 7 * s * s * d + s * d * d  # three evaluations, two adjoints, two Gram matrices
         schur = 2 * len(block.coefficients.rows) * len(block.left)
         total += products + step_tests + inverse + maps + schur

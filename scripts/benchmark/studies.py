@@ -17,6 +17,8 @@ from ddjax.synthesis.design import ROUGH_SHARE, pose_units, specify, synthesize,
 from scripts.benchmark.baselines import with_clarabel
 from scripts.benchmark.workload import TOLERANCE, seconds, table, unit_problems
 
+jax.config.update("jax_cpu_enable_async_dispatch", False)  # as `ddjax study` does
+
 
 def study_seconds(networks: int, repeats: int = 3, **settings: Any) -> float:
     """For each unit."""

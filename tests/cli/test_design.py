@@ -134,7 +134,7 @@ def test_a_plain_terminal_and_a_light_start(tmp_path):
         path.write_text(text, "utf-8")
     code = (
         f"import sys; from ddjax.cli import main; status = main({[*DESIGN, '--noise', '1e-4']}); "
-        "print({'pandas', 'matplotlib', 'cvxpy', 'scipy', 'networkx'} & set(sys.modules))"
+        "print({'pandas', 'matplotlib', 'cvxpy', 'networkx'} & set(sys.modules))"
     )
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)

@@ -1,6 +1,6 @@
 """Time to read a log in each format, and the ratio for a log ten times as long.
 
-python scripts/benchmark_readers.py [--samples 2000] [--units 10]
+python -m scripts.benchmark.readers [--samples 2000] [--units 10]
 """
 
 import argparse

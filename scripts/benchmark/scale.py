@@ -4,7 +4,7 @@ Each row is a `ddjax study` process of its own, timed from start to exit with a 
 cache. Its memory is the largest sum over the process and its workers. The cluster rows need Dask,
 and Linux to confine a run to given cores.
 
-    python scripts/benchmark_scale.py [--networks 100000] [--units 100000] [--only networks]
+    python -m scripts.benchmark.scale [--networks 100000] [--units 100000] [--only networks]
 """
 
 import argparse
