@@ -86,7 +86,7 @@ def _from_store(function: Callable[..., Any], signature: _Signature) -> Callable
 
     def call(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments[: len(arguments) - len(static)])
-        return output_structure.unflatten(run(*leaves))
+        return jax.tree.unflatten(output_structure, run(*leaves))
 
     return call
 

@@ -1,6 +1,8 @@
 // One semidefinite block, B M(x) B' with B = [I U], as a linear map of (x, 1).
 #pragma once
 
+#include <algorithm>
+
 #include "dense.h"
 #include "layout.h"
 
@@ -19,7 +21,12 @@ class Block : public BlockLayout {
         wide_(size * directions),
         square_(2 * size * size),
         gram_X_(width_ * width_),
-        gram_Y_(width_ * width_) {}
+        gram_Y_(width_ * width_) {
+    for (int e = 0; e < first[variables]; ++e) {
+      varying_.atoms = std::max(varying_.atoms, atom[e] + 1);
+      varying_.directions = std::max(varying_.directions, right[atom[e]] - size + 1);
+    }
+  }
 
   void load(int lane, std::int64_t problem, const double* U, const double* entries) {
     DDJAX_ISA::load(U_.data(), lane, U, problem, U_.size());
@@ -29,16 +36,17 @@ class Block : public BlockLayout {
         Ut_[c * size + i][lane] = U[(problem * size + i) * directions + c];
   }
 
-  // out = Σ x_k F_k + shift·I, where x ends with the weight of the constant.
-  void apply(const Lanes* x, Lanes shift, Lanes* out) {
+  // out = Σ x_k F_k + shift·I, with the constant F_0 if asked.
+  void apply(const Lanes* x, bool with_constant, Lanes shift, Lanes* out) {
     for (Lanes& sum : per_atom_) sum = Lanes{};
-    for (int k = 0; k <= variables_; ++k) add_atoms(k, x[k]);
-    sum_atoms(shift, out);
+    for (int k = 0; k < variables_; ++k) add_atoms(k, x[k]);
+    if (with_constant) add_atoms(variables_, all(1));
+    sum_atoms(with_constant ? Extent{atoms, directions} : varying_, shift, out);
   }
 
   // sum[k] += tr(F_k X) for a symmetric X.
   void add_adjoint(const Lanes* X, Lanes* sum) {
-    read_atoms(X, atoms);
+    read_atoms(X, varying_.atoms);
     for (int k = 0; k < variables_; ++k) sum[k] += 2 * weighted_sum(k);
   }
 
@@ -60,6 +68,11 @@ class Block : public BlockLayout {
   }
 
  private:
+  // So many of the first atoms and directions.
+  struct Extent {
+    int atoms = 0, directions = 0;
+  };
+
   void add_atoms(int k, Lanes x) {
     for (int e = first[k]; e < first[k + 1]; ++e) per_atom_[atom[e]] += weight_[e] * x;
   }
@@ -71,8 +84,8 @@ class Block : public BlockLayout {
   }
 
   // out = Σ per_atom[a]·atom a + shift·I. The atoms with a dense direction add up to V U' + U V'.
-  void sum_atoms(Lanes shift, Lanes* __restrict out) {
-    const int n = size, d = directions;
+  void sum_atoms(Extent extent, Lanes shift, Lanes* __restrict out) {
+    const int n = size, d = directions, atoms = extent.atoms;
     Lanes* V = wide_.data();
     for (Lanes& entry : wide_) entry = Lanes{};
     for (int a = 0; a < atoms; ++a) {
@@ -84,7 +97,8 @@ class Block : public BlockLayout {
       else
         for (int r = 0; r < n; ++r) V[r * d + c] += weight * Ut_[(i - n) * n + r];
     }
-    multiply({V, d}, n, {U_.data(), d}, n, d, [=](int i, int j, Lanes v) { out[i * n + j] = v; });
+    multiply({V, d}, n, {U_.data(), d}, n, extent.directions,
+             [=](int i, int j, Lanes v) { out[i * n + j] = v; });
     for (int a = 0; a < atoms; ++a)
       if (right[a] < n) out[left[a] * n + right[a]] += per_atom_[a];
     add_transpose(out, n);
@@ -95,7 +109,7 @@ class Block : public BlockLayout {
   void read_atoms(const Lanes* X, int count) {
     const int n = size;
     Lanes* UX = wide_.data();
-    multiply({Ut_.data(), n}, directions, {X, n}, n, n,
+    multiply({Ut_.data(), n}, varying_.directions, {X, n}, n, n,
              [=](int c, int i, Lanes v) { UX[c * n + i] = v; });
     for (int a = 0; a < count; ++a) {
       const int i = left[a], j = right[a];
@@ -128,7 +142,7 @@ class Block : public BlockLayout {
     Lanes *F = square_.data(), *XF = F + size * size;
     for (Lanes& sum : per_atom_) sum = Lanes{};
     add_atoms(k, all(1));
-    sum_atoms(Lanes{}, F);
+    sum_atoms(varying_, Lanes{}, F);
     square_product(X, F, size, XF);
     square_product(Y, XF, size, F);
     add_transpose(F, size);
@@ -141,14 +155,15 @@ class Block : public BlockLayout {
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < n; ++j) G[i * w + j] = X[i * n + j];
     const Rows Ut{Ut_.data(), n};
-    multiply(Ut, directions, {X, n}, n, n,
+    multiply(Ut, varying_.directions, {X, n}, n, n,
              [=](int c, int i, Lanes v) { G[(n + c) * w + i] = G[i * w + n + c] = v; });
     Lanes* corner = G + n * w + n;
-    multiply({G + n * w, w}, directions, Ut, kLower, n,
+    multiply({G + n * w, w}, varying_.directions, Ut, kLower, n,
              [=](int i, int j, Lanes v) { corner[i * w + j] = corner[j * w + i] = v; });
   }
 
   int variables_, width_;
+  Extent varying_;  // what the variables use; the rest serves the constant alone
   Array U_, Ut_, weight_;
   Array per_atom_, wide_, square_, gram_X_, gram_Y_;  // scratch
 };

@@ -38,7 +38,8 @@ class Cones {
 
   // out = F(x) + shift·I. x ends with the weight of the constant: 1 for a point, 0 for a direction.
   void apply(const Array& x, Lanes shift, Array& out) {
-    each_block([&](Block& block, int at) { block.apply(x.data(), shift, &out[at]); });
+    const bool is_point = x[variables][0] != 0;
+    each_block([&](Block& block, int at) { block.apply(x.data(), is_point, shift, &out[at]); });
     for (int r = 0; r < scalars_.rows; ++r) {
       Lanes sum = shift;
       for (int e = scalars_.first[r]; e < scalars_.first[r + 1]; ++e)

@@ -215,7 +215,8 @@ class Start(NamedTuple):
         x = jnp.zeros(program.layout.variables)
         constants = [block(homogeneous(x)) for block in program.blocks()]
         constants.append(program.scalars()[:, -1:])
-        shift = 100 * (1 + sum(jnp.abs(part).sum(axis=1).max(initial=0.0) for part in constants))
+        norms = [jnp.abs(part).sum(axis=1).max(initial=0.0) for part in constants]
+        shift = 100 * sum(norms, jnp.ones(()))
         return Start(x, shift, 100 * shift * (1 + jnp.abs(program.objective).max()))
 
 

@@ -11,12 +11,16 @@ from ddjax.sdp.implicit import JaxSolver, NativeSolver
 from ddjax.sdp.solver import Solver
 
 SOLVERS = ("auto", "native", "jax", "cvxpylayers")
-# From this block size on, XLA's matrix products beat one program per SIMD lane.
-LARGE_BLOCK = 100
+# From this block size on, XLA's matrix products beat a single SIMD lane.
+LARGE_BLOCK = 70
 
 
-def choose_solver(name: str | Solver = "auto", block_size: int = 0) -> Solver:
-    """The named solver. `auto` is the fastest for the default device and this size of block."""
+def choose_solver(name: str | Solver = "auto", lone_block: int = 0) -> Solver:
+    """The named solver. `auto` is the fastest for the default device.
+
+    A batch of programs fills the lanes of `native`, which then wins at any size. For programs that
+    come one at a time, give the size of their block.
+    """
     if isinstance(name, Solver):
         return name
     require_choice("solver", name, SOLVERS)
@@ -27,7 +31,7 @@ def choose_solver(name: str | Solver = "auto", block_size: int = 0) -> Solver:
     on_cpu = _platform() == "cpu"
     if name == "native" and not on_cpu:
         raise UnavailableError("the native solver runs on a CPU only; use the solver jax")
-    if name == "jax" or (name == "auto" and (not on_cpu or block_size >= LARGE_BLOCK)):
+    if name == "jax" or (name == "auto" and (not on_cpu or lone_block >= LARGE_BLOCK)):
         return JaxSolver()
     if (reason := library.why_unavailable()) is not None:
         _say_once(reason)

@@ -75,7 +75,7 @@ def design_centrally(
     sizes, batch = recording.unit_sizes, recording.batch_shape
     x, u = (signal.reshape(-1, *signal.shape[-3:]) for signal in (recording.x, recording.u))
     problems = _pose_each(x, u, specification, sizes)
-    chosen = choose_solver(solver, block_size=sum(3 * size.n + size.m for size in sizes))
+    chosen = choose_solver(solver, lone_block=sum(3 * size.n + size.m for size in sizes))
     optimum = chosen.solve(problems.program, problems.start)
     found = _conclude_each(problems, optimum.x, optimum.error, sizes, recording.padded)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)

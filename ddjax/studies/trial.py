@@ -66,12 +66,10 @@ class Trial(eqx.Module):
     def of(
         study: Study, cell: Cell, solver: str, platform: str, keep: tuple[str, ...] = ()
     ) -> "Trial":
-        units, (n, m, p) = study.shape(cell)
+        units, (n, m, _) = study.shape(cell)
         centralized = cell["method"] == "centralized"
         with jax.default_device(platform):
-            chosen = choose_solver(
-                solver, units * (3 * n + m) if centralized else 3 * n + m + 2 * p
-            )
+            chosen = choose_solver(solver, units * (3 * n + m) if centralized else 0)
         plants: Family
         if study.family is None:
             numbers = {name: np.asarray(cell[name]) for name in ("period", *RANGES)}

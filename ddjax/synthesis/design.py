@@ -135,7 +135,7 @@ def synthesize(
 
 def solver_for(recording: Recording, specification: Specification, solver: str | Solver) -> Solver:
     """The solver for these sizes. Raises if the specification does not suit the recording."""
-    n, m, p = recording.padded
+    p = recording.padded.p
     if specification.method == "diffusive" and p != 1:
         raise InputError(f"the method diffusive needs ports of one channel, not {p}; use general")
     if specification.alpha.ndim and specification.alpha.shape[-1] != 1:
@@ -143,7 +143,7 @@ def solver_for(recording: Recording, specification: Specification, solver: str |
             "all units of a network share one alpha: give a number, or an array of shape "
             f"(*batch, 1); got shape {specification.alpha.shape}"
         )
-    return choose_solver(solver, block_size=3 * n + m + 2 * p)
+    return choose_solver(solver)
 
 
 def _outcome(

@@ -16,6 +16,7 @@ PARTS = {
     "stages": "studies:stages",
     "scaling": "scaling:scaling",
     "states": "scaling:state_sizes",
+    "large": "scaling:large_block",
     "cores": "processes:two_cores",
     "tables": "processes:paper_tables",
     "command": "processes:design_command",

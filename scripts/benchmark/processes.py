@@ -12,7 +12,7 @@ import jax
 
 import ddjax
 from scripts.benchmark.studies import clarabel_seconds
-from scripts.benchmark.workload import table
+from scripts.benchmark.workload import in_turns, table
 
 CORES = [int(core) for core in os.environ["BENCHMARK_CORES"].split(",")]
 TABLES = """
@@ -27,20 +27,17 @@ variants = [
 """
 
 
-def run(arguments: list[str], cores: int = 1, repeats: int = 3) -> tuple[float, str]:
-    """The median time of a Python process after a first one, and its output."""
+def run(arguments: list[str], cores: int = 1) -> tuple[float, str]:
+    """The time of a Python process, and its output."""
     command = ["taskset", "-c", ",".join(map(str, CORES[-cores:])), sys.executable, *arguments]
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-        times.append(time.perf_counter() - start)
-    return sorted(times[1:])[repeats // 2], output
+    start = time.perf_counter()
+    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    return time.perf_counter() - start, output
 
 
 def two_cores() -> None:
-    code = "from scripts.benchmark.studies import study_seconds; print(study_seconds(4000, 5))"
-    one, two = (float(run(["-c", code], cores, repeats=1)[1]) * 1e6 for cores in (1, 2))
+    code = "from scripts.benchmark.studies import study_seconds; print(study_seconds(3000, 1))"
+    one, two = in_turns(5, *(lambda n=n: float(run(["-c", code], n)[1]) * 1e6 for n in (1, 2)))
     table(["one core, µs a unit", "two cores", "ratio"], [[one, two, one / two]])
 
 
@@ -49,7 +46,9 @@ def paper_tables() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "tables.toml")
         path.write_text(TABLES)
-        took, output = run(["-m", "ddjax", "study", str(path), "--json"])
+        command = ["-m", "ddjax", "study", str(path), "--json"]
+        _, output = run(command)
+        (took,) = in_turns(3, lambda: run(command)[0])
         study = ddjax.Study.from_toml(path)
     assert len(json.loads(output)["cells"]) == len(study.cells) == 20
     baseline = sum(5000 * clarabel_seconds(study, 4, cell) for cell in range(20))
@@ -61,11 +60,9 @@ def design_command() -> None:
     with tempfile.TemporaryDirectory() as folder:
         ddjax.write_log(ddjax.record(noise_key, ddjax.microgrid(plant_key), 50, 1e-4), folder)
         log, edges = f"{folder}/log.csv", f"{folder}/edges.csv"
-        ours, _ = run(
-            ["-m", "ddjax", "design", log, "--edges", edges, "--noise", "1e-4"], repeats=7
-        )
-        plain, output = run(
-            [str(Path(__file__).with_name("plain_cvxpy.py")), log, edges, "1e-4"], repeats=7
-        )
-    assert output.count("certified") == 50
+        command = ["-m", "ddjax", "design", log, "--edges", edges, "--noise", "1e-4"]
+        script = [str(Path(__file__).with_name("plain_cvxpy.py")), log, edges, "1e-4"]
+        assert "Certified" in run(command)[1]
+        assert run(script)[1].count("certified") == 50
+        ours, plain = in_turns(7, lambda: run(command)[0], lambda: run(script)[0])
     table(["plain cvxpy script, s", "`ddjax design`, s", "ratio"], [[plain, ours, plain / ours]])

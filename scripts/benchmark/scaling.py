@@ -5,9 +5,10 @@ import functools
 import ddjax
 from ddjax.sdp.implicit import JaxSolver, NativeSolver
 from ddjax.sdp.solvers import choose_solver
+from ddjax.studies.monte_carlo import collect
 from scripts.benchmark.solvers import timed
 from scripts.benchmark.studies import study_seconds
-from scripts.benchmark.workload import TOLERANCE, recordings, table, unit_problems
+from scripts.benchmark.workload import TOLERANCE, recordings, seconds, table, unit_problems
 
 
 def scaling() -> None:
@@ -37,8 +38,21 @@ def state_sizes() -> None:
         size = max(block.size for block in layout.blocks)
         times = (timed(kind(TOLERANCE), problems, 1)[0] for kind in (NativeSolver, JaxSolver))
         each = [took / (8 * networks) * 1e3 for took in times]
-        return [n, size, layout.variables, *each, f"`{choose_solver('auto', size).name}`"]
+        return [n, size, layout.variables, *each, f"`{choose_solver().name}`"]
 
-    cases = [(2, 100), (4, 30), (8, 8), (12, 4), (20, 1), (30, 1)]
+    cases = [(2, 100), (4, 30), (8, 8), (12, 4), (20, 1)]
     header = ["n", "block", "variables", "`native`, ms", "`jax`, ms", "`auto`"]
     table(header, (row(*case) for case in cases))
+
+
+def large_block() -> None:
+    """The centralized baseline, one network at a time."""
+
+    def row(units: int, samples: int) -> list:
+        settings = {"units": units, "extra_edges": 2 * units // 5, "samples": samples}
+        study = ddjax.Study(1, method="centralized", discretization="euler", **settings)
+        times = (seconds(lambda s=s: collect(study, s) and None, 1) for s in ("native", "jax"))
+        return [units, 7 * units, *times, f"`{choose_solver('auto', 7 * units).name}`"]
+
+    header = ["units", "block", "`native`, s", "`jax`, s", "`auto`"]
+    table(header, (row(units, 16 * units) for units in (10, 20, 50)))

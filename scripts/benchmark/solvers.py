@@ -13,15 +13,24 @@ from ddjax.sdp.implicit import JaxSolver, NativeSolver
 from ddjax.sdp.solver import Solver
 from ddjax.synthesis.problem import UnitProblem
 from scripts.benchmark import baselines
-from scripts.benchmark.workload import TOLERANCE, first, recordings, seconds, table, unit_problems
+from scripts.benchmark.workload import (
+    TOLERANCE,
+    first,
+    in_turns,
+    recordings,
+    seconds,
+    table,
+    unit_problems,
+)
 
 NOISE = 2.5e-3  # about one unit in seven is infeasible
 SLOW = 300  # the slowest routes solve only so many of the programs
 
+_compiled = jax.jit(lambda solver, *given: solver.minimise(*given), static_argnums=0)
+
 
 def timed(solver: Solver, problems: UnitProblem, repeats: int = 5) -> baselines.Timed:
-    minimise = functools.partial(solver.minimise)
-    run = jax.jit(minimise) if solver.traceable else minimise
+    run = functools.partial(_compiled, solver) if solver.traceable else solver.minimise
     took = seconds(lambda: run(problems.program, problems.start), repeats)
     return took, np.asarray(run(problems.program, problems.start)[0])
 
@@ -30,10 +39,14 @@ def compare() -> None:
     problems = unit_problems(recordings(40, NOISE), NOISE)
     few = first(SLOW, problems)
     exact = baselines.with_clarabel(problems.program, 1e-10)[1]
+    rivals = {
+        "Clarabel, bare solve": lambda: baselines.with_clarabel(problems.program, TOLERANCE),
+        "`native`": lambda: timed(NativeSolver(TOLERANCE), problems, repeats=101),
+        "`jax`": lambda: timed(JaxSolver(TOLERANCE), problems, repeats=9),
+    }
+    medians = in_turns(5, *(lambda rival=rival: rival()[0] for rival in rivals.values()))
     results = {
-        "Clarabel, bare solve": baselines.with_clarabel(problems.program, TOLERANCE),
-        "`native`": timed(NativeSolver(TOLERANCE), problems, repeats=101),
-        "`jax`": timed(JaxSolver(TOLERANCE), problems, repeats=9),
+        **{name: (took, rivals[name]()[1]) for name, took in zip(rivals, medians, strict=True)},
         "SCS, bare solve": baselines.with_scs(few.program, TOLERANCE),
         "cvxpy with Clarabel": baselines.with_cvxpy(few.program, TOLERANCE),
         "`cvxpylayers`": timed(layers.LayersSolver(TOLERANCE), few, repeats=1),

@@ -15,7 +15,7 @@ from ddjax.studies.trial import Trial
 from ddjax.synthesis.assessment import assess
 from ddjax.synthesis.design import ROUGH_SHARE, pose_units, specify, synthesize, unit_views
 from scripts.benchmark.baselines import with_clarabel
-from scripts.benchmark.workload import TOLERANCE, seconds, table, unit_problems
+from scripts.benchmark.workload import TOLERANCE, in_turns, seconds, table, unit_problems
 
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # as `ddjax study` does
 
@@ -45,9 +45,12 @@ def clarabel_seconds(study: ddjax.Study, networks: int, cell: int = 0) -> float:
 def whole_study() -> None:
     rows = []
     for method in ("diffusive", "general"):
-        baseline = clarabel_seconds(ddjax.Study(method=method), 40)
-        energy = study_seconds(2000, method=method)
-        per_sample = study_seconds(200, method=method, noise_model="per-sample")
+        baseline, energy, per_sample = in_turns(
+            3,
+            functools.partial(clarabel_seconds, ddjax.Study(method=method), 40),
+            functools.partial(study_seconds, 2000, 1, method=method),
+            functools.partial(study_seconds, 200, 1, method=method, noise_model="per-sample"),
+        )
         times = (baseline * 1e6, energy * 1e6, baseline / energy, per_sample * 1e6)
         rows.append([f"`{method}`", *times, per_sample / energy])
     header = ["method", "Clarabel, µs a unit", "whole study", "ratio", "per-sample study", "cost"]

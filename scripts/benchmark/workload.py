@@ -1,5 +1,6 @@
 """The problems that the benchmarks share, and how they are timed and shown."""
 
+import statistics
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -46,6 +47,12 @@ def seconds(function: Callable[[], Any], repeats: int = 5) -> float:
         jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
     return sorted(times[1:])[repeats // 2]
+
+
+def in_turns(rounds: int, *measurements: Callable[[], float]) -> list[float]:
+    """The median of each. They alternate, so that a shared machine's moods meet all alike."""
+    taken = [[measure() for measure in measurements] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*taken, strict=True)]
 
 
 def table(header: list[str], rows: Iterable[Iterable[Any]]) -> None:

@@ -134,7 +134,7 @@ def test_the_check_refuses_what_rounding_could_explain():
 
 
 def test_auto_picks_by_block_size():
-    assert choose_solver("auto", 9).name == "native"
+    assert choose_solver("auto").name == "native"
     assert choose_solver("auto", 350).name == "jax"
     with pytest.raises(InputError, match="solver must be one of"):
         choose_solver("mosek")
