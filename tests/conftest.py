@@ -17,8 +17,14 @@ if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", quick)
 
 import jax  # noqa: E402
+import jaxtyping  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+
+# The shapes in the annotations of the mathematical core are checked on every call.
+CHECKED = """linalg sdp.cones sdp.derivatives sdp.interior_point evidence.consistent
+evidence.coupling synthesis.dissipativity synthesis.scaling synthesis.stability"""
+jaxtyping.install_import_hook([f"ddjax.{name}" for name in CHECKED.split()], "beartype.beartype")
 
 
 @pytest.fixture(scope="session")

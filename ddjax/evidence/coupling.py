@@ -91,10 +91,10 @@ def diffusive_form(
 
 
 def ends_agree(
-    centre: Float[Array, "units p slots+1 p"],
-    radius: Float[Array, "units p slots+1 p"],
+    centre: Float[Array, "units p ends p"],
+    radius: Float[Array, "units p ends p"],
     neighbours: Int[Array, "units slots"],
-) -> Bool[Array, "units slots+1"]:
+) -> Bool[Array, "units ends"]:
     """Whether M_ij = M_ji' is possible, for each unit with itself and with each of its neighbours.
 
     A NaN radius marks a unit whose data say nothing. An edge that only one end lists fails.

@@ -17,7 +17,7 @@ Z = TRUTH @ R + 0.01 * RNG.uniform(-1, 1, (3, 30))
 @jax.jit
 def fit_set(R, Z, noise):
     data = Samples(jax.numpy.concatenate([R, Z]), len(R))
-    return consistent_set(data, np.ones(len(R), bool), noise, per_sample=False, native=True)
+    return consistent_set(data, jax.numpy.ones(len(R), bool), noise, per_sample=False, native=True)
 
 
 def reach(found, system):
@@ -86,7 +86,7 @@ def test_linear_algebra_agrees_with_numpy(size):
         jax.vmap(linalg.inverse)(matrices), np.linalg.inv(matrices), atol=1e-9
     )
     low, high = np.linalg.eigvalsh(matrices[0])[[0, -1]]
-    assert linalg.largest_eigenvalue(matrices[0]) == pytest.approx(high)
+    assert linalg.largest_eigenvalue(jax.numpy.asarray(matrices[0])) == pytest.approx(high)
     shifted = matrices[0] - np.multiply.outer([0.99 * low, 1.01 * low], np.eye(size))
     for unroll in (False, True):
         test = functools.partial(linalg.is_positive_definite, unroll=unroll)
