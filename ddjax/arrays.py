@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 if TYPE_CHECKING:
     AnyArray: TypeAlias = Any
 else:
-    AnyArray = jax.Array | np.ndarray
+    AnyArray = jax.Array | np.ndarray | np.bool
 
 Tree = TypeVar("Tree")
 

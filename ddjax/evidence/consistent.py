@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax import linalg
-from ddjax.arrays import safe_sqrt, select
+from ddjax.arrays import AnyArray, safe_sqrt, select
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.regression import Regression, regress
 from ddjax.evidence.samples import Samples
@@ -67,7 +67,7 @@ class ConsistentSet(NamedTuple):
     nonempty: Bool[Array, ""]
 
     @property
-    def usable(self) -> Bool[Array, ""]:
+    def usable(self) -> Bool[AnyArray, ""]:
         return self.excited & self.nonempty
 
     def widened(self, slacks: int) -> Float[Array, "q q"]:
