@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ddjax.arrays import safe_sqrt
+
 # Keeps a sample on the boundary inside its ball once it is added to a state and rounded.
 _INSIDE = 1 - 1e-9
 # XLA may compute a float32 value twice and round it differently, so such a sample needs more room.
@@ -51,6 +53,4 @@ def in_ball(
         if not boundary:
             dimension = used.sum(axis=1).astype(np.float32)
             ball *= jnp.minimum(jnp.exp(jnp.log(jnp.abs(draws[channels])) / dimension), _SINGLE)
-    # The square root has no derivative at zero, where there is no noise to differentiate.
-    radius = jnp.where(level > 0, jnp.sqrt(jnp.where(level > 0, level, 1.0)), 0.0)
-    return (_INSIDE * radius * ball).swapaxes(0, 1)
+    return (_INSIDE * safe_sqrt(level) * ball).swapaxes(0, 1)

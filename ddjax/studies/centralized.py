@@ -32,7 +32,7 @@ from ddjax.sdp.solver import ACCEPTABLE, Solver
 from ddjax.sdp.solvers import choose_solver
 from ddjax.synthesis.builder import Builder
 from ddjax.synthesis.dissipativity import gain_limit
-from ddjax.synthesis.result import Status
+from ddjax.synthesis.result import Status, first_unmet
 from ddjax.synthesis.scaling import ScaledSet, scale_set
 from ddjax.synthesis.specification import Specification
 
@@ -119,16 +119,12 @@ def _consistent_systems(
     # recording. So the residual must be within the bound of the remaining samples alone.
     spare = found.samples - regressors
     plausible = found.smallest * found.samples <= (level + found.slack.max()) * spare
-    refusal = jnp.select(
-        [~found.in_range, ~found.excited | (spare < 1), ~found.nonempty | ~plausible],
-        [
-            Status.INVALID_DATA.value,
-            Status.TOO_LITTLE_EXCITATION.value,
-            Status.NOISE_BOUND_CONTRADICTED.value,
-        ],
-        Status.CERTIFIED.value,
-    )
-    return found.ellipsoid, refusal
+    requirements = [
+        (found.in_range, Status.INVALID_DATA),
+        (found.excited & (spare >= 1), Status.TOO_LITTLE_EXCITATION),
+        (found.nonempty & plausible, Status.NOISE_BOUND_CONTRADICTED),
+    ]
+    return found.ellipsoid, first_unmet(requirements)
 
 
 def _pose(x: Array, u: Array, asked: Specification, sizes: tuple[Sizes, ...]) -> _Problem:

@@ -16,7 +16,7 @@ from ddjax.evidence.samples import Samples
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import UnitData
 from ddjax.sdp.solver import Solver
-from ddjax.synthesis.result import Status
+from ddjax.synthesis.result import Status, first_unmet
 from ddjax.synthesis.specification import Specification
 
 
@@ -61,10 +61,7 @@ class Assessment(eqx.Module):
             (self.well_formed, Status.COUPLING_NOT_OF_ASSUMED_FORM),
             *((fits, Status.NOISE_BOUND_CONTRADICTED) for fits in fits_each),
         ]
-        status = jnp.int32(Status.CERTIFIED.value)
-        for met, reason in reversed(requirements):
-            status = jnp.where(met, status, jnp.int32(reason.value))
-        return status
+        return first_unmet(requirements)
 
 
 def assess(

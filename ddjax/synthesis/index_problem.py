@@ -22,7 +22,7 @@ from ddjax.sdp.program import Program, Solution, Start
 from ddjax.sdp.solver import ACCEPTABLE, Solver
 from ddjax.synthesis.builder import Builder
 from ddjax.synthesis.dissipativity import Supply, add_samples, dissipation
-from ddjax.synthesis.result import Status
+from ddjax.synthesis.result import Status, first_unmet
 from ddjax.synthesis.scaling import Scales, scale_set
 from ddjax.synthesis.specification import Specification
 
@@ -71,14 +71,12 @@ def best_supply(
     second = _pose(*arguments, _margin_to_keep(first, widest))
     value, best = solver.minimise(second.program, second.start)
     index, outcome = _conclude(first, widest, second, value, best)
-    refusals = {
-        Status.INVALID_DATA: valid & local.in_range,
-        Status.TOO_LITTLE_EXCITATION: local.excited,
-        Status.NOISE_BOUND_CONTRADICTED: nonempty,
-    }
-    for reason, met in reversed(refusals.items()):
-        outcome = jnp.where(met, outcome, jnp.int32(reason.value))
-    return index, outcome
+    requirements = [
+        (valid & local.in_range, Status.INVALID_DATA),
+        (local.excited, Status.TOO_LITTLE_EXCITATION),
+        (nonempty, Status.NOISE_BOUND_CONTRADICTED),
+    ]
+    return index, first_unmet(requirements, otherwise=outcome)
 
 
 @functools.partial(jax.jit, static_argnums=0)

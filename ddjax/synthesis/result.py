@@ -6,8 +6,11 @@ operating point exists it comes last.
 """
 
 import enum
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -32,6 +35,17 @@ class Status(enum.IntEnum):
     @property
     def label(self) -> str:
         return self.name.lower()
+
+
+def first_unmet(
+    requirements: Sequence[tuple[Bool[AnyArray, "*units"], Status]],
+    otherwise: Any = Status.CERTIFIED.value,
+) -> Int[AnyArray, "*units"]:
+    """The status of the first requirement that is not met."""
+    status = jnp.int32(otherwise)
+    for met, reason in reversed(requirements):
+        status = jnp.where(met, status, jnp.int32(reason.value))
+    return status
 
 
 class SampleCertificate(eqx.Module):
