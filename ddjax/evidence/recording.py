@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
+from ddjax.precision import is_traced
 
 
 class Recording(eqx.Module):
@@ -27,6 +30,9 @@ class Recording(eqx.Module):
             learnt.
         sizes: (n, m, p) of each unit where they differ. The arrays are padded to the largest.
         names: a name for each unit.
+        dt: the seconds between rows. With the shape of the batch, or as one number, it holds for
+            all rows. With one axis more it has an entry for each transition, NaN across a gap.
+        d: measured disturbances, with rows like those of `u`.
     """
 
     x: Float[AnyArray, "*batch samples+1 units n"]
@@ -37,6 +43,8 @@ class Recording(eqx.Module):
     weights: Float[AnyArray, "*batch units slots"] | None
     coupling_v: Float[AnyArray, "*batch coupling_samples units p"] | None
     coupling_y: Float[AnyArray, "*batch coupling_samples units p"] | None
+    dt: Float[AnyArray, "*batch"] | Float[AnyArray, "*batch samples"] | None
+    d: Float[AnyArray, "*batch samples units disturbances"] | None
     sizes: tuple[Sizes, ...] | None = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -53,6 +61,8 @@ class Recording(eqx.Module):
         coupling_y: Any = None,
         sizes: Sequence[tuple[int, int, int]] | None = None,
         names: Sequence[str] | None = None,
+        dt: Any = None,
+        d: Any = None,
     ) -> None:
         self.x = _signal("x", x)
         self.u, self.v, self.y = (
@@ -65,6 +75,8 @@ class Recording(eqx.Module):
         self.coupling_y = None if coupling_y is None else _signal("coupling_y", coupling_y)
         self.sizes = None if sizes is None else tuple(Sizes(*map(int, size)) for size in sizes)
         self.names = None if names is None else tuple(names)
+        self.dt = None if dt is None else _seconds(dt, self.batch_shape, self.samples)
+        self.d = None if d is None else _one_row_per_transition("d", _signal("d", d), self.x)
 
     def __check_init__(self) -> None:
         self._check_ports()
@@ -104,6 +116,13 @@ class Recording(eqx.Module):
     @property
     def samples(self) -> int:
         return self.u.shape[-3]
+
+    @property
+    def steps(self) -> Float[AnyArray, "*batch samples"] | None:
+        """The seconds of each transition."""
+        if self.dt is None or self.dt.ndim > len(self.batch_shape):
+            return self.dt
+        return _broadcast(self.dt[..., None], (*self.batch_shape, self.samples))
 
     @property
     def units(self) -> int:
@@ -147,3 +166,27 @@ def _one_row_per_transition(name: str, signal: AnyArray, x: AnyArray) -> AnyArra
             f"channel), and {name} has as many rows as x or one fewer"
         )
     return signal if signal.shape[-3] < rows else signal[..., :-1, :, :]
+
+
+def _seconds(dt: Any, batch: tuple[int, ...], samples: int) -> AnyArray:
+    """One number takes the axes of the batch, so that the number of axes tells the kinds apart."""
+    try:
+        seconds = as_floats(dt)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"dt is not a number or an array of numbers: {error}") from None
+    if seconds.shape not in ((), batch, (*batch, samples)):
+        raise InputError(
+            f"dt has shape {seconds.shape}; give one number, or one for each transition, in the "
+            f"shape {(*batch, samples)}"
+        )
+    if not is_traced(seconds):
+        values = np.asarray(seconds)
+        gap = np.isnan(values) & (values.ndim > len(batch))
+        wrong = values[~(gap | (np.isfinite(values) & (values > 0)))]
+        if wrong.size:
+            raise InputError(f"dt must be finite and above 0; got {wrong[0]}")
+    return _broadcast(seconds, batch) if seconds.ndim < len(batch) else seconds
+
+
+def _broadcast(values: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+    return (jnp if is_traced(values) else np).broadcast_to(values, shape)
