@@ -2,6 +2,7 @@
 
 import csv
 import io
+import struct
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -17,6 +18,9 @@ from ddjax.synthesis.result import Design
 
 FORMAT = 1
 GAIN_SUFFIXES = (".csv", ".npz", ".mat")
+# The MAT-file's codes for types of data, and for classes of arrays.
+_INT8, _INT32, _UINT32, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 14, 17, 18
+_CELL, _CHAR = 1, 4
 
 
 def export_gains(design: Design, path: PathLike) -> None:
@@ -100,9 +104,30 @@ def _gains_mat(design: Design, file: BinaryIO) -> None:
         "K": cells(map(np.asarray, design.gains.values())),
         "x0": cells(x[: size.n] for x, size in zip(x0, design.unit_sizes, strict=True)),
         "u0": cells(u[: size.m] for u, size in zip(u0, design.unit_sizes, strict=True)),
-        "names": cells(design.unit_names),
     }
     scipy.io.savemat(file, variables | _labels(design), oned_as="column")
+    file.write(_mat_texts("names", design.unit_names))
+
+
+def _mat_texts(name: str, texts: Sequence[str]) -> bytes:
+    """A column of cells in UTF-16. Octave cuts the UTF-8 that SciPy writes short of its end."""
+
+    def element(kind: int, data: bytes) -> bytes:
+        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def matrix(kind: int, shape: tuple[int, int], name: str, data: bytes) -> bytes:
+        flags, size = struct.pack("=II", kind, 0), struct.pack("=ii", *shape)
+        parts = element(_UINT32, flags) + element(_INT32, size) + element(_INT8, name.encode())
+        return element(_MATRIX, parts + data)
+
+    def characters(text: str) -> bytes:
+        codes = np.array([ord(character) for character in text], np.uint32)
+        if codes.max(initial=0) > 0xFFFF:
+            return element(_UTF32, codes.tobytes())
+        return element(_UTF16, codes.astype(np.uint16).tobytes())
+
+    cells = b"".join(matrix(_CHAR, (1, len(text)), "", characters(text)) for text in texts)
+    return matrix(_CELL, (len(texts), 1), name, cells)
 
 
 def _labels(design: Design) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 import csv
 import dataclasses
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +31,7 @@ def recording_for(design):
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".npz", ".mat", ".json"])
-@pytest.mark.parametrize("names", [UNLIKE.names, AWKWARD])
+@pytest.mark.parametrize("names", [UNLIKE.names, AWKWARD, ("泵", "𠮷1")])
 def test_gains_come_back_from_every_format(tmp_path, suffix, names):
     design, path = dataclasses.replace(UNLIKE, names=names), tmp_path / f"gains{suffix}"
     (save_design if suffix == ".json" else export_gains)(design, path)
@@ -49,6 +51,18 @@ def test_other_programs_find_the_gain_and_what_it_is_relative_to(tmp_path):
     matlab = scipy.io.loadmat(tmp_path / "gains.mat")
     np.testing.assert_array_equal(matlab["K"].flat[0], gain)
     assert (matlab["K"].flat[1].shape, matlab["x0"].flat[0].shape) == ((1, 1), (2, 1))
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="Octave is not installed")
+def test_octave_reads_the_names_and_the_gains(tmp_path):
+    names = ("Kühler1", "𠮷 Kühler2")
+    export_gains(dataclasses.replace(UNLIKE, names=names), tmp_path / "gains.mat")
+    script = r"g = load('gains.mat'); printf('%s\n', g.names{:}); printf('%.17g\n', g.K{1})"
+    command = ["octave", "--no-gui", "--norc", "--eval", script]
+    said = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, encoding="utf-8")
+    lines = said.stdout.splitlines()
+    assert tuple(lines[:2]) == names
+    assert list(map(float, lines[2:])) == UNLIKE.gains["west"].ravel().tolist()
 
 
 def test_a_name_never_becomes_a_formula(tmp_path):
