@@ -6,15 +6,20 @@ from dataclasses import dataclass, field
 from ddjax.errors import InputError
 from ddjax.io import limits
 from ddjax.io.description import SIGNALS, Description
-from ddjax.io.tables.table import Request, Table, key, quoted, suggestion, tidy
+from ddjax.io.tables.table import Request, Table, key, listing, quoted, suggestion, tidy, warn
+from ddjax.io.tables.time_names import looks_like_time
 
 _LONGEST_NAME = 300
-# unit1.x2, with a remark such as (V) or [A] behind it. MATLAB's variables need _ for the dot.
+# unit1.x2 or unit1.x[2], with a remark such as (V) or [A] behind it. MATLAB's variables need _ for
+# the dot.
 _STANDARD = re.compile(
-    r"(?P<unit>.+?) ?[._ ] ?(?P<signal>[xuvy])[ _]?(?P<index>\d{0,4})"
+    r"(?P<unit>.+?) ?[._ ] ?(?P<signal>[xuvy])[ _]?"
+    r"(?:[(\[{](?::, ?)?(?P<element>\d{1,4})(?:, ?1)?[)\]}]|(?P<index>\d{0,4}))"
     r" ?(?:\([^()]*\)|\[[^][]*\])?",
     re.IGNORECASE,
 )
+# A signal's letter as a word of its own or with a number, as in unit1-x2 or unit1.x_raw.
+_LETTER = re.compile(r"[xuvy](?=\d)|(?<=[\W_])[xuvy](?![^\W_])|^[xuvy](?=\[\d)", re.IGNORECASE)
 _MEANING = {"x": "state", "u": "control input", "v": "port input", "y": "port output"}
 
 
@@ -47,7 +52,8 @@ def find_units(
     units = _described(table, description, signals) if description.columns else _discovered(table)
     if not units:
         expected = header_request(description, [], None).expected
-        raise InputError(f"{table.source} has no {expected}{suggestion('', table.header)}")
+        hint = suggestion("", [*table.header, *table.left_out])
+        raise InputError(f"{table.source} has no {expected}{hint}")
     limits.require(table.source, len(units), limits.UNITS)
     for name, described in description.units.items():
         if name not in units:
@@ -73,14 +79,40 @@ def require_signals(source: str, units: dict[str, UnitColumns], signals: str) ->
 
 
 def find_column(table: Table, name: str, positions: dict[str, list[int]] | None = None) -> int:
-    found = (positions or _positions(table)).get(key(name), [])
-    if not found:
-        raise InputError(
-            f"{table.source} has no column {quoted(name)}{suggestion(name, table.header)}"
-        )
+    found = find_columns(table, name, positions)
     if len(found) > 1:
         raise InputError(_twice(table, *found[:2]))
     return found[0]
+
+
+def find_columns(
+    table: Table, name: str, positions: dict[str, list[int]] | None = None
+) -> list[int]:
+    """All the columns of that name, of which there must be one."""
+    if found := (positions or _positions(table)).get(key(name)):
+        return found
+    for other, fault in table.left_out.items():
+        if fault and key(other) == key(name):
+            raise InputError(f"{table.source}: {quoted(other)} {fault}")
+    hint = suggestion(name, [*table.header, *table.left_out])
+    raise InputError(f"{table.source} has no column {quoted(name)}{hint}")
+
+
+def report_unused(table: Table, units: dict[str, UnitColumns]) -> None:
+    """Name what looks like a signal under the standard names, and yet is none of the units'."""
+    used = {i for unit in units.values() for columns in unit.signals.values() for i in columns}
+    titles = [title for i, title in enumerate(table.header) if i not in used]
+
+    def is_near(title: str) -> bool:
+        starts = (title[: letter.start()] for letter in _LETTER.finditer(title[:_LONGEST_NAME]))
+        owners = (key(re.sub(r"[\W_]+$", "", start)) for start in starts)
+        return bool(_standard(title)) or any(not owner or owner in units for owner in owners)
+
+    if near := [t for t in (*titles, *table.left_out) if is_near(t) and not looks_like_time(t)]:
+        warn(
+            f"{table.source}: no unit uses {listing(near)}; a signal needs a name such as "
+            "unit1.x2, and its unit needs both x and u"
+        )
 
 
 def _positions(table: Table) -> dict[str, list[int]]:
@@ -116,11 +148,14 @@ def _discovered(table: Table) -> dict[str, UnitColumns]:
             unit = key(match["unit"])
             names.setdefault(unit, match["unit"].strip())
             channels = found.setdefault(unit, {}).setdefault(match["signal"].lower(), {})
-            first = channels.setdefault(int(match["index"] or 1), column)
+            first = channels.setdefault(int(match["index"] or match["element"] or 1), column)
             if first != column:
                 raise InputError(_twice(table, first, column))
             if match["index"]:
                 numbered.add(unit)
+    for name, fault in table.left_out.items():
+        if (match := _standard(name)) and (match["index"] or key(match["unit"]) in found):
+            raise InputError(f"{table.source}: {quoted(name)} {fault}")
     return {
         unit: _in_order(table, names[unit], signals)
         for unit, signals in found.items()
@@ -154,6 +189,12 @@ def _missing(source: str, unit: str, signal: str, index: int) -> str:
 
 
 def _twice(table: Table, first: int, second: int) -> str:
+    titles = table.header[first], table.header[second]
+    if key(titles[0]) != key(titles[1]):
+        return (
+            f"{table.source}: the columns {listing(titles)} name one channel; if they are two, "
+            "number them as in unit1.x1 and unit1.x2"
+        )
     return (
         f"{table.source}: columns {first + 1} and {second + 1} both hold "
         f"{quoted(table.header[second])}; keep one of them"

@@ -1,7 +1,7 @@
 """Edge lists, from files, DataFrames, NetworkX graphs and Python lists."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -102,6 +102,7 @@ def _from_python(label: str, source: Any, names: Sequence[str]) -> Table:
                 raise InputError(
                     f"{label}: unknown unit {end}; they count from 0 to {len(names) - 1}"
                 )
+        _report_other_reading(label, rows, names)
         rows = [(names[row[0]], names[row[1]], *row[2:]) for row in rows]
     header = ["from", "to", "weight"][: max(map(len, rows), default=2)]
     columns = [
@@ -109,6 +110,27 @@ def _from_python(label: str, source: Any, names: Sequence[str]) -> Table:
         for i in range(len(header))
     ]
     return Table(label, header, columns, np.arange(1, len(rows) + 1))
+
+
+def _report_other_reading(label: str, rows: list[Any], names: Sequence[str]) -> None:
+    """Numbers could also mean the units' own, as they do in a file, or their order by those."""
+    matches = [re.fullmatch(r"unit(\d+)", key(name)) for name in names]
+    numbered = {int(match[1]): i for i, match in enumerate(matches) if match}
+    ends = {int(end) for row in rows for end in row[:2]}
+    if not ends <= numbered.keys():
+        numbered = dict(enumerate(numbered[number] for number in sorted(numbered)))
+        if len(numbered) < len(names):
+            return
+
+    def edges(place: Callable[[int], int]) -> set[tuple[Any, ...]]:
+        return {(frozenset(map(place, row[:2])), *map(as_text, row[2:])) for row in rows}
+
+    if edges(int) != edges(numbered.__getitem__):
+        end = min(end for end in ends if numbered[end] != end)
+        warn(
+            f"{label}: numbers from Python count the log's units from 0, so {end} is "
+            f"{quoted(names[end])} and not {quoted(names[numbered[end]])}; give names to be sure"
+        )
 
 
 def _with_header(table: Table, units: dict[str, int]) -> Table:
@@ -136,8 +158,7 @@ def _with_header(table: Table, units: dict[str, int]) -> Table:
         start = doubtful[0]
     first = np.strings.strip(table.columns[0][start:]).tolist()
     kept = start + np.flatnonzero([not c.startswith("#") or key(c) in units for c in first])
-    columns = [column[kept] for column in table.columns]
-    return replace(table, header=header, columns=columns, rows=table.rows[kept])
+    return replace(table.take(kept), header=header)
 
 
 def _columns(table: Table, units: dict[str, int]) -> tuple[list[int], int | None]:

@@ -1,10 +1,12 @@
 """A log, its edge list and its description, read into a recording."""
 
+import itertools
 import os
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,13 +15,19 @@ from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.io import limits
 from ddjax.io.bounds import combine_bounds
-from ddjax.io.columns import UnitColumns, find_units, header_request, require_signals
+from ddjax.io.columns import UnitColumns, find_units, header_request, report_unused, require_signals
 from ddjax.io.description import Bound, Description, read_description
 from ddjax.io.edges import Edges, read_edges, unicode_words
 from ddjax.io.files import PathLike
-from ddjax.io.runs import Run, join_runs, read_run
+from ddjax.io.runs import Run, Signals, read_run
+from ddjax.io.sampling import Samples, evenly_sampled, join_samples
 from ddjax.io.tables.formats import is_path, read_table
 from ddjax.io.tables.table import Table, key, listing, quoted, warn
+
+_NO_OUTPUT = "(no output)"
+
+_Measures: TypeAlias = dict[tuple[str, str, int], tuple[str, str]]
+"""The physical unit of each channel, and the file that first stated it."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ class Experiment:
     ) -> tuple[Noise, Noise]:
         """The `noise` and `coupling_noise` for `design`: those given, or else the description's.
 
-        An output that is one of the states gets no noise of its own.
+        An output that is one of the states, or that a lone unit lacks, gets no noise of its own.
         """
         local = self._stated("noise") if noise is None else [noise] * len(self.columns)
         combined = self._noise("noise", local, "xy")
@@ -77,7 +85,10 @@ class Experiment:
             if bound is None:
                 raise InputError(f"{place} is not given")
         noisy = [
-            {s: np.array([s != "y" or c not in unit["x"] for c in unit[s]]) for s in signals}
+            {
+                s: np.array([s != "y" or c not in (*unit["x"], _NO_OUTPUT) for c in unit[s]])
+                for s in signals
+            }
             for unit in self.columns
         ]
         return combine_bounds(places, bounds, noisy)
@@ -113,19 +124,26 @@ def read_experiment(
     ]
     first = tables[0]
     units = find_units(first, description)
-    signals = "xuvy" if any(unit.signals["v"] for unit in units.values()) else "xuy"
+    logged = {s for unit in units.values() for s, columns in unit.signals.items() if columns}
+    is_closed = len(units) == 1 and "v" not in logged
+    signals = "xuvy" if "v" in logged else "xu" if is_closed and "y" not in logged else "xuy"
     origin = description.source if description.columns else first.source
     require_signals(origin, units, signals)
     graph = _graph(edges, label, first, units, description, weighted="v" not in signals)
+    if is_closed:
+        graph = graph._replace(weights=np.zeros(graph.topology.neighbours.shape))
     if graph.weights is None:
         require_signals(origin, units, "v")
 
-    run = _read_runs(tables, units, description, signals)
-    ports = {}
+    measures: _Measures = {}
+    runs = _read_runs(tables, units, description, signals, measures)
+    run = join_samples([evenly_sampled(run) for run in runs])
+    ports: Signals = {}
     if description.coupling_logs:
         request = header_request(description, words, None)
         tables = [read_table(path, request) for path in description.coupling_logs]
-        ports = _read_runs(tables, units, description, "vy").signals
+        runs = _read_runs(tables, units, description, "vy", measures)
+        ports = join_samples([Samples(run.table.source, run.signals) for run in runs]).signals
     names = [unit.name for unit in units.values()] if description.columns else graph.names
     recording = _recording(run, ports, graph, list(units.values()), names)
     columns = tuple(_column_names(first, unit) for unit in units.values())
@@ -176,8 +194,12 @@ def _graph(
 
 
 def _read_runs(
-    tables: Sequence[Table], units: dict[str, UnitColumns], description: Description, signals: str
-) -> Run:
+    tables: Sequence[Table],
+    units: dict[str, UnitColumns],
+    description: Description,
+    signals: str,
+    measures: _Measures,
+) -> list[Run]:
     """Each table may order its columns differently, but must have the first one's signals."""
     runs = []
     for table in tables:
@@ -193,20 +215,40 @@ def _read_runs(
                         f"{table.source} and the first log differ in how many channels "
                         f"{signal} of {unit.name} has"
                     )
+        _require_same_measures(table, own, signals, measures)
+        if not description.columns:
+            report_unused(table, own)
         runs.append(read_run(table, [own[name] for name in units], signals, description.time))
-    return join_runs(runs)
+    return runs
+
+
+def _require_same_measures(
+    table: Table, units: dict[str, UnitColumns], signals: str, measures: _Measures
+) -> None:
+    for (name, unit), signal in itertools.product(units.items(), signals):
+        for channel, column in enumerate(unit.signals[signal]):
+            # Letter case counts here: mV is not MV.
+            if own := unicodedata.normalize("NFKC", table.measure(column)).replace(" ", ""):
+                first, source = measures.setdefault((name, signal, channel), (own, table.source))
+                if own != first:
+                    raise InputError(
+                        f"{table.source} has {unit.name}.{signal}{channel + 1} in {quoted(own)}, "
+                        f"but {source} has it in {quoted(first)}; convert the runs to one unit"
+                    )
 
 
 def _recording(
-    run: Run,
-    ports: dict[str, np.ndarray],
+    run: Samples,
+    ports: Signals,
     graph: Edges,
     units: Sequence[UnitColumns],
     names: Sequence[str],
 ) -> Recording:
-    x, u, y = (run.signals[signal] for signal in "xuy")
+    x, u = run.signals["x"], run.signals["u"]
+    y = run.signals["y"] if "y" in run.signals else np.zeros((len(x), 1, 1))
     sizes = [
-        (len(unit.signals["x"]), len(unit.signals["u"]), len(unit.signals["y"])) for unit in units
+        (len(unit.signals["x"]), len(unit.signals["u"]), len(unit.signals["y"]) or 1)
+        for unit in units
     ]
     slots = graph.topology.neighbours.shape[-1]
     limits.require(run.source, y.size * slots, limits.NEIGHBOUR_VALUES)
@@ -244,5 +286,6 @@ def _port_inputs(y: np.ndarray, graph: Edges, sizes: Sequence[tuple[int, int, in
 
 def _column_names(table: Table, unit: UnitColumns) -> dict[str, tuple[str, ...]]:
     names = {s: tuple(table.header[i] for i in columns) for s, columns in unit.signals.items()}
+    names["y"] = names["y"] or (_NO_OUTPUT,)
     names["v"] = names["v"] or tuple(f"{unit.name}.v{k + 1}" for k in range(len(names["y"])))
     return names

@@ -12,6 +12,7 @@ class Limit(NamedTuple):
 
 BYTES = Limit(2**30, "bytes")
 UNPACKED_BYTES = Limit(2**31, "bytes once unpacked")
+TEXT_BYTES = Limit(2**28, "bytes of text once decoded")
 VALUES = Limit(100_000_000, "values")
 SHEET_CELLS = Limit(20_000_000, "cells")
 SAMPLES = Limit(2_000_000, "samples")

@@ -1,25 +1,29 @@
-"""The signals of one or more runs of a network, as padded arrays with NaN at every break."""
+"""One run of a network as it was logged: padded arrays, and the time of each row."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from ddjax.errors import InputError
 from ddjax.io import limits
-from ddjax.io.columns import UnitColumns, find_column
-from ddjax.io.tables.numbers import read_numbers
+from ddjax.io.clocks import read_clock
+from ddjax.io.columns import UnitColumns
+from ddjax.io.tables.numbers import as_text, read_numbers
 from ddjax.io.tables.table import Table, quoted, warn
-from ddjax.io.tables.times import find_time_column, read_timing
+from ddjax.io.tables.times import Times, step_back
 
-_SAME_PERIOD = 0.05
+Signals: TypeAlias = dict[str, Float[np.ndarray, "rows units _"]]
 
 
 class Run(NamedTuple):
-    source: str
-    signals: dict[str, Float[np.ndarray, "rows units _"]]
-    dt: float | None
+    """The times increase, by steps of any length. `table` has the same rows, for messages."""
+
+    table: Table
+    signals: Signals
+    times: Times | None
+    time_column: int
 
 
 def read_run(table: Table, units: Sequence[UnitColumns], signals: str, time: str | None) -> Run:
@@ -33,17 +37,11 @@ def read_run(table: Table, units: Sequence[UnitColumns], signals: str, time: str
     limits.require(f"{table.source}, with all units padded to the largest,", padded, limits.VALUES)
     used = sorted({column for unit in units for s in signals for column in unit.signals[s]})
     values = read_numbers(table, used)
+    time_column, times = ("x" in signals and read_clock(table, units, time)) or (0, None)
+    if times is not None:
+        table, values, times = _in_order(table, values, times, time_column)
     states = {column for unit in units for column in unit.signals["x"]}
     _report_missing(table, used, np.isnan(values), states if "x" in signals else set(used))
-
-    dt = None
-    if "x" in signals:
-        column = find_column(table, time) if time else find_time_column(table, set(used))
-        has_header_row = table.rows[0] > 1
-        if column is None and has_header_row:
-            warn(f"{table.source} has no time column `t`, so a lost sample would go unnoticed")
-        breaks, dt = read_timing(table, column)
-        values = np.insert(values, 1 + np.flatnonzero(breaks), np.nan, axis=0)
 
     position = {column: i for i, column in enumerate(used)}
     arrays = {s: np.zeros((len(values), len(units), widths[s])) for s in signals}
@@ -55,29 +53,30 @@ def read_run(table: Table, units: Sequence[UnitColumns], signals: str, time: str
         ]
         unit_index, channel_index, column_index = np.array(places).T
         array[:, unit_index, channel_index] = values[:, column_index]
-    return Run(table.source, arrays, dt)
+    return Run(table, arrays, times, time_column)
 
 
-def join_runs(runs: Sequence[Run]) -> Run:
-    """The runs one after the other, with a row of NaN between them."""
-    if len(runs) == 1:
-        return runs[0]
-    timed = [(run.source, run.dt) for run in runs if run.dt]
-    for source, dt in timed:
-        if abs(dt / timed[0][1] - 1) > _SAME_PERIOD:
-            raise InputError(
-                f"{source} is sampled every {dt:.4g} s and {timed[0][0]} every "
-                f"{timed[0][1]:.4g} s; the runs of one design need one sampling period"
-            )
-    arrays = [list(run.signals.values()) for run in runs]
-    columns = sum(array[0].size for array in arrays[0])
-    limits.require_table("the joined log", sum(len(run[0]) for run in arrays), columns)
-    signals = {}
-    for signal, first in runs[0].signals.items():
-        gap = np.full_like(first[:1], np.nan)
-        parts = [part for run in runs for part in (run.signals[signal], gap)]
-        signals[signal] = np.concatenate(parts[:-1])
-    return Run(runs[0].source, signals, timed[0][1] if timed else None)
+def _in_order(
+    table: Table, values: np.ndarray, times: Times, column: int
+) -> tuple[Table, np.ndarray, Times]:
+    """Without the rows that repeat the one above, as a simulator writes its last."""
+    same = np.flatnonzero(np.diff(times.elapsed) == 0) + 1
+    copies = [row for row in same if np.array_equal(values[row], values[row - 1], equal_nan=True)]
+    first = table.rows[copies[:1]]
+    if copies:
+        kept = np.delete(np.arange(len(values)), copies)
+        table, values = table.take(kept), values[kept]
+        times = times._replace(elapsed=times.elapsed[kept])
+    if (row := step_back(times.elapsed)) is not None:
+        raise InputError(
+            f"{table.place(row, column)}: time steps back or stands still at "
+            f"{quoted(as_text(table.columns[column][row]))}; rows must be in order of time, and "
+            "separate runs belong in separate files, listed under `logs` in a description"
+        )
+    if copies:
+        more = f", as are {len(copies) - 1} more like it" if copies[1:] else ""
+        warn(f"{table.source}, row {first[0]} repeats the row above and is dropped{more}")
+    return table, values, times
 
 
 def _report_missing(
@@ -94,5 +93,6 @@ def _report_missing(
         more = f", and {count - 1} more after it" if count > 1 else ""
         warn(
             f"{table.place(int(row), used[position])}: a value is missing{more}; "
-            "only the transitions that a missing value touches are dropped"
+            "only the transitions that a missing value touches are dropped, and the energy bound "
+            "on the noise must then hold on average over each unit's complete transitions"
         )

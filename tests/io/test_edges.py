@@ -1,3 +1,5 @@
+import contextlib
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -132,3 +134,20 @@ def test_wrong_edge_files(saved, text, message):
 def test_wrong_edges_from_python(edges, message):
     with pytest.raises(InputError, match=message):
         read_log(NO_PORTS, edges)
+
+
+@pytest.mark.parametrize(
+    ("order", "other"),
+    [
+        ((1, 0, 2), "unit0"),
+        ((2, 1, 3), "unit1"),
+        ((0, 1, 2), None),
+        ((1, 2, 3), None),
+        ((2, 1, 0), None),
+    ],
+)
+def test_numbers_that_could_mean_other_units_are_reported(order, other):
+    names = [f"unit{number}" for number in order]
+    message = f"0 is '{names[0]}' and not '{other}'"
+    with pytest.warns(LogWarning, match=message) if other else contextlib.nullcontext():
+        assert_clean(read_log(columns(names), [(0, 1), (1, 2)]), names)

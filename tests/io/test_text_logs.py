@@ -1,5 +1,7 @@
 import csv
 import datetime
+import re
+import warnings
 
 import numpy as np
 import pytest
@@ -54,10 +56,16 @@ AS_SAVED = {
     "savetxt header": "# " + as_csv(cells(), " "),
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n", 3) + "\n\n",
     "comment": CLEAN.replace("\n3.", "\n# valve opened\n3."),
-    "extra columns": [["", "note", "gps.x", *HEADER], *(["1", "a b", "?", *row] for row in BODY)],
+    "extra columns": [["", "note", "max", *HEADER], *(["1", "a b", "?", *row] for row in BODY)],
     "a temperature T": [["T", "time [days]", *HEADER[1:]], *(["21", *row] for row in BODY)],
     "typographic minus": CLEAN.replace("-", "−"),
     "Fortran": [HEADER, *([f"{cell}D+00" for cell in row] for row in BODY)],
+    "units between spaces": as_csv([["Time (s)", *HEADER[1:-1], "valve.y1 [deg C]"], *BODY], " "),
+    "comments left out": [[*HEADER, "Comment"], [*BODY[0], "start"], *BODY[1:]],
+    "notes left out": [[*HEADER, "Notiz"], [*BODY[0], "start"], *BODY[1:]],
+    "indices from 1": [[re.sub(r"(\d)", r"[\1]", name) for name in HEADER], *BODY],
+    "indices from 0": [[re.sub(r"\d", lambda d: f"[{int(d[0]) - 1}]", n) for n in HEADER], *BODY],
+    "MATLAB's indices": as_csv([[re.sub(r"(\d)", r"(:,\1) [V]", n) for n in HEADER], *BODY], "\t"),
     "last inputs absent": changed(ROWS + 1, "tank.u1", ""),
 }
 
@@ -203,6 +211,26 @@ WRONG = {
     "transposed": [list(column) for column in zip(*cells(), strict=True)],
     "has no header with columns such as unit1.x1": BODY,
     "row 5 has 15 cells, but the header has 16": [*cells()[:4], BODY[3][1:], *BODY[4:]],
+    "row 2 has 17 cells, but the header has 18; put quotes around a title with ' '": as_csv(
+        [["run time", *HEADER[1:], "note"], *([*row, "21"] for row in BODY)], " "
+    ),
+    "row 2 has 17 cells, but the header has 18; put quotes around a title with ','": [
+        ["Time, s", *HEADER[1:], "ambient"],
+        *([*row, "21"] for row in BODY),
+    ],
+    "row 2 has 18 cells, but the header has 19": [
+        ["Time, s", *HEADER[1:], "ambient", ""],
+        *([*row, "21", ""] for row in BODY),
+    ],
+    "row 2 has 18 cells, but the header has 19; put": [
+        ["Time, s", *HEADER[1:], "ambient", "note"],
+        *([*row, "21", "fine"] for row in BODY),
+    ],
+    "row 3 has 16 cells, but the header has 17": [
+        [*HEADER, "ambient"],
+        *([*row[t == 1 :], "21"] for t, row in enumerate(BODY)),
+    ],
+    "'pump.x1', 'pump.x' name one channel": changed(1, "pump.x2", "pump.x"),
     "row 2 has 32 cells.*decimal commas": COMMAS,
     "row 4: .*quotes are unbalanced": changed(4, "tank.u1", '"1'),
     "row 5: a cell is too long": changed(5, "tank.u1", "1" * (csv.field_size_limit() + 1)),
@@ -225,3 +253,32 @@ def test_units_of_unlike_sizes_are_padded_with_zeros(saved):
     assert recording.sizes == ((2, 1, 1), (1, 1, 1), (2, 1, 1))
     assert recording.names == NAMES
     np.testing.assert_array_equal(recording.x[:, 1], VALUES[:, 1, :2] * [1, 0])
+
+
+@pytest.mark.parametrize("title", ["gps.x", "tank-x3", "tankx3", "tank.x3_raw", "x3", "tank.x3/V"])
+def test_a_column_that_looks_like_a_signal_is_named(saved, title):
+    with pytest.warns(LogWarning, match=f"no unit uses '{title}'"):
+        assert_clean(read_log(saved([[*HEADER, title], *([*row, "1"] for row in BODY)]), EDGES))
+
+
+def test_a_missing_value_comes_with_its_meaning_for_the_noise_bound(saved):
+    with pytest.warns(LogWarning, match="on average over each unit's complete transitions"):
+        read_log(saved(changed(6, "tank.u1", "")), EDGES)
+
+
+@pytest.mark.parametrize("own_row", [False, True])
+def test_runs_in_other_physical_units_are_not_joined(tmp_path, own_row):
+    def run(name, measure):
+        units = ["s", *(measure if title == "tank.y1" else "mV" for title in HEADER[1:])]
+        titles = [f"{title} [{unit}]" for title, unit in zip(HEADER, units, strict=True)]
+        (tmp_path / name).write_text(as_csv([*([HEADER, units] if own_row else [titles]), *BODY]))
+        return str(tmp_path / name)
+
+    warnings.filterwarnings("ignore", ".*holds no number")
+    first, same, other = run("a.csv", "mV"), run("b.csv", "mV"), run("c.csv", "MV")
+    assert transitions(read_log([first, same], EDGES), 1) == 2 * ALL
+    message = r"c\.csv has tank\.y1 in 'MV', but .*a\.csv has it in 'mV'"
+    with pytest.raises(InputError, match=message):
+        read_log([first, same, other], EDGES)
+    with pytest.raises(InputError, match=message):
+        read_log(first, EDGES, describe={"coupling_logs": [other]})

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
@@ -13,10 +14,17 @@ from ddjax.evidence.recording import default_names
 from ddjax.io import limits
 from ddjax.io.tables.numbers import as_text
 from ddjax.io.tables.table import TEXT, Request, Table, key, listing, quoted, tidy
-from ddjax.io.tables.times import is_time_name
+from ddjax.io.tables.time_names import looks_like_time, name_and_unit
 
 Variables: TypeAlias = Mapping[str, np.ndarray]
 Column: TypeAlias = tuple[str, np.ndarray]
+
+UNREADABLE = np.zeros((), "V1")
+"""The value of a variable that is there, but is not an array."""
+NOT_AN_ARRAY = (
+    "is not a plain array; save a timeseries' Data, a sparse matrix with full, a table with "
+    "writetable, and strings with cellstr"
+)
 
 
 def read_npz(source: str, content: bytes) -> dict[str, np.ndarray]:
@@ -58,23 +66,53 @@ def as_variables(source: str, arrays: Mapping[Any, Any]) -> dict[str, np.ndarray
 
 def signals_table(source: str, variables: Variables, request: Request) -> Table:
     """Columns from vectors, from matrices (time, channel), or from x, u, v, y of a network."""
-    found = [
-        (tidy(name), values)
-        for name, values in _columns(source, variables, request)
-        if request.wanted(name) or (is_time_name(name) and len(values) > 1)
-    ]
-    if not any(request.wanted(name) for name, _ in found):
+    arrays = [(tidy(name), values) for name, values in _columns(source, variables, request)]
+    vectors = [(name, values) for name, values in arrays if values.ndim == 1]
+    left_out = {name: _fault(values) for name, values in arrays if values.ndim != 1}
+    signals = [(name, values) for name, values in vectors if request.wanted(name)]
+    left_out |= _containers([name for name, _ in arrays], [name for name, _ in signals], request)
+    if not signals:
+        for name in filter(request.wanted, left_out):
+            raise InputError(f"{source}: {quoted(name)} {left_out[name]}")
         raise InputError(f"{source} has no {request.expected}; it holds {listing(variables)}")
-    longest, rows = max(((name, len(values)) for name, values in found), key=lambda pair: pair[1])
-    limits.require_table(source, rows, len(found))
-    for name, values in found:
+    # Simulink's tout has the solver's steps, which need not be the samples.
+    times = [(n, v) for n, v in vectors if name_and_unit(n) and n != "tout" and len(v) > 1]
+    longest, rows = max(((name, len(v)) for name, v in signals + times), key=lambda pair: pair[1])
+    for name, values in signals + times:
         if len(values) < rows - 1:
             raise InputError(
                 f"{source}: {quoted(name)} has {len(values)} samples and {quoted(longest)} has "
-                f"{rows}; time runs along the first axis, so is an array transposed?"
+                f"{rows}; all need the same instants along the first axis, so is an array "
+                "transposed, or sampled at another rate?"
             )
+    found = []
+    for name, values in vectors:
+        fits = rows - len(values) in (0, 1)
+        is_time = (looks_like_time(name) or values.dtype.kind == "M") and len(values) > 1
+        if request.wanted(name) or (is_time and fits and values.dtype.kind not in "cV"):
+            found.append((name, values))
+        else:
+            left_out[name] = f"has {len(values)} values for {rows} samples" if is_time else ""
+    limits.require_table(source, rows, len(found))
     columns = [_column(source, name, values, rows) for name, values in found]
-    return Table(source, [name for name, _ in found], columns, np.arange(1, rows + 1))
+    header = [name for name, _ in found]
+    return Table(source, header, columns, np.arange(1, rows + 1), left_out=left_out)
+
+
+def _fault(values: np.ndarray) -> str:
+    if values is UNREADABLE:
+        return NOT_AN_ARRAY
+    return f"has shape {values.shape}, where a signal has one value for each sample and channel"
+
+
+def _containers(names: list[str], signals: list[str], request: Request) -> dict[str, str]:
+    """The structs and cell arrays that have a signal's name, and hold no signal."""
+
+    def starts(names: list[str]) -> set[str]:
+        return {name[: mark.start()] for name in names for mark in re.finditer(r"[.({]|$", name)}
+
+    holders = sorted(starts(names) - starts(signals) - set(names))
+    return dict.fromkeys(filter(request.wanted, holders), "is a struct or a cell array of arrays")
 
 
 def edges_table(source: str, variables: Variables) -> Table:
@@ -104,16 +142,26 @@ def _columns(source: str, variables: Variables, request: Request) -> Iterator[Co
         if is_network and key(name) in ("x", "u", "v", "y"):
             continue
         if values.dtype.names:
-            yield from ((field, values[field].ravel()) for field in values.dtype.names)
-        elif values.ndim == 1 or (values.ndim == 2 and 1 in values.shape):
-            yield name, values.ravel()
-        elif values.ndim == 2:
-            yield from _matrix_columns(source, name, values, titles, request)
+            for field in values.dtype.names:
+                yield from _channels(source, field, values[field], [], request)
+        else:
+            yield from _channels(source, name, values, titles, request)
 
 
-def _matrix_columns(
-    source: str, name: str, matrix: np.ndarray, titles: list[str], request: Request
+def _channels(
+    source: str, name: str, values: np.ndarray, titles: list[str], request: Request
 ) -> Iterator[Column]:
+    """A vector for each channel, or else the array as it is."""
+    matrix = values.squeeze()
+    if values.ndim and matrix.ndim < 2:
+        yield name, matrix.ravel()
+        return
+    if matrix.ndim != 2 or not matrix.size:
+        yield name, values
+        return
+    # Simulink logs a column of n channels as n × 1 × time.
+    if values.ndim == 3 and values.shape[2] > len(matrix):
+        matrix = matrix.T
     rows, width = matrix.shape
     if width == len(titles):
         yield from zip(titles, matrix.T, strict=True)
@@ -122,7 +170,9 @@ def _matrix_columns(
             f"{source}: {quoted(name)} has shape {matrix.shape} and looks transposed; "
             "it needs one row for each sample"
         )
-    elif rows >= width:
+    elif rows < width or (request.wanted(name) and not name[-1:].isalpha()):
+        yield name, values
+    else:
         yield from ((f"{name}{i}", column) for i, column in enumerate(matrix.T, 1))
 
 

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,8 +12,10 @@ from ddjax.errors import DdjaxError, InputError
 from ddjax.io import limits
 from ddjax.io.files import PathLike, read_bytes
 from ddjax.io.tables import arrays
-from ddjax.io.tables.frames import read_frame, read_parquet
-from ddjax.io.tables.matlab import read_matlab
+from ddjax.io.tables.frames import read_frame
+from ddjax.io.tables.matlab import is_matlab, read_matlab
+from ddjax.io.tables.matlab_hdf5 import FROM_OCTAVE
+from ddjax.io.tables.parquet import read_parquet
 from ddjax.io.tables.table import Request, Table
 from ddjax.io.tables.text import read_text
 from ddjax.io.tables.workbook import read_workbook
@@ -20,6 +23,7 @@ from ddjax.io.tables.workbook import read_workbook
 _VARIABLE_READERS = {"NumPy": arrays.read_npz, "MATLAB": read_matlab}
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "is an old .xls or a password-protected workbook; save it as plain .xlsx",
+    b"Octave-1-": FROM_OCTAVE,
     b"\x93NUMPY": "is a single array without a name; save the signals with numpy.savez",
     b"\x1f\x8b": "is compressed; unpack it first",
     b"\x80\x04\x95": "is a pickle, which is never loaded; save it as CSV or Parquet",
@@ -63,7 +67,7 @@ def _read_file(name: str, content: bytes, request: Request, header: bool) -> Tab
         return read_text(name, content, request, header=header)
     with _damaged(name, kind):
         if kind == "Parquet":
-            return read_parquet(name, content)
+            return read_parquet(name, content, request, header=header)
         if kind == "Excel":
             return read_workbook(name, content, request, header=header)
         variables = _VARIABLE_READERS[kind](name, content)
@@ -79,8 +83,9 @@ def _format(name: str, content: bytes) -> str:
     if content.startswith(b"PK\x03\x04"):
         with _damaged(name, "Excel or NumPy"):
             return "Excel" if _is_workbook(name, content) else "NumPy"
-    is_matlab = content.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF"))
-    return "MATLAB" if is_matlab else "text"
+    if re.match(rb"(#.*\n)?# name: .*\n# type: ", content[:1000]):
+        raise InputError(f"{name} {FROM_OCTAVE}")
+    return "MATLAB" if is_matlab(content) else "text"
 
 
 def _from_variables(

@@ -1,4 +1,4 @@
-"""pandas DataFrames, and Parquet files by way of them."""
+"""pandas DataFrames."""
 
 from typing import Any
 
@@ -9,32 +9,25 @@ from ddjax.io.tables.numbers import as_text
 from ddjax.io.tables.table import TEXT, Table, tidy
 
 
-def read_parquet(source: str, content: bytes) -> Table:
-    import pyarrow
-    import pyarrow.parquet
-
-    file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
-    about = file.metadata
-    limits.require_table(source, about.num_rows, about.num_columns)
-    size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-    limits.require(source, size, limits.UNPACKED_BYTES)
-    return read_frame(source, file.read().to_pandas())
-
-
 def read_frame(source: str, frame: Any) -> Table:
     """The index becomes the last column, so that rows which were filtered out show as gaps."""
     limits.require_table(source, *frame.shape)
-    header = [_name(label) for label in frame.columns]
+    header = [column_name(label) for label in frame.columns]
     columns = [_column(series) for _, series in frame.items()]
     kind = frame.index.dtype.kind
-    if frame.index.nlevels == 1 and (frame.index.name is not None or kind in "iufmM"):
+    # The numbers that pandas gives the rows by default say nothing about lost samples.
+    is_telling = kind in "fmM" or (kind in "iu" and (np.diff(frame.index) != 1).any())
+    if frame.index.nlevels > 1:
+        header += (column_name(name or "") for name in frame.index.names)
+        columns += (_column(level) for _, level in frame.index.to_frame(index=False).items())
+    elif frame.index.name is not None or is_telling:
         unnamed = "time" if kind in "fmM" else "index"
-        header.append(unnamed if frame.index.name is None else _name(frame.index.name))
+        header.append(unnamed if frame.index.name is None else column_name(frame.index.name))
         columns.append(_column(frame.index.to_series()))
     return Table(source, header, columns, np.arange(1, len(frame) + 1))
 
 
-def _name(label: Any) -> str:
+def column_name(label: Any) -> str:
     parts = label if isinstance(label, tuple) else (label,)
     return ".".join(filter(None, (tidy(str(part)) for part in parts)))
 

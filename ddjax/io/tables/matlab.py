@@ -1,93 +1,127 @@
 """The variables of a MATLAB file. A struct's fields are named as in MATLAB, `struct.field`."""
 
 import io
+import re
+import struct
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.io import limits
+from ddjax.io.tables.arrays import NOT_AN_ARRAY, UNREADABLE, Column
+from ddjax.io.tables.matlab_hdf5 import Node, cell_array, read_hdf5
 from ddjax.io.tables.matlab_outline import check_outline
 from ddjax.io.tables.numbers import as_text
+from ddjax.io.tables.table import listing
 
-_NOT_ARRAYS = "MATLAB's table and string types cannot be read: use writetable, or cellstr for names"
+
+def is_matlab(content: bytes) -> bool:
+    is_marked = re.match(rb"MATLAB \d\.\d MAT", content) or content[124:128] == b"\0\1IM"
+    return bool(is_marked) or _is_hdf5(content) or _is_version_4(content)
 
 
 def read_matlab(source: str, content: bytes) -> dict[str, np.ndarray]:
-    is_hdf5 = b"\x89HDF" in (content[:4], content[512:516])
-    variables = dict((_hdf5 if is_hdf5 else _classic)(source, io.BytesIO(content)))
-    if not variables:
-        raise InputError(f"{source} holds no arrays. {_NOT_ARRAYS}")
-    structs = {name.partition(".")[0] for name in variables}
-    if len(structs) == 1 and all("." in name for name in variables):
-        return {name.partition(".")[2]: values for name, values in variables.items()}
+    """What is not an array of numbers or text keeps its name, with the value `UNREADABLE`."""
+    tree = (read_hdf5 if _is_hdf5(content) else _classic)(source, content)
+    readable = [name for name, node in tree.items() if node is not UNREADABLE]
+    if not readable:
+        held = f", only {listing(tree)}: each {NOT_AN_ARRAY}" if tree else ""
+        raise InputError(f"{source} holds no arrays{held}")
+    if len(readable) == 1 and isinstance(only := tree[readable[0]], dict) and not _signals(only):
+        del tree[readable[0]]
+        tree |= only
+    variables: dict[str, np.ndarray] = {}
+    for name, values in (pair for item in tree.items() for pair in _flattened("", *item)):
+        # A second signal under one label is kept, so that the clash can be named.
+        while name in variables:
+            name += " "
+        variables[name] = values
     return variables
 
 
-def _classic(source: str, file: io.BytesIO) -> Iterator[tuple[str, np.ndarray]]:
+def _is_hdf5(content: bytes) -> bool:
+    return b"\x89HDF" in (content[:4], content[512:516])
+
+
+def _is_version_4(content: bytes) -> bool:
+    """It has no mark. Five integers describe the first matrix, and its name follows."""
+    for order in "<>" if len(content) > 20 else "":
+        kind, _, _, imaginary, length = struct.unpack_from(f"{order}5I", content)
+        name = content[20 : 20 + min(length, 100)]
+        if kind < 1053 and imaginary < 2 and re.fullmatch(rb"[A-Za-z][ -~]*\0", name):
+            return True
+    return False
+
+
+def _classic(source: str, content: bytes) -> dict[str, Node]:
     import scipy.io
 
-    check_outline(source, file.getvalue())
-    for name, value in scipy.io.loadmat(file).items():
-        if not name.startswith("__"):
-            yield from _fields(name, value)
+    names = [] if _is_version_4(content) else check_outline(source, content)
+    with warnings.catch_warnings(action="ignore", category=scipy.io.matlab.MatReadWarning):
+        loaded = scipy.io.loadmat(io.BytesIO(content))
+    # SciPy may file an object, such as a timeseries, under "None" and not under its name.
+    nodes = {name: _node(value) for name, value in loaded.items() if name != "None"}
+    tree = dict.fromkeys(filter(None, names), UNREADABLE) | nodes
+    return {name: node for name, node in tree.items() if not name.startswith("__")}
 
 
-def _fields(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+def _node(value: Any) -> Node:
     if type(value) is not np.ndarray:
-        return
-    if value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _fields(f"{name}.{field}", value[field].item())
-    elif value.dtype == object:
-        yield from _cell_array(name, [np.asarray(cell) for cell in value.flat], value.shape)
-    elif not value.dtype.names:
-        yield name, value
+        return UNREADABLE
+    if fields := value.dtype.names:
+        structs = [{field: _node(item[field]) for field in fields} for item in value.flat]
+        return structs[0] if len(structs) == 1 else structs
+    if value.dtype == object:
+        return cell_array([_node(cell) for cell in value.flat], value.shape)
+    return value
 
 
-def _hdf5(source: str, file: io.BytesIO) -> Iterator[tuple[str, np.ndarray]]:
-    """Version 7.3 is HDF5 with the axes in reverse order. Links to other files are not followed."""
-    import h5py
-
-    with h5py.File(file, "r") as root:
-        datasets: dict[str, Any] = {}
-        root.visititems(lambda name, item: datasets.update({name: item}))
-        datasets = {name: item for name, item in datasets.items() if isinstance(item, h5py.Dataset)}
-        if any(item.external or item.is_virtual for item in datasets.values()):
-            raise InputError(f"{source} keeps its data in other files, which ddjax does not open")
-        limits.require(source, sum(item.size or 0 for item in datasets.values()), limits.VALUES)
-        limits.require(
-            source, sum(item.nbytes for item in datasets.values()), limits.UNPACKED_BYTES
-        )
-        for name, item in datasets.items():
-            if name.startswith("#") or {"MATLAB_empty", "MATLAB_object_decode"} & set(item.attrs):
-                continue
-            values = _dataset(item)
-            if h5py.check_ref_dtype(item.dtype):
-                items = [root[reference] for reference in values.flat]
-                if not all(isinstance(cell, h5py.Dataset) for cell in items):
-                    continue
-                limits.require(source, sum(cell.size for cell in items), limits.VALUES)
-                cells = [_dataset(cell) for cell in items]
-                yield from _cell_array(name.replace("/", "."), cells, values.shape)
-            else:
-                yield name.replace("/", "."), values
-
-
-def _dataset(item: Any) -> np.ndarray:
-    values = np.asarray(item[()]).T
-    if item.attrs.get("MATLAB_class") in (b"char", "char"):
-        rows = np.atleast_2d(values).astype("<u2")
-        return np.array([row.tobytes().decode("utf-16-le", "replace") for row in rows])
-    return values
-
-
-def _cell_array(
-    name: str, cells: list[np.ndarray], shape: tuple[int, ...]
-) -> Iterator[tuple[str, np.ndarray]]:
-    """Names and numbers make one array of text. Matrices stay apart, as `name{1}` and so on."""
-    if all(cell.size == 1 for cell in cells):
-        yield name, np.array([as_text(cell.item()) for cell in cells]).reshape(shape)
+def _flattened(parent: str, field: str, node: Node) -> Iterator[Column]:
+    name = parent + field
+    if isinstance(node, dict) and (signals := _signals(node)):
+        yield from _labelled(parent, field, node, signals)
+    elif isinstance(node, dict) and node:
+        for inner, item in node.items():
+            yield from _flattened(f"{name}.", inner, item)
+    elif not isinstance(node, np.ndarray):
+        if not node:
+            yield name, UNREADABLE
+        for i, item in enumerate(node, 1):
+            yield from _flattened(parent, f"{field}({i})", item)
+    elif node.dtype != object:
+        yield name, node
+    elif all(_is_single(cell) for cell in node.flat):
+        # Names and numbers make one array of text. Matrices stay apart, as `name{1}` and so on.
+        yield name, np.array([as_text(cell.item()) for cell in node.flat]).reshape(node.shape)
     else:
-        yield from ((f"{name}{{{i}}}", cell) for i, cell in enumerate(cells, 1))
+        for i, cell in enumerate(node.flat, 1):
+            yield from _flattened(parent, f"{field}{{{i}}}", cell)
+
+
+def _is_single(node: Node) -> bool:
+    return isinstance(node, np.ndarray) and node.size == 1 and node.dtype.kind not in "OV"
+
+
+def _signals(node: dict[str, Node]) -> list[dict[str, Node]]:
+    """The signals of Simulink's Structure or Structure with Time, or none for another struct."""
+    signals = node.get("signals")
+    signals = signals if isinstance(signals, list) else [signals]
+    return signals if all(isinstance(s, dict) and "values" in s for s in signals) else []
+
+
+def _labelled(
+    parent: str, field: str, node: dict[str, Node], signals: list[dict[str, Node]]
+) -> Iterator[Column]:
+    """Each signal under its label, or else under the variable's name, and its time beside it."""
+    time = node.get("time")
+    for i, signal in enumerate(signals, 1):
+        label = as_text(signal["label"].item()) if _is_single(signal.get("label")) else ""
+        name = field if len(signals) == 1 else f"{field}.signals({i})"
+        # To Workspace names the variable, and labels it with the name of the wire.
+        if len(signals) > 1 or not re.search(r"_[xuvy]\d*$", field, re.IGNORECASE):
+            name = label.strip("<> ") or name
+        yield from _flattened(parent, name, signal["values"])
+        if isinstance(time, np.ndarray) and time.size:
+            yield from _flattened(parent, f"{name}.time", time)

@@ -15,10 +15,11 @@ _PLAIN_CLASSES = range(_CHAR, 16)
 _COMPLEX = 0x800
 
 
-def check_outline(source: str, content: bytes) -> None:
-    """Raise unless every array has the parts that its class calls for, within the limits."""
+def check_outline(source: str, content: bytes) -> list[str]:
+    """The variables' names, if each has the parts that its class calls for, within the limits."""
     order = "<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">"
     unpacked = values = 0
+    names = []
     for kind, data in _elements(memoryview(content)[_HEADER:], order):
         variables = [(kind, data)]
         if kind == _COMPRESSED:
@@ -29,6 +30,15 @@ def check_outline(source: str, content: bytes) -> None:
             variables = list(_elements(memoryview(inflated), order))
         values += sum(_count_values(matrix, order) for _, matrix in variables)
         limits.require(source, values, limits.VALUES, so_far=True)
+        names += [_name(matrix, order) for _, matrix in variables if matrix]
+    return names
+
+
+def _name(matrix: memoryview, order: str) -> str:
+    """An object has no shape between its flags and its name."""
+    parts = [data for _, data in _elements(matrix, order)]
+    is_object = struct.unpack_from(f"{order}I", parts[0])[0] & 0xFF == _OPAQUE
+    return bytes(parts[1 if is_object else 2]).decode("latin-1")
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:

@@ -1,10 +1,11 @@
 """Named columns that remember where each cell came from, so that messages can point to it."""
 
 import difflib
+import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,6 +25,9 @@ class Table:
         source: the file, as messages name it.
         rows: the number of each row as a spreadsheet would show it. Empty rows are left out.
         delimiter: what separated the cells of a text file.
+        subtitles: the row under the header, where a logger states the physical units.
+        left_out: the names of what is not among the columns, each with the fault that kept it
+            out, or with "" if it was not asked for.
     """
 
     source: str
@@ -31,6 +35,19 @@ class Table:
     columns: Sequence[np.ndarray]
     rows: np.ndarray
     delimiter: str = ""
+    subtitles: Sequence[str] = ()
+    left_out: Mapping[str, str] = field(default_factory=dict)
+
+    def measure(self, column: int) -> str:
+        """The column's physical unit, from a remark such as [mV] or from the row under its name."""
+        remark = re.search(r"[(\[]([^()[\]]*)[)\]]$", self.header[column])
+        if remark and not re.fullmatch(r"[\d,: ]*", remark[1]):  # which is an index
+            return remark[1].strip()
+        return self.subtitles[column].strip("()[] ") if column < len(self.subtitles) else ""
+
+    def take(self, kept: np.ndarray) -> "Table":
+        """Only the rows that `kept` selects."""
+        return replace(self, columns=[cells[kept] for cells in self.columns], rows=self.rows[kept])
 
     def place(self, row: int, column: int) -> str:
         name = quoted(self.header[column]) if self.header[column] else column + 1

@@ -1,107 +1,83 @@
-"""The time column, which shows whether one row follows the other by exactly one sample."""
+"""The cells of a time column as seconds. Nothing here asks for an even sampling period."""
 
 import datetime
 import re
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ddjax.errors import InputError
-from ddjax.io.tables.numbers import MISSING, as_text, is_number, read_numbers
+from ddjax.io.tables.numbers import MISSING, is_number, read_numbers
 from ddjax.io.tables.table import TEXT, Table, key, quoted, warn
+from ddjax.io.tables.time_names import first_text, seconds_per_count
 
 JITTER = 0.25
-"""A step may differ from the sampling period by this share of it."""
+"""Two times count as one if they differ by at most this share of the sampling period."""
 
-_COUNTERS = ("k", "step", "sample", "index")
-# In order of trust: T may be a temperature, and a date may be the same in every row.
-_NAMES = ("time", "timestamp", "datetime", "t", "k", "step", "sample", "date", "index")
-_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6}
-_SECONDS |= {"ns": 1e-9, "min": 60.0, "h": 3600.0, "utc": 1.0}
-_NAME = re.compile(rf"({'|'.join(_NAMES)})(?:[_/(\[]({'|'.join(_SECONDS)})[)\]]?)?")
-_OTHER_UNIT = re.compile(r"(time|timestamp)[(\[](.*)[)\]]")
+_HOUR, _DAY = 3600, 86400
 _EPOCH = datetime.datetime(2000, 1, 1)
+_CLOCK = re.compile(r"(?:(\d{1,5}) days?,? )?(?:(\d{1,9}):)?(\d{1,9}):([0-5]?\d|60)([.,]\d+)?")
+_TIME_OF_DAY = re.compile(r"\d\d?:[\d:.,]+ ?([ap]\.?m\.?|z|[-+][\d:]+)?", re.IGNORECASE)
+
+Instants: TypeAlias = Float[np.ndarray, " rows"]
 
 
-class Timing(NamedTuple):
-    """Where a row does not follow the one above it, and the period in seconds if it is known."""
+class Times(NamedTuple):
+    """When each row was sampled.
 
-    breaks: Bool[np.ndarray, " steps"]
-    dt: float | None
+    Attributes:
+        elapsed: the time since `start`, with NaN where it is missing.
+        start: the first time on the column's own scale.
+        in_seconds: false for a count of samples, an unknown unit, or days that could be months.
+    """
 
-
-def is_time_name(name: str) -> bool:
-    return _name_and_unit(name) is not None
-
-
-def find_time_column(table: Table, taken: set[int]) -> int | None:
-    """The free column with the most telling name, or else one that holds dates."""
-    free = [column for column in range(len(table.header)) if column not in taken]
-    ranks = {}
-    for column in free:
-        if named := _name_and_unit(table.header[column]):
-            ranks[column] = _NAMES.index(named[0])
-        elif _holds_dates(table.columns[column]):
-            ranks[column] = _NAMES.index("datetime")
-    return min(ranks, key=ranks.__getitem__, default=None)
+    elapsed: Instants
+    start: float
+    in_seconds: bool = True
 
 
-def read_timing(table: Table, column: int | None) -> Timing:
-    if column is None:
-        return _untimed(table)
+def read_times(table: Table, column: int) -> Times:
     table = _with_date(table, column)
-    readings = _readings(table, column)
-    # Where 01/02 may be either day, a reading that runs evenly cannot do so by chance.
-    times = min(readings, key=lambda times: (_step_back(times) is not None, _breaks(times).sum()))
-    if (row := _step_back(times)) is not None:
-        raise InputError(
-            f"{table.place(row, column)}: time steps back or stands still at "
-            f"{quoted(as_text(table.columns[column][row]))}; rows must be in order of time, and "
-            "separate runs belong in separate files, listed under `logs` in a description"
-        )
-    breaks, steps = _breaks(times), np.diff(times)
-    if breaks.all():
-        raise InputError(f"{table.place(0, column)}: no two rows in a row have a time")
-    period = float(steps[~breaks].mean())
-    if breaks.any():
-        _report_gaps(table, column, breaks, steps / period)
-    name, unit = _name_and_unit(table.header[column]) or ("", "")
-    rivals = (other for other in readings if np.array_equal(_breaks(other), breaks))
-    agreed = all(np.allclose(np.diff(other)[~breaks], steps[~breaks]) for other in rivals)
-    known = agreed and name not in _COUNTERS and unit in _SECONDS
-    return Timing(breaks, period * _SECONDS[unit] if known else None)
+    cells = table.columns[column]
+    if cells.dtype.kind == "M":
+        start, second = cells[np.isnat(cells).argmin()], np.timedelta64(1, "s")
+        return Times((cells - start) / second, (start - np.datetime64(_EPOCH, "s")) / second)
+    if holds_numbers(cells):
+        scale = seconds_per_count(table, column)
+        counts = read_numbers(table, [column])[:, 0]
+        return _from_first(counts, scale or 1.0)._replace(in_seconds=scale is not None)
+    if _CLOCK.fullmatch(first_text(cells)):
+        return _clock(table, column)
+    times = _calendar(table, column)
+    if _TIME_OF_DAY.fullmatch(first_text(cells)):
+        return times._replace(elapsed=_carried(times.elapsed, _DAY))
+    return times
 
 
-def _name_and_unit(name: str) -> tuple[str, str] | None:
-    match = _NAME.fullmatch(key(name)) or _OTHER_UNIT.fullmatch(key(name))
-    return (match[1], match[2] or "") if match else None
+def holds_numbers(cells: np.ndarray) -> bool:
+    return cells.dtype.kind != "M" and is_number(first_text(cells) or "0")
 
 
-def _first_text(cells: np.ndarray) -> str:
-    if cells.dtype != TEXT:
-        return ""
-    return next((cell.strip() for cell in cells if cell.strip().lower() not in MISSING), "")
+def step_back(times: Instants) -> int | None:
+    """The first row whose time is not later than the one before it."""
+    known = np.flatnonzero(~np.isnan(times))
+    wrong = known[1:][times[known[1:]] <= times[known[:-1]]]
+    return int(wrong[0]) if wrong.size else None
 
 
-def _holds_dates(cells: np.ndarray) -> bool:
-    stamp = r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}[T ]+\d{1,2}:\d\d"
-    return cells.dtype.kind == "M" or re.match(stamp, _first_text(cells[:3])) is not None
+def usual_step(times: Instants) -> float:
+    steps = np.diff(times[~np.isnan(times)])
+    return float(np.median(steps)) if steps.size else np.nan
 
 
-def _untimed(table: Table) -> Timing:
-    """Without times, an empty row may stand for a lost sample."""
-    steps = np.diff(table.rows)
-    breaks = steps > min(steps.min(), 2)
-    if breaks.any():
-        warn(
-            f"{table.source}, row {table.rows[breaks.argmax()] + 1} is empty and there is no time "
-            f"column, so no transition is taken across it ({breaks.sum()} in all)"
-        )
-    return Timing(breaks, None)
+def _from_first(counts: Instants, scale: float = 1.0) -> Times:
+    start = counts[np.isnan(counts).argmin()]
+    with np.errstate(over="ignore"):
+        return Times((counts - start) * scale, start * scale)
 
 
 def _with_date(table: Table, column: int) -> Table:
@@ -109,32 +85,73 @@ def _with_date(table: Table, column: int) -> Table:
     dates = [
         cells
         for name, cells in zip(table.header, table.columns, strict=True)
-        if key(name) == "date"
+        if key(name) == "date" and cells.dtype == TEXT
     ]
-    if (
-        not dates
-        or dates[0].dtype != TEXT
-        or not re.match(r"\d\d?:", _first_text(table.columns[column]))
-    ):
+    if not dates or not _TIME_OF_DAY.fullmatch(first_text(table.columns[column])):
         return table
     columns = list(table.columns)
     columns[column] = np.strings.replace(dates[0], " 00:00:00", "") + " " + columns[column]
     return replace(table, columns=columns)
 
 
-def _readings(table: Table, column: int) -> list[Float[np.ndarray, " rows"]]:
-    """The times under each way to read them."""
-    cells = table.columns[column]
-    if cells.dtype.kind == "M":
-        return [(cells - cells[np.isnat(cells).argmin()]) / np.timedelta64(1, "s")]
-    first = _first_text(cells)
-    if not first or is_number(first):
-        return [read_numbers(table, [column])[:, 0]]
+def _clock(table: Table, column: int) -> Times:
+    """Times of day and durations, as 23:59:58.5, 05:10.0 or 12:30."""
+
+    def fields(text: str) -> list[float]:
+        if not (match := _CLOCK.fullmatch(text)):
+            raise ValueError(text)
+        return [float(part.replace(",", ".")) for part in match.groups("nan")]
+
+    parts = np.full((5, len(table.rows)), np.nan)
+    for row, parsed in _parsed(table, column, fields).items():
+        parts[:, row] = parsed
+    days, hours, _, _, fraction = np.nan_to_num(parts)
+    whole = days * _DAY + hours * _HOUR + parts[2] * 60 + parts[3]
+    cycle = _DAY
+    if np.isnan(parts[1]).all():
+        if np.isnan(parts[4]).all() and _counts_hours(table, column, parts[2]):
+            whole *= 60
+        else:
+            cycle = _HOUR
+    times = _from_first(_carried(whole, cycle) if np.nanmax(whole) <= cycle else whole)
+    first = fraction[np.isnan(whole).argmin()]
+    return Times(times.elapsed + (fraction - first), times.start + first)
+
+
+def _counts_hours(table: Table, column: int, leading: Instants) -> bool:
+    """Whether 12:30 is hours and minutes."""
+    if stated := re.search(r"\b(h+:m+|m+:s+)\b", table.measure(column).lower()):
+        return stated[1].startswith("h")
+    hours = bool(np.nanmax(leading) < 24)
+    taken, other = ("hh:mm", "mm:ss") if hours else ("mm:ss", "hh:mm")
+    warn(
+        f"{table.place(0, column)}: {quoted(first_text(table.columns[column]))} is taken as "
+        f"{taken}; if it is not, name the column 'time ({other})'"
+    )
+    return hours
+
+
+def _carried(times: Instants, cycle: int) -> Instants:
+    """A clock that falls back by more than half its cycle has passed midnight or the full hour."""
+    known = np.flatnonzero(~np.isnan(times))
+    turns = np.zeros(len(times))
+    turns[known[1:]] = np.diff(times[known]) < -cycle / 2
+    return times + cycle * turns.cumsum()
+
+
+def _calendar(table: Table, column: int) -> Times:
     try:
-        return [_dates(table, column, datetime.datetime.fromisoformat)]
+        return _dates(table, column, datetime.datetime.fromisoformat)
     except InputError:
-        orders = (False,) if re.match(r"\d{4}", first) else (False, True)
-        return [_dates(table, column, _date_parser(day_first)) for day_first in orders]
+        orders = (
+            (False,) if re.match(r"\d{4}", first_text(table.columns[column])) else (False, True)
+        )
+    readings = [_dates(table, column, _date_parser(day_first)) for day_first in orders]
+    # Where 01/02 may be either day, the wrong reading steps back or leaps by a month.
+    forward = [times for times in readings if not (np.diff(times.elapsed) < 0).any()] or readings
+    best = min(forward, key=lambda times: np.nanmax(times.elapsed))
+    agreed = all(np.isclose(usual_step(t.elapsed), usual_step(best.elapsed)) for t in forward)
+    return best._replace(in_seconds=agreed)
 
 
 def _date_parser(day_first: bool) -> Callable[[str], datetime.datetime]:
@@ -143,47 +160,27 @@ def _date_parser(day_first: bool) -> Callable[[str], datetime.datetime]:
     return lambda text: parser.parse(text[:100], default=_EPOCH, dayfirst=day_first)
 
 
-def _dates(
-    table: Table, column: int, parse: Callable[[str], datetime.datetime]
-) -> Float[np.ndarray, " rows"]:
-    times, start = np.full(len(table.rows), np.nan), None
+def _dates(table: Table, column: int, parse: Callable[[str], datetime.datetime]) -> Times:
+    def since_epoch(text: str) -> datetime.timedelta:
+        moment = parse(text)
+        return moment - _EPOCH.replace(tzinfo=moment.tzinfo and datetime.UTC)
+
     with warnings.catch_warnings(action="ignore"):  # about names of time zones
-        for row, cell in enumerate(table.columns[column].tolist()):
-            if cell.strip().lower() in MISSING:
-                continue
+        spans = _parsed(table, column, since_epoch)
+    start = next(iter(spans.values()))
+    elapsed = np.full(len(table.rows), np.nan)
+    elapsed[list(spans)] = [(span - start).total_seconds() for span in spans.values()]
+    return Times(elapsed, start.total_seconds())
+
+
+def _parsed(table: Table, column: int, parse: Callable[[str], Any]) -> dict[int, Any]:
+    """Each row that has a time."""
+    found = {}
+    for row, cell in enumerate(table.columns[column].tolist()):
+        if cell.strip().lower() not in MISSING:
             try:
-                moment = parse(cell.strip())
-                moment = moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)
-                start = start or moment
-                times[row] = (moment - start).total_seconds()
+                found[row] = parse(cell.strip())
             except (ValueError, ArithmeticError):
                 place = table.place(row, column)
                 raise InputError(f"{place}: {quoted(cell)} is not a time or a date") from None
-    return times
-
-
-def _step_back(times: Float[np.ndarray, " rows"]) -> int | None:
-    known = np.flatnonzero(~np.isnan(times))
-    wrong = known[1:][times[known[1:]] <= times[known[:-1]]]
-    return int(wrong[0]) if wrong.size else None
-
-
-def _breaks(times: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " steps"]:
-    steps = np.diff(times)
-    if np.isnan(steps).all():
-        return np.isnan(steps)
-    # The lower quartile is still one period in a log that has lost most of its samples.
-    period = np.nanquantile(steps, 0.25, method="lower")
-    period = np.median(steps[np.abs(steps - period) <= 2 * JITTER * abs(period)])
-    return ~(np.abs(steps - period) <= JITTER * period)
-
-
-def _report_gaps(table: Table, column: int, breaks: np.ndarray, periods: np.ndarray) -> None:
-    step = int(breaks.argmax())
-    cause = f"a gap in time, with a step of {periods[step]:.3g} sampling periods"
-    if np.isnan(periods[step]):
-        cause = "a time is missing here or in the row above"
-    elif periods[step] < 1:
-        cause = f"a step of only {periods[step]:.3g} sampling periods"
-    more = f", as are {breaks.sum() - 1} more like it" if breaks.sum() > 1 else ""
-    warn(f"{table.place(step + 1, column)}: {cause}; the transition across it is dropped{more}")
+    return found
