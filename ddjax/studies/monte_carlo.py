@@ -82,7 +82,7 @@ def collect(
         report(done, total)
         if not np.all(results.done[...]):
             finished = _execute(plan.jobs(results), plan.threads(), workers, scheduler)
-            with contextlib.closing(finished):
+            with contextlib.closing(finished), _saying_what_is_saved(store):
                 for job, outcomes in finished:
                     results.save(job, outcomes)
                     done += len(job.networks)

@@ -1,7 +1,7 @@
 """A study on disk as a Zarr group, from which an interrupted run resumes.
 
 Zarr replaces each file atomically, no file is shared by two blocks, and a block is marked as done
-last. So wherever a run stops, the store holds whole blocks, and parts that the next run overwrites.
+last. So wherever a run stops, the store holds whole blocks, and parts that the next run replaces.
 """
 
 import contextlib
@@ -17,14 +17,25 @@ import numpy as np
 import zarr
 
 from ddjax.errors import InputError
+from ddjax.studies.damage import chunk_files, survey
 from ddjax.studies.jobs import Job
 from ddjax.studies.layout import AXES, Column, Results, extent
+from ddjax.studies.settings import SEARCHES, sought
 from ddjax.studies.trial import Outcomes
 
 FORMAT = 1
 
 _KIND = "ddjax study"
 _DRAFTS = "*.partial"
+_ALWAYS = ("done", "certified", "audit", "margin", "unit_count")
+
+
+class _Files(zarr.storage.LocalStore):
+    """Zarr keeps out a second writer with hard links, which exFAT lacks. Here the lock does."""
+
+    async def set_if_not_exists(self, key: str, value: Any) -> None:
+        if not await self.exists(key):
+            await self.set(key, value)
 
 
 @dataclasses.dataclass
@@ -41,7 +52,7 @@ def open_store(
     path: str | os.PathLike[str], description: dict[str, Any], layout: dict[str, Column]
 ) -> Iterator[Results]:
     """The store of this study, new or as it was left, for this process alone to write."""
-    folder = Path(path)
+    folder = _folder(path)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and a study store is a folder")
     with contextlib.ExitStack() as stack:
@@ -54,12 +65,35 @@ def open_store(
 
 def read_store(path: str | os.PathLike[str]) -> Results:
     """The store of a finished study."""
-    group = _open_group(Path(path), "r")
-    arrays: dict[str, Any] = dict(group.arrays())
-    done = arrays.pop("done", None)
-    if done is None or not done[...].all():
-        raise InputError(f"the study in {path} is unfinished; run it again to resume")
-    return Results(dict(group.attrs), arrays, done)
+    folder = _folder(path)
+    group = _open_group(folder, "r")
+    description: dict[str, Any] = dict(group.attrs)
+    limits = [SEARCHES[name][1] for cell in description["cells"] for name in sought(cell)]
+    names = dict.fromkeys((*_ALWAYS, *description["keep"], *limits))
+    unfinished = InputError(f"the study in {folder} is unfinished; run it again to resume")
+    try:
+        arrays: dict[str, Any] = {name: group[name] for name in names}
+    except (KeyError, json.JSONDecodeError):
+        raise unfinished from None
+    marks = arrays.pop("done")
+    results = Results(description, arrays, marks)
+    done, damaged = survey(folder, results)
+    if damaged.any():
+        raise InputError(
+            f"the store {folder} has lost files, or parts of them, in {damaged.sum()} of its "
+            f"{damaged.size} blocks; run the study again to compute those anew"
+        )
+    if not done.all():
+        raise unfinished
+    return results
+
+
+def _folder(path: str | os.PathLike[str]) -> Path:
+    """The one meaning of a store's name. Zarr and xarray would each read their own into it."""
+    if "://" in os.fspath(path):
+        raise InputError(f"a study store is a folder on this machine, not an address like {path}")
+    # Path.expanduser fails on a name like ~draft, which is no user's home.
+    return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111
 
 
 @contextlib.contextmanager
@@ -76,20 +110,31 @@ def _writing(path: Path) -> Iterator[None]:
 def _prepare(folder: Path, description: dict[str, Any], layout: dict[str, Column]) -> Results:
     wanted = json.loads(json.dumps({"kind": _KIND, "format": FORMAT} | description))
     if all(entry.match(_DRAFTS) for entry in folder.iterdir()):
-        zarr.create_group(folder, zarr_format=3, attributes=wanted)
+        zarr.create_group(_Files(folder), zarr_format=3, attributes=wanted)
     group = _open_group(folder, "r+")
     stored: dict[str, Any] = dict(group.attrs)
     _require_same(folder, stored, wanted, ("networks", "cells", "family", "solvers", "keep"))
     for draft in list(folder.rglob(_DRAFTS)):
         draft.unlink()
+    for name in ("done", *layout):
+        try:
+            group.get(name)
+        except json.JSONDecodeError:
+            (folder / name / "zarr.json").unlink()  # it follows from the settings
     front, blocks = extent(stored)
     arrays = {
         name: _array(group, name, column, front, stored["block"]) for name, column in layout.items()
     }
-    done = _array(group, "done", Column("bool", False), blocks, 1, "block")
-    if not done[...].all():
+    marks = _array(group, "done", Column("bool", False), blocks, 1, "block")
+    store = _Store(stored, arrays, marks, folder)
+    done, damaged = survey(folder, store)
+    if not (whole := done & ~damaged).all():
         _require_same(folder, stored, wanted, ("versions",))
-    return _Store(stored, arrays, done, folder)
+        for name in ("done", *arrays):
+            for place, path in chunk_files(folder / name):
+                if not whole[place]:
+                    path.unlink()
+    return store
 
 
 def _array(
@@ -112,7 +157,7 @@ def _array(
 
 def _open_group(folder: Path, mode: Any) -> zarr.Group:
     try:
-        group = zarr.open_group(folder, mode=mode, zarr_format=3)
+        group = zarr.open_group(_Files(folder, read_only=mode == "r"), mode=mode, zarr_format=3)
     except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
         group = None
     if group is None or group.attrs.get("kind") != _KIND:

@@ -1,5 +1,7 @@
 import errno
 import json
+import os
+import shutil
 
 import pytest
 import xarray
@@ -114,6 +116,56 @@ def test_a_folder_with_other_files_is_left_alone(tmp_path):
     with pytest.raises(InputError, match="not a study store"):
         load_study(tmp_path / "missing")
     assert list(tmp_path.iterdir()) == [tmp_path / "thesis.tex"]
+
+
+@pytest.mark.parametrize("name", ["~/b", "run::1", "~draft"])
+def test_a_name_means_one_folder(tmp_path, monkeypatch, unbroken, name):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    xarray.testing.assert_identical(run_study(Study(**SETTINGS), store=name), unbroken)
+    folder = tmp_path / name.replace("~/", "home/")
+    assert list(tmp_path.rglob("done")) == [folder / "done"]
+    xarray.testing.assert_identical(load_study(folder), unbroken)
+
+
+def test_an_address_is_no_store(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match="not an address"):
+        run_study(Study(**SETTINGS), store="memory://study")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_store_needs_no_hard_links(tmp_path, monkeypatch, unbroken):
+    def refuse(*_, **__):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    monkeypatch.setattr(os, "link", refuse)
+    xarray.testing.assert_identical(run_study(Study(**SETTINGS), store=tmp_path), unbroken)
+
+
+def test_lost_files_are_noticed_and_computed_anew(tmp_path):
+    # The second cell certifies nothing, so Zarr rightly writes no file for most of its outcomes.
+    grid = {"units": 6, "extra_edges": 2, "loads": "constant-power", "noise": [1e-4, 1e-1]}
+    options = {"keep": ["radius", "cost", "gain"], "chunk": 2, "store": tmp_path}
+    study = Study(3, **grid)
+    whole = run_study(study, **options).load()
+    assert whole.certified.values.tolist() == [[True] * 3, [False] * 3]
+
+    def assert_mended():
+        with pytest.raises(InputError, match=r"run (it|the study) again"):
+            load_study(tmp_path)
+        xarray.testing.assert_identical(run_study(study, **options).load(), whole)
+
+    for name in ("certified", "audit", "margin", "unit_count", "radius", "cost", "gain", "done"):
+        path = max(path for path in (tmp_path / name / "c").rglob("*") if path.is_file())
+        path.unlink()
+        assert_mended()
+        os.truncate(path, 0 if name == "gain" else path.stat().st_size // 2)
+        assert_mended()
+    shutil.rmtree(tmp_path / "audit")
+    assert_mended()
+    os.truncate(tmp_path / "margin" / "zarr.json", 10)
+    assert_mended()
 
 
 def test_a_newer_format_is_refused(unfinished):
