@@ -34,6 +34,7 @@ def instruction_sets() -> dict[str, tuple[int, list[str]]]:
 
 def build(target: Path) -> None:
     """Raises OSError without a compiler, and CalledProcessError if it fails."""
+    target.unlink(missing_ok=True)  # a kernel of older source must not outlive a failed build
     compiler = shlex.split(os.environ.get("CXX", "c++"))
     jaxlib = importlib.util.find_spec("jaxlib")
     if jaxlib is None or jaxlib.origin is None:
@@ -53,7 +54,7 @@ def build(target: Path) -> None:
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             list(pool.map(lambda name: run("-c", *units[name], "-o", objects[name]), units))
         run("-shared", *objects.values(), "-o", f"{folder}/{LIBRARY}")
-        Path(folder, LIBRARY).replace(target)  # a running program keeps the library it has loaded
+        Path(folder, LIBRARY).replace(target)  # nobody can load half a library
 
 
 if __name__ == "__main__":

@@ -2,12 +2,15 @@
 
 import json
 import os
+import runpy
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -38,3 +41,22 @@ def test_the_main_job_from_a_wheel(tmp_path, compiler, solver):
     stored = json.loads((tmp_path / "design.json").read_text())
     assert (stored["certified"], stored["solver"]) == (True, solver)
     ddjax("verify", "design.json", *files)
+
+
+def test_a_failed_build_leaves_no_older_kernel(tmp_path, monkeypatch):
+    monkeypatch.setenv("CXX", "false")
+    (tmp_path / "libddjax.so").write_text("built from older source")
+    with pytest.raises(subprocess.CalledProcessError):
+        runpy.run_path(str(ROOT / "scripts" / "build_kernel.py"))["build"](tmp_path / "libddjax.so")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("python", ["3.11", "3.14", "3.15", "3.16"])
+def test_each_python_builds_with_one_jaxlib_that_exists_for_it(python):
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["build-system"]["requires"]
+    (jaxlib,) = (
+        need
+        for need in map(Requirement, listed)
+        if need.name == "jaxlib" and need.marker.evaluate({"python_version": python})
+    )
+    assert (jaxlib.specifier == "==0.10.2") == (python < "3.15")  # its wheels end at 3.14
