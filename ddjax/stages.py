@@ -11,8 +11,11 @@ import functools
 import hashlib
 import os
 import pickle
+import re
 import tempfile
 import threading
+import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +28,9 @@ from jax import export
 
 from ddjax.native.library import TARGETS
 from ddjax.precision import is_traced
+
+_PACKAGE = Path(__file__).parent
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
 _folder: Path | None = None
 
@@ -45,6 +51,34 @@ def stored_in(folder: Path | None) -> Iterator[None]:
         yield
     finally:
         _folder = before
+
+
+def heal_compilation_cache() -> None:
+    """From now on, drop a truncated entry when JAX warns of it, since JAX never replaces one.
+
+    A cache that cannot be read or written costs time and nothing else, so no warning is shown.
+    """
+    show = warnings.showwarning
+
+    def heal_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if unreadable := _UNREADABLE.match(str(message)):
+            _drop_truncated(unreadable[1])
+        else:
+            show(message, *details, **more)
+
+    warnings.showwarning = heal_or_show
+    warnings.filterwarnings("ignore", message=".*persistent compilation cache")
+    warnings.filterwarnings("always", message=_UNREADABLE.pattern)
+
+
+def _drop_truncated(program: str) -> None:
+    """Where JAX packs with Zstandard, all entries of this name go, and are compiled once more."""
+    for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{program}-*-cache"):
+        with contextlib.suppress(OSError):
+            try:
+                zlib.decompress(path.read_bytes())
+            except zlib.error:
+                path.unlink()
 
 
 def stage(function: Callable[..., Any], dynamic: int | None = None) -> Callable[..., Any]:
@@ -80,7 +114,12 @@ def _from_store(function: Callable[..., Any], signature: _Signature) -> Callable
     name = (function.__module__, function.__qualname__)
     key = pickle.dumps((name, structure, repr(types), static, platform, _environment()))
     path = folder / _digest(key).decode()
-    content = _read(path) or _write(path, _trace(function, signature))
+    content = _read(path)
+    if content is None:
+        content = _trace(function, signature)
+        # After an edit or an upgrade, the trace may be of other code than the key names.
+        if _source() == _IMPORTED_SOURCE:
+            _write(path, content)
     program, outputs = pickle.loads(content)
     run, output_structure = jax.jit(export.deserialize(program).call), jax.tree.structure(outputs)
 
@@ -112,23 +151,34 @@ def _read(path: Path) -> bytes | None:
     return None
 
 
-def _write(path: Path, content: bytes) -> bytes:
+def _write(path: Path, content: bytes) -> None:
     """A store that cannot be written costs time and nothing else."""
     with contextlib.suppress(OSError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(_digest(content) + b"\n" + content)
-        Path(file.name).replace(path)
-    return content
+        with tempfile.TemporaryDirectory(dir=path.parent) as drafts:
+            draft = Path(drafts, path.name)
+            draft.write_bytes(_digest(content) + b"\n" + content)
+            draft.replace(path)
 
 
 def _digest(content: bytes) -> bytes:
     return hashlib.sha256(content).hexdigest().encode()
 
 
+def _source() -> bytes:
+    files = []
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        with contextlib.suppress(OSError):  # such as an editor's lock, which links to nothing
+            files.append(path.read_bytes())
+    return _digest(b"".join(files))
+
+
+# The command line imports this module before any code that a stage runs.
+_IMPORTED_SOURCE = _source()
+
+
 @functools.cache
 def _environment() -> tuple[Any, ...]:
-    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     versions = [library.__version__ for library in (jax, jaxlib, eqx, np)]
     settings = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
-    return _digest(source), versions, settings, jax.default_backend()
+    return _IMPORTED_SOURCE, versions, settings, jax.default_backend()

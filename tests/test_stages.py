@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -40,6 +44,37 @@ def test_a_damaged_or_unwritable_store_only_costs_time(run, tmp_path):
     entry.write_bytes(entry.read_bytes()[:-50])
     assert [run(3.0), run(3.0)] == [True, False]
     assert [run(3.0, folder=entry / "below-a-file") for _ in range(2)] == [True, True]
+
+
+def test_nothing_is_stored_once_the_source_has_changed(run, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        (tmp_path / "edited.py").write_text("changed = True")
+        patch.setattr(stages, "_PACKAGE", tmp_path)
+        stages._environment.cache_clear()
+        assert [run(3.0), run(3.0)] == [True, True]
+    assert [run(3.0), run(3.0)] == [True, False]
+
+
+COMPILE = """
+import ddjax.cli, ddjax.cli.example, jax
+ddjax.cli.example.run = lambda _: print(*(jax.jit(lambda x: x + n)(1.0) for n in (1, 2)))
+ddjax.cli.main(["example", "unused"])
+"""
+
+
+def test_a_truncated_entry_of_the_compilation_cache_is_replaced(tmp_path):
+    def compile_and_list():
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+        done = subprocess.run([sys.executable, "-c", COMPILE], env=environment, capture_output=True)
+        assert (done.stdout, done.stderr) == (b"2.0 3.0\n", b"")
+        return sorted(tmp_path.glob("*-cache"))
+
+    entries = compile_and_list()
+    assert len(entries) == 2
+    for entry in entries:
+        os.truncate(entry, 100)
+    assert compile_and_list() == entries
+    assert all(entry.stat().st_size > 100 for entry in entries)
 
 
 def test_a_stage_can_be_differentiated_while_the_store_is_on(tmp_path):

@@ -12,6 +12,7 @@ from typing import Any
 
 from ddjax.cli.terminal import report, tolerate_any_script
 from ddjax.errors import DdjaxError
+from ddjax.native.cores import core_count, usable_cores
 
 COMMANDS = {
     "example": "write a simulated log to try the other commands on",
@@ -56,10 +57,11 @@ def _run(argv: Sequence[str] | None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     _set_up_jax()
+    from ddjax.stages import heal_compilation_cache
+
     with _stored_traces(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
-        # A cache that cannot be read or written costs time and nothing else.
-        warnings.filterwarnings("ignore", message=".*persistent compilation cache")
+        heal_compilation_cache()
         return args.run(args)
 
 
@@ -96,6 +98,8 @@ class _Version(argparse.Action):
 def _set_up_jax() -> None:
     # OpenBLAS's idle threads spin, and take the cores from XLA's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if core_count() < len(usable_cores()):  # XLA overlooks a CPU quota
+        os.environ.setdefault("PJRT_NPROC", str(core_count()))
     import jax
 
     jax.config.update("jax_enable_x64", True)

@@ -1,6 +1,8 @@
 // The kernels as XLA custom calls: choose the instruction set, and share the batch among the cores.
 #include <algorithm>
+#include <atomic>
 #include <cstdlib>
+#include <limits>
 #include <string_view>
 #include <thread>
 #include <vector>
@@ -47,6 +49,20 @@ std::int64_t cores() {
   return std::max(1u, std::thread::hardware_concurrency());
 }
 
+// The most threads for one call. library.py sets it from the CPU quota and the jobs under way.
+std::atomic<std::int64_t> thread_limit{std::numeric_limits<std::int64_t>::max()};
+
+// The helpers of all calls together. With one caller they fill the cores, and never more.
+std::atomic<std::int64_t> helpers_at_work{0};
+
+std::int64_t reserve_helpers(std::int64_t wanted, std::int64_t most) {
+  std::int64_t before = helpers_at_work, granted;
+  do {
+    granted = std::max<std::int64_t>(0, std::min(wanted, most - before));
+  } while (!helpers_at_work.compare_exchange_weak(before, before + granted));
+  return granted;
+}
+
 // Starting a thread pays off from this many input numbers for the solver, and for a regression.
 constexpr std::int64_t kSolveGrain = 4'000, kRegressGrain = 200'000;
 
@@ -63,15 +79,18 @@ ffi::Error run(void (*kernel)(const Job&, Queue&), const Job& job, std::int64_t 
       out_of_memory = true;
     }
   };
-  const std::int64_t threads = std::min({cores(), grains, (problems - 1) / kernels().lanes + 1});
+  const std::int64_t threads =
+      std::min({thread_limit.load(), grains, (problems - 1) / kernels().lanes + 1});
+  const std::int64_t reserved = reserve_helpers(threads - 1, cores() - 1);
   std::vector<std::thread> helpers;
   try {
-    for (std::int64_t i = 1; i < threads; ++i) helpers.emplace_back(work);
+    for (std::int64_t i = 0; i < reserved; ++i) helpers.emplace_back(work);
   } catch (const std::exception&) {
     // Fewer threads empty the same queue.
   }
   work();
   for (std::thread& helper : helpers) helper.join();
+  helpers_at_work -= reserved;
   if (!out_of_memory) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "ddjax's native kernel ran out of memory");
 }
@@ -153,6 +172,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_regress, ddjax::regress,
                                   .Ret<ddjax::Input>()
                                   .Attr<double>("dependent")
                                   .Attr<double>("largest"));
+
+extern "C" void ddjax_limit_threads(int most) { ddjax::thread_limit = most; }
 
 extern "C" const char* ddjax_instruction_set() { return ddjax::kernels().name; }
 

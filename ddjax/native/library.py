@@ -1,13 +1,21 @@
 """Load the compiled kernels and register them with XLA."""
 
+import contextlib
 import ctypes
 import functools
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 
+from ddjax.native.cores import core_count
+
 PATH = Path(__file__).with_name("libddjax.so")
 TARGETS = ("ddjax_solve", "ddjax_regress")
+
+_sharers = 0
+_sharing = threading.Lock()
 
 
 @functools.cache
@@ -21,7 +29,30 @@ def _load() -> ctypes.CDLL | str:
     except (OSError, AttributeError, RuntimeError) as error:
         return f"the native kernel could not be loaded ({error})"
     library.ddjax_instruction_set.restype = ctypes.c_char_p
+    _limit_threads(library)
     return library
+
+
+def _limit_threads(library: ctypes.CDLL | str) -> None:
+    if limit := getattr(library, "ddjax_limit_threads", None):
+        limit(max(1, core_count() // max(1, _sharers)))
+
+
+@contextlib.contextmanager
+def sharing_cores() -> Iterator[None]:
+    """The threads within this context split the cores evenly among their calls of the kernels."""
+
+    def count(change: int) -> None:
+        global _sharers
+        with _sharing:
+            _sharers += change
+            _limit_threads(_load())
+
+    count(1)
+    try:
+        yield
+    finally:
+        count(-1)
 
 
 def why_unavailable() -> str | None:

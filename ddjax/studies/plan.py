@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from ddjax.errors import InputError, require_choice
+from ddjax.native.cores import core_count
 from ddjax.plants.audit import DENSE_STATES
 from ddjax.precision import in_float64
-from ddjax.studies.jobs import Job, usable_cores
+from ddjax.studies.jobs import Job
 from ddjax.studies.layout import EXTRAS, Results, versions
 from ddjax.studies.settings import Cell, Family, Study
 from ddjax.studies.trial import Trial
@@ -78,7 +79,7 @@ class Plan:
             return 1
         cells = zip(self.study.cells, self.chunks, strict=True)
         largest = max(chunk * _work(self.study, cell) for cell, chunk in cells)
-        return max(1, min(len(usable_cores()), _WORK_AT_ONCE // largest))
+        return max(1, min(core_count(), _WORK_AT_ONCE // largest))
 
     def _block(self) -> int:
         """Whole chunks, and few enough that a small study still has a job for every core."""
