@@ -4,18 +4,21 @@ import contextlib
 import dataclasses
 import functools
 import logging
-import os
 import pickle
 import signal
+import time
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from typing import Any, TypeAlias
 
 import jax
 
 from ddjax.errors import UnavailableError
+from ddjax.native.cores import confine, core_count, usable_cores
 from ddjax.sdp.solvers import choose_solver
-from ddjax.studies.jobs import Finished, Job, run_job, stream, usable_cores
+from ddjax.stages import heal_compilation_cache
+from ddjax.studies.jobs import ClusterLost, Finished, Job, run_job, stream
 from ddjax.studies.layout import versions
 from ddjax.studies.trial import Outcomes
 
@@ -26,8 +29,11 @@ try:
 except ImportError:
     raise UnavailableError("a cluster needs Dask: pip install 'dask[distributed]'") from None
 
-_PATIENCE = 30  # seconds to wait for a scheduler, and for its first worker
+_PATIENCE = 30  # seconds to wait for a scheduler, and for a worker while it has none
 _JOBS_PER_THREAD = 4
+
+Share: TypeAlias = tuple[list[int], int]
+"""The cores of a worker, and how many of them it may keep busy."""
 
 # Jobs of one cell must find the same function on a worker, or each would be compiled anew.
 _load_family = functools.lru_cache(maxsize=16)(pickle.loads)
@@ -35,16 +41,15 @@ _load_family = functools.lru_cache(maxsize=16)(pickle.loads)
 
 def run_on_workers(jobs: Iterable[Job], workers: int) -> Finished:
     """On a new cluster on this machine, whose workers each have cores of their own."""
-    cores = usable_cores()
-    if workers > len(cores):
+    cores, count = usable_cores(), core_count()
+    if workers > count:
         warnings.warn(
-            f"starting {len(cores)} workers instead of {workers}, one for each core", stacklevel=2
+            f"starting {count} workers instead of {workers}, one for each core", stacklevel=2
         )
-        workers = len(cores)
-    shares = [cores[first::workers] for first in range(workers)]
+        workers = count
+    shares = [(cores[i::workers], len(range(i, count, workers))) for i in range(workers)]
     with _local_cluster(workers) as cluster, distributed.Client(cluster) as client:
-        # Ctrl-C reaches every process of the terminal. This one alone answers, and ends the others.
-        client.run(_ignore_interrupts)
+        client.run(_prepare_worker)
         yield from _run(client, jobs, shares)
 
 
@@ -56,12 +61,26 @@ def run_on_scheduler(jobs: Iterable[Job], address: str) -> Finished:
         client = distributed.Client(address, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise UnavailableError(f"cannot reach a Dask scheduler at {address}: {error}") from None
-    with client, client.as_current():
+    with _closing_quietly(client), client.as_current():
         try:
             client.wait_for_workers(1, timeout=_PATIENCE)
         except TimeoutError:
             raise UnavailableError(f"the Dask scheduler at {address} has no workers") from None
         yield from _run(client, jobs, None)
+
+
+@contextlib.contextmanager
+def _closing_quietly(client: Any) -> Iterator[None]:
+    """A client that has lost its scheduler logs tracebacks as it closes."""
+    try:
+        yield
+    finally:
+        log = logging.getLogger("distributed.client")
+        before, log.disabled = log.disabled, True
+        try:
+            client.close()
+        finally:
+            log.disabled = before
 
 
 @contextlib.contextmanager
@@ -90,26 +109,64 @@ def _local_cluster(workers: int) -> Iterator[Any]:
         yield cluster
 
 
-def _run(client: Any, jobs: Iterable[Job], shares: list[list[int]] | None) -> Finished:
+def _run(client: Any, jobs: Iterable[Job], shares: list[Share] | None) -> Finished:
     def submit(job: Job) -> Any:
         family = cloudpickle.dumps(job.trial.family)
         return client.submit(_serve, expected, family, cloudpickle.dumps(job), shares, pure=False)
 
+    def wait(running: list[Any], return_when: str) -> Any:
+        return _patiently(client, lambda: distributed.wait(running, _PATIENCE / 10, return_when))
+
+    def result(future: Any) -> Outcomes:
+        if future.status == "error":
+            return future.result()
+        # Outcomes stay on their worker until now, and are lost with it.
+        return _patiently(client, lambda: future.result(_PATIENCE))
+
     expected = versions()
-    window = _JOBS_PER_THREAD * max(sum(client.nthreads().values()), len(shares or [0]))
     try:
-        yield from stream(jobs, submit, distributed.wait, window)
-    except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
-        raise UnavailableError(f"the cluster lost a job for good: {error}") from None
+        window = _JOBS_PER_THREAD * max(_threads(client), len(shares or [0]))
+        yield from stream(jobs, submit, wait, window, result)
+    except distributed.KilledWorker:
+        raise ClusterLost(
+            "several workers died on one job, which may need more memory than they have"
+        ) from None
+    except (CancelledError, OSError, distributed.client.ClosedClientError) as error:
+        _threads(client)
+        if isinstance(error, OSError):
+            raise
+        raise ClusterLost("the Dask scheduler cancelled the study's jobs") from None
+
+
+def _patiently(client: Any, attempt: Callable[[], Any]) -> Any:
+    """Repeat an attempt that times out, for as long as the cluster can still work."""
+    while True:
+        with contextlib.suppress(TimeoutError):
+            return attempt()
+        deadline = time.monotonic() + _PATIENCE
+        if not _threads(client):
+            warnings.warn(f"the cluster has no worker left; waiting {_PATIENCE} s", stacklevel=2)
+        while not _threads(client):
+            if time.monotonic() > deadline:
+                raise ClusterLost("the Dask cluster lost its last worker, and no other has joined")
+            time.sleep(_PATIENCE / 100)
+
+
+def _threads(client: Any) -> int:
+    """Those of all workers together, if the scheduler still answers."""
+    if client.status == "running":
+        with contextlib.suppress(OSError, CancelledError):
+            return sum(client.nthreads(callback_timeout=_PATIENCE).values())
+    raise ClusterLost("the connection to the Dask scheduler was lost")
 
 
 def _serve(
-    expected: dict[str, str], family: bytes, job: bytes, shares: list[list[int]] | None
+    expected: dict[str, str], family: bytes, job: bytes, shares: list[Share] | None
 ) -> Outcomes:
     if versions() != expected:
         raise UnavailableError(f"a worker has {versions()}, but the study needs {expected}")
     if shares is not None:
-        _confine(shares[distributed.get_worker().name])
+        confine(*shares[distributed.get_worker().name])
     work: Job = pickle.loads(job)
     if choose_solver(work.trial.solver).name != work.trial.solver:
         raise UnavailableError(f"a worker lacks the solver {work.trial.solver}; choose jax")
@@ -117,12 +174,7 @@ def _serve(
     return run_job(work._replace(trial=trial))
 
 
-def _ignore_interrupts() -> None:
+def _prepare_worker() -> None:
+    # Ctrl-C reaches every process of the terminal. The first alone answers, and ends the others.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def _confine(cores: list[int]) -> None:
-    """XLA's threads start with the first job, and take their number and place from this one."""
-    os.environ["PJRT_NPROC"] = str(len(cores))
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, cores)
+    heal_compilation_cache()

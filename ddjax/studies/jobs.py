@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import os
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
@@ -14,6 +13,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ddjax.errors import UnavailableError
+from ddjax.native import library
+from ddjax.native.cores import usable_cores as usable_cores
 from ddjax.plants.audit import Verdict, audit
 from ddjax.precision import in_float64
 from ddjax.studies.trial import Indices, Outcomes, Trial
@@ -33,10 +34,8 @@ class Job(NamedTuple):
 Finished: TypeAlias = Generator[tuple[Job, Outcomes]]
 
 
-def usable_cores() -> list[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return sorted(os.sched_getaffinity(0))
-    return list(range(os.cpu_count() or 1))
+class ClusterLost(UnavailableError):
+    """The cluster failed while the study ran."""
 
 
 def find_devices(platform: str | None) -> tuple[Any, ...]:
@@ -50,6 +49,7 @@ def find_devices(platform: str | None) -> tuple[Any, ...]:
 
 
 @in_float64
+@library.sharing_cores()
 def run_job(job: Job, abandoned: threading.Event | None = None) -> Outcomes:
     devices = find_devices(job.trial.platform)[: None if job.trial.traceable else 1]
     size = job.chunk * len(devices)
@@ -119,7 +119,11 @@ def run_in_threads(jobs: Iterable[Job], threads: int) -> Finished:
 
 
 def stream(
-    jobs: Iterable[Job], submit: Callable[[Job], Any], wait: Callable[..., Any], window: int
+    jobs: Iterable[Job],
+    submit: Callable[[Job], Any],
+    wait: Callable[..., Any],
+    window: int,
+    result: Callable[[Any], Outcomes] = futures.Future.result,
 ) -> Iterator[tuple[Job, Outcomes]]:
     """Each job as it finishes. No more than `window` are under way, which keeps memory flat."""
     waiting = iter(jobs)
@@ -130,4 +134,4 @@ def stream(
         if not running:
             return
         for future in wait(list(running), return_when="FIRST_COMPLETED").done:
-            yield running.pop(future), future.result()
+            yield running.pop(future), result(future)

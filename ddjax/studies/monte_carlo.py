@@ -2,13 +2,13 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ddjax.errors import InputError, require_choice
-from ddjax.studies.jobs import Finished, Job, find_devices, run_in_threads
+from ddjax.errors import InputError, UnavailableError, require_choice
+from ddjax.studies.jobs import ClusterLost, Finished, Job, find_devices, run_in_threads
 from ddjax.studies.layout import Results, columns
 from ddjax.studies.plan import Plan
 from ddjax.studies.settings import Study
@@ -58,7 +58,7 @@ def load_study(store: Folder) -> "xarray.Dataset":
     from ddjax.studies.store import read_store
 
     results = read_store(store)
-    lazy = xarray.open_zarr(os.fspath(store), chunks=None, consolidated=False)
+    lazy = xarray.open_zarr(results.done.store, chunks=None, consolidated=False)
     return as_dataset(results, lazy.get("gain"))
 
 
@@ -88,6 +88,17 @@ def collect(
                     done += len(job.networks)
                     report(done, total)
     return results
+
+
+@contextlib.contextmanager
+def _saying_what_is_saved(store: Folder | None) -> Iterator[None]:
+    try:
+        yield
+    except ClusterLost as error:
+        advice = f"What was finished is in the store {store}; run the study again to resume"
+        if store is None:
+            advice = "Nothing was saved; a study that is given a store resumes where it stopped"
+        raise UnavailableError(f"{error}. {advice}") from None
 
 
 def _check_resources(chunk: Any, workers: Any, scheduler: str | None) -> None:

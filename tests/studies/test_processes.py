@@ -1,5 +1,7 @@
 """Studies that span processes: a kill, several devices, and Dask clusters on loopback."""
 
+import contextlib
+import json
 import os
 import signal
 import socket
@@ -14,8 +16,8 @@ import pytest
 import xarray
 
 from ddjax.errors import UnavailableError
+from ddjax.native.cores import core_count
 from ddjax.plants.microgrid import microgrid
-from ddjax.studies.jobs import usable_cores
 from ddjax.studies.monte_carlo import load_study, run_study
 from ddjax.studies.settings import Study
 
@@ -59,7 +61,7 @@ def test_three_devices_give_the_same_verdicts(tmp_path, expected):
     np.testing.assert_allclose(found.margin, expected.margin, atol=1e-8)
 
 
-@pytest.mark.skipif(sys.platform != "linux" or len(usable_cores()) < 2, reason="needs two cores")
+@pytest.mark.skipif(sys.platform != "linux" or core_count() < 2, reason="needs two cores")
 def test_local_workers_have_cores_of_their_own_and_one_may_die(expected):
     seen = []
 
@@ -103,6 +105,47 @@ def test_a_running_cluster_is_joined_and_left_running(tmp_path, monkeypatch):
     np.testing.assert_allclose(result.margin, run_study(Study(100)).margin, atol=1e-8)
     # For its shape, for its fingerprint, and once for all five jobs.
     assert (tmp_path / "traces").read_text().count("traced") == 3
+
+
+@contextlib.contextmanager
+def dask_process(role, *arguments):
+    loopback = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+    command = [sys.executable, "-m", "dask", role, *loopback, *arguments]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.mark.filterwarnings("ignore:the cluster has no worker left")
+def test_a_lost_worker_and_a_lost_scheduler_are_named_and_the_store_resumes(
+    tmp_path, monkeypatch, expected
+):
+    contact, store, counts = tmp_path / "scheduler.json", tmp_path / "store", []
+
+    def run_and_kill(process, message):
+        def kill_after_one_job(done, _):
+            seen.append(done)
+            if len(seen) == 2:
+                patch.setattr(cluster, "_PATIENCE", 3)
+                process.kill()
+
+        seen, address = [], json.loads(contact.read_text())["address"]
+        with monkeypatch.context() as patch, pytest.raises(UnavailableError, match=message):
+            run_study(STUDY, scheduler=address, store=store, progress=kill_after_one_job)
+        counts.extend([seen[0], seen[-1]])
+
+    worker = ["worker", f"--scheduler-file={contact}", "--no-nanny", "--nthreads=1"]
+    with dask_process("scheduler", "--port=0", f"--scheduler-file={contact}") as scheduler:
+        while scheduler.poll() is None and not (contact.exists() and contact.stat().st_size):
+            time.sleep(0.05)
+        with dask_process(*worker) as only:
+            run_and_kill(only, r"lost its last worker.*in the store.*resume")
+        with dask_process(*worker):
+            run_and_kill(scheduler, r"scheduler was lost.*in the store.*resume")
+    assert 0 == counts[0] < counts[1] == counts[2] < counts[3] < STUDY.networks
+    xarray.testing.assert_identical(run_study(STUDY, store=store), expected)
 
 
 def test_a_scheduler_that_does_not_answer_is_a_clear_error(monkeypatch):
