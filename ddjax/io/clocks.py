@@ -19,7 +19,14 @@ from ddjax.io.tables.time_names import (
     name_and_unit,
     words,
 )
-from ddjax.io.tables.times import JITTER, Times, holds_numbers, read_times, usual_step
+from ddjax.io.tables.times import (
+    JITTER,
+    Times,
+    holds_numbers,
+    may_count_days,
+    read_times,
+    usual_step,
+)
 
 _ROUNDING = 1e-3
 _OWN_TIME = ("t", "time", "times", "timestamp", "tout")
@@ -37,6 +44,12 @@ def read_clock(
         _report_no_time(table, free)
         return None
     times, title = read_times(table, column), table.header[column]
+    if may_count_days(table, column, times):
+        warn(
+            f"{table.place(0, column)}: the times may be a spreadsheet's days, so the period is "
+            "not known; format them as dates, or name the column 'time (s)' if they are seconds"
+        )
+        times = times._replace(in_seconds=False)
     copies = [other for other in free if table.header[other] == title]
     numbered = re.compile(rf"{re.escape(title.rstrip('0123456789._ '))}[._ ]?\d+")
     own += [i for i in free if numbered.fullmatch(table.header[i]) and _runs_forward(table, i)]
@@ -54,7 +67,9 @@ def _most_telling(table: Table, free: list[int], own: list[int]) -> int | None:
             ranks[column] = NAMES.index(named[0])
         elif holds_dates(cells):
             ranks[column] = NAMES.index("datetime")
-        elif column == 0 and measure in (*SECONDS, "sequence") and _runs_forward(table, column):
+        elif measure == "sequence" or (
+            column == 0 and measure in SECONDS and _runs_forward(table, 0)
+        ):
             ranks.setdefault(column, len(NAMES))
     return min(ranks, key=ranks.__getitem__, default=None)
 

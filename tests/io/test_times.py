@@ -87,6 +87,12 @@ def test_an_oscilloscopes_second_row_tells_the_time(read, title, unit, period):
         assert read((title, [unit, *STEPS]), rows=rows) == pytest.approx(period)
 
 
+def test_a_spreadsheets_days_are_not_taken_for_seconds(read):
+    with pytest.warns(LogWarning, match="a spreadsheet's days"):
+        assert read(("time", 45000.5 + STEPS / 86400)) is None
+    assert read(("time", 45000.5 + STEPS / 8)) == 0.125
+
+
 def test_a_repeated_row_is_dropped(read):
     with pytest.warns(LogWarning, match="row 14 repeats the row above"):
         assert read(("t", [*STEPS, STEPS[-1]]), rows=[HEADER, *BODY, BODY[-1]]) == 1

@@ -53,7 +53,9 @@ def seconds_per_count(table: Table, column: int) -> float | None:
     title, measure = table.header[column], key(table.measure(column))
     if measure == "sequence":
         # An oscilloscope numbers its samples, and states their period under Increment.
-        steps = (table.measure(i) for i, name in enumerate(table.header) if name == "Increment")
+        steps = (
+            table.measure(i) for i, name in enumerate(table.header) if key(name) == "increment"
+        )
         step = next(steps, "").replace(",", ".")
         return float(step) or None if re.fullmatch(r"\d+\.?\d*([eE][-+]?\d\d?)?", step) else None
     name, unit = name_and_unit(title) or ("", "")

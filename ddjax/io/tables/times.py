@@ -62,6 +62,21 @@ def holds_numbers(cells: np.ndarray) -> bool:
     return cells.dtype.kind != "M" and is_number(first_text(cells) or "0")
 
 
+def may_count_days(table: Table, column: int, times: Times) -> bool:
+    """A date that has lost its format is near 45000, with a step that is round only in seconds."""
+
+    def is_round(value: float) -> bool:
+        return abs(float(f"{value:.3g}") - value) <= 1e-4 * value
+
+    step = usual_step(times.elapsed)
+    is_plain = (
+        times.in_seconds and holds_numbers(table.columns[column]) and not table.measure(column)
+    )
+    return (
+        is_plain and 30_000 < times.start < 75_000 and is_round(step * _DAY) and not is_round(step)
+    )
+
+
 def step_back(times: Instants) -> int | None:
     """The first row whose time is not later than the one before it."""
     known = np.flatnonzero(~np.isnan(times))
