@@ -78,7 +78,7 @@ def test_a_clock_that_steps_back_a_little_has_not_passed_midnight(read):
 
 @pytest.mark.parametrize(
     ("title", "unit", "period"),
-    [("X", "Sequence", 2e-3), ("x-axis", "second", 1), ("t", "ms", 1e-3)],
+    [("X", "Sequence", 2e-3), ("x-axis", "second", 1), ("t", "ms", 1e-3), ("t", "-", 1)],
 )
 def test_an_oscilloscopes_second_row_tells_the_time(read, title, unit, period):
     rows = [[*HEADER, "Start", "Increment"], ["Volt"] * 15 + ["-1.0e-02", "2.0e-03"]]

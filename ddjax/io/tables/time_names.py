@@ -61,4 +61,5 @@ def seconds_per_count(table: Table, column: int) -> float | None:
     name, unit = name_and_unit(title) or ("", "")
     if not name and len(parts := words(key(title))) > 1 and parts[-1] in SECONDS:
         unit = parts[-1]
-    return None if name in COUNTERS else SECONDS.get(unit or measure or "s")
+    unit = unit or ("s" if measure in MISSING else measure)
+    return None if name in COUNTERS else SECONDS.get(unit)
