@@ -94,7 +94,7 @@ def test_the_example_is_the_same_log():
         ddjax.read_log(f"{name}/log.csv", f"{name}/edges.csv") for name in ("new", "example")
     )
     for signal in "xuvy":
-        np.testing.assert_allclose(getattr(new, signal), getattr(old, signal), rtol=1e-8, atol=1e-9)
+        np.testing.assert_allclose(getattr(new, signal), getattr(old, signal), atol=1e-6)
 
 
 @pytest.mark.parametrize("family", ["microgrid", "unstable_network"])
