@@ -1,7 +1,8 @@
-"""Check a design's claims against the true model, sharing nothing with the code that made them.
+"""Check a design's promises against the true model, sharing nothing with the code that made them.
 
-Three checks, from cheap to dear: a proof unit by unit, a dense Lyapunov proof, and eigenvalues.
-A proof that fails says nothing; only eigenvalues or the size of a gain refute a claim.
+A discrete network under u = K x has three checks of its rate, from cheap to dear: a proof unit by
+unit, a dense Lyapunov proof, and eigenvalues. A proof that fails says nothing. Every other promise
+is measured on the exact closed loop.
 """
 
 import enum
@@ -13,10 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import AnyArray, as_floats
-from ddjax.plants.closed_loop import block_diagonal, closed_loop_matrix, spectral_radius
+from ddjax.arrays import AnyArray, as_floats, product
+from ddjax.linalg import is_positive_definite, symmetric_part
+from ddjax.plants.circuit import Circuit
+from ddjax.plants.closed_loop import closed_loop_matrix, spectral_radius
+from ddjax.plants.dense import Plant, block_diagonal, close, sample, with_load
 from ddjax.plants.dissipation import ROUNDING, is_dissipative, is_neutral
-from ddjax.plants.network import Network, require_single
+from ddjax.plants.equations import radius
+from ddjax.plants.law import Law, as_law, law_for
+from ddjax.plants.network import require_single
+from ddjax.plants.peak import gain_is_within
+from ddjax.plants.performance import port_system, total_cost
 from ddjax.precision import in_float64
 
 DENSE_STATES = 4000
@@ -30,52 +38,83 @@ class Verdict(enum.IntEnum):
     UNDECIDED = 2
 
 
-class Claim(eqx.Module):
-    """That u = K x makes the spectral radius less than `rate`, with each |K_i| ≤ `max_gain`.
+class Promise(eqx.Module):
+    """That the loop under a law is stable, and more wherever a field is not None.
 
-    P and the supply rate (F, G, H) are hints for the proofs. Wrong or missing ones cost only time.
+    Limits are one number or one for each unit, and the network is held to the weakest of them.
+
+    Attributes:
+        law: a `Law`, or the gains of u = K x.
+        P, supply: hints for the proofs. Wrong or missing ones cost only time.
+        rate, decay: the spectral radius is below `rate` and below exp(−decay·period).
+        max_gain: each unit's K, its gain on x, has at most this norm.
+        line_time_constant: rate and decay are owed only if no line has a larger L/R.
+        load_range: all of this holds with any extra conductance from (low, high) at each port.
+        cost_bound: on `mean_cost` with the two weights.
+        disturbance_gain: on the L2 gain from the ports to the outputs.
     """
 
-    gain: Float[AnyArray, "*units m n"]
+    law: Law = eqx.field(converter=as_law)
     P: Float[AnyArray, "*units n n"] | None = None
     supply: tuple[Float[AnyArray, "*units p p"], ...] | None = None
     rate: Any = None
     max_gain: Any = None
+    decay: Any = None
+    line_time_constant: Any = None
+    load_range: Any = None
+    cost_bound: Any = None
+    state_weight: Any = None
+    input_weight: Any = None
+    disturbance_gain: Any = None
 
     @staticmethod
-    def of(design: Any) -> "Claim":
-        """What a `Design` claims for a network whose units are all certified."""
-        proof, asked = design.certificate, design.specification
-        rate, max_gain = (
-            None if limit is None else as_floats(limit) + np.zeros(design.status.shape)
-            for limit in (asked.rate, asked.max_gain)
-        )
-        return Claim(design.gain, proof.P, (proof.F, proof.G, proof.H), rate, max_gain)
+    def of(design: Any) -> "Promise":
+        """What a `Design` promises for a network whose units are all certified."""
+        proof, (m, n) = design.certificate, design.gain.shape[-2:]
+        shapes = dict.fromkeys(
+            ("rate", "max_gain", "decay", "line_time_constant", "disturbance_gain"), ()
+        ) | {"load_range": (2,), "state_weight": (n, n), "input_weight": (m, m)}
+        asked = {
+            name: as_floats(value) + np.zeros(design.status.shape + shape)
+            for name, shape in shapes.items()
+            if (value := getattr(design.specification, name, None)) is not None
+        }
+        bound = getattr(design, "cost_bound", None)
+        supply = (proof.F, proof.G, proof.H)
+        return Promise(Law.of(design), proof.P, supply, cost_bound=bound, **asked)
+
+    @property
+    def gain(self) -> Float[AnyArray, "*units m n"]:
+        return self.law.gain
 
     @property
     def radius(self) -> Float[Array, ""]:
-        """Where units claim different rates, the network has the slowest."""
-        return jnp.max(jnp.asarray(1.0 if self.rate is None else self.rate))
+        rate = jnp.max(jnp.asarray(1.0 if self.rate is None else self.rate))
+        if self.decay is None:
+            return rate
+        return jnp.minimum(rate, jnp.exp(-jnp.min(jnp.asarray(self.decay)) * self.law.step))
 
 
 @in_float64
 @jax.jit
-def audit(network: Network, claim: Claim) -> Int[AnyArray, ""]:
+def audit(plant: Plant, promise: Promise) -> Int[AnyArray, ""]:
     """A `Verdict`. It is UNDECIDED only above 4,000 states, where the dense checks are not run.
 
     Under vmap every check runs for every network, so filter a large batch with `prove_locally`.
     """
 
     def by_eigenvalues() -> Array:
-        return _verdict(spectral_radius(network, claim.gain) < claim.radius)
+        return _verdict(spectral_radius(plant, promise.gain) < promise.radius)
 
     def by_dense_checks() -> Array:
-        if network.units.count * network.units.padded.n > DENSE_STATES:
+        if _states(plant, promise.law) > DENSE_STATES:
             return jnp.int8(Verdict.UNDECIDED)
-        return jax.lax.cond(prove_densely(network, claim), _verdict, by_eigenvalues)
+        if not _is_plain(plant, promise):
+            return _verdict(jnp.array(list(promises_kept(plant, promise).values())).all())
+        return jax.lax.cond(prove_densely(plant, promise), _verdict, by_eigenvalues)
 
-    verdict = jax.lax.cond(prove_locally(network, claim), _verdict, by_dense_checks)
-    return jnp.where(_gains_within_limit(claim), verdict, jnp.int8(Verdict.FALSE))
+    verdict = jax.lax.cond(prove_locally(plant, promise), _verdict, by_dense_checks)
+    return jnp.where(_gains_within_limit(promise), verdict, jnp.int8(Verdict.FALSE))
 
 
 def _verdict(sound: Any = True) -> Int[Array, ""]:
@@ -83,34 +122,89 @@ def _verdict(sound: Any = True) -> Int[Array, ""]:
 
 
 @in_float64
-def prove_locally(network: Network, claim: Claim) -> Bool[AnyArray, ""]:
-    """Whether the whole claim follows from conditions on single units, in linear time."""
-    require_single(network)
-    if claim.P is None or claim.supply is None:
+@jax.jit
+def promises_kept(plant: Plant, promise: Promise) -> dict[str, Bool[AnyArray, ""]]:
+    """Whether the exact closed loop keeps each part of the promise.
+
+    A load range is tried with all loads low, all high, and in four mixed patterns of its ends. A
+    circuit's disturbance gain is a lower bound. So for these two only a False is a proof.
+    """
+    law, units = law_for(plant.units, promise.law), plant.units
+    weights = [1.0 if w is None else w for w in (promise.state_weight, promise.input_weight)]
+    owed = promise.radius
+    if isinstance(plant, Circuit) and promise.line_time_constant is not None:
+        covered = jnp.min(jnp.asarray(promise.line_time_constant)) * plant.line_resistance
+        owed = jnp.where((plant.line_inductance > covered).any(), 1.0, owed)
+
+    def check(load: Array) -> dict[str, Array]:
+        loop = close(sample(with_load(plant, load), law.period, *weights), units, law)
+        system = port_system(loop)
+        found = radius(system.A)
+        kept = {"stability": found < 1, "decay": found < owed}
+        if promise.cost_bound is not None:
+            kept["cost_bound"] = total_cost(loop) / units.count <= promise.cost_bound
+        if promise.disturbance_gain is not None:
+            level = jnp.max(jnp.asarray(promise.disturbance_gain))
+            kept["disturbance_gain"] = (found < 1) & gain_is_within(system, level)
+        return kept
+
+    kept = jax.lax.map(check, _loads(promise.load_range, units.count))
+    return jax.tree.map(jnp.all, kept) | {"max_gain": _gains_within_limit(promise)}
+
+
+def _loads(load_range: Any, count: int) -> Float[Array, "patterns units"]:
+    if load_range is None:
+        return jnp.zeros((1, count))
+    unit, ends = np.arange(count), jnp.asarray(load_range, float)
+    mixed = np.array([unit >= 0, unit % 2 == 0, 2 * unit < count])
+    return jnp.where(np.vstack([mixed, ~mixed]), ends[..., 0], ends[..., 1])
+
+
+def _states(plant: Plant, law: Law) -> int:
+    n, m, p = plant.units.padded
+    lines = len(plant.ends) if isinstance(plant, Circuit) else 0
+    return lines + plant.units.count * (n + law.delay * m + p * (law.integral_gain is not None))
+
+
+def _is_plain(plant: Plant, promise: Promise) -> bool:
+    """Whether the two proofs can cover all that is promised."""
+    others = (promise.load_range, promise.cost_bound, promise.disturbance_gain)
+    more = promise.law.has_memory or any(other is not None for other in others)
+    return not (more or isinstance(plant, Circuit))
+
+
+@in_float64
+def prove_locally(plant: Any, promise: Promise) -> Bool[AnyArray, ""]:
+    """Whether the whole promise follows from conditions on single units, in linear time."""
+    require_single(plant)
+    if promise.P is None or promise.supply is None or not _is_plain(plant, promise):
         return jnp.asarray(False)
     return (
-        is_dissipative(network.units, claim.gain, claim.P, claim.supply, claim.radius).all()
-        & is_neutral(network, claim.supply)
-        & _gains_within_limit(claim)
+        is_dissipative(plant.units, promise.gain, promise.P, promise.supply, promise.radius).all()
+        & is_neutral(plant, promise.supply)
+        & _gains_within_limit(promise)
     )
 
 
 @in_float64
-def prove_densely(network: Network, claim: Claim) -> Bool[AnyArray, ""]:
+def prove_densely(plant: Plant, promise: Promise) -> Bool[AnyArray, ""]:
     """Whether P > 0 and P − A P A'/rate² > 0 for the true closed loop A, by Cholesky."""
-    if claim.P is None:
+    if promise.P is None or not _is_plain(plant, promise):
         return jnp.asarray(False)
-    padding = np.eye(network.units.padded.n) * ~network.units.used("n")[..., None]
-    P = block_diagonal(claim.P + padding)
-    A = closed_loop_matrix(network, claim.gain) / claim.radius
+    padding = np.eye(plant.units.padded.n) * ~plant.units.used("n")[..., None]
+    P = block_diagonal(promise.P + padding)
+    A = closed_loop_matrix(plant, promise.gain) / promise.radius
     size = jnp.diagonal(P) + ((jnp.abs(A) @ jnp.abs(P)) * jnp.abs(A)).sum(axis=1)
     decrease = P - A @ P @ A.T - jnp.diag(ROUNDING * size)
-    return jnp.isfinite(jnp.linalg.cholesky(P) + jnp.linalg.cholesky(decrease)).all()
+    return is_positive_definite(symmetric_part(P)) & is_positive_definite(symmetric_part(decrease))
 
 
-def _gains_within_limit(claim: Claim) -> Bool[Array, ""]:
-    gain = jnp.asarray(claim.gain)
-    if claim.max_gain is None:
+def _gains_within_limit(promise: Promise) -> Bool[Array, ""]:
+    gain = jnp.asarray(promise.gain)
+    if promise.max_gain is None:
         return jnp.isfinite(gain).all()
-    size = jnp.linalg.matrix_norm(gain, ord="fro" if min(gain.shape[-2:]) == 1 else 2)
-    return (size <= claim.max_gain).all()
+    if min(gain.shape[-2:]) == 1:
+        return (jnp.linalg.matrix_norm(gain) <= promise.max_gain).all()
+    limit = (1 + ROUNDING) * jnp.asarray(promise.max_gain)[..., None, None] ** 2
+    room = limit * np.eye(gain.shape[-2]) - product(gain, gain.mT)
+    return jax.vmap(is_positive_definite)(room).all()

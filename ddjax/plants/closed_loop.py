@@ -1,4 +1,4 @@
-"""The network under the local gains u = K x. A gain of None leaves the loop open."""
+"""The network under local gains u = K x, or under a `Law`. A gain of None leaves the loop open."""
 
 import functools
 from typing import Any
@@ -11,8 +11,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ddjax.arrays import AnyArray, as_floats, product
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
+from ddjax.linalg import general_inverse
+from ddjax.plants.dense import Plant, block_diagonal, close, sample
 from ddjax.plants.dynamics import Drive, run
+from ddjax.plants.equations import radius
 from ddjax.plants.experiment import draw_noise, noise_levels
+from ddjax.plants.law import Law, law_for
 from ddjax.plants.network import Network, Units, require_single
 from ddjax.precision import in_float64
 
@@ -21,10 +25,7 @@ def with_feedback(units: Units, gain: Float[AnyArray, "units m n"] | None) -> Un
     """The units with A + B1 K for A and C + D1 K for C."""
     if gain is None:
         return units
-    n, m, _ = units.padded
-    gain = jnp.asarray(as_floats(gain))
-    if gain.shape != (units.count, m, n):
-        raise InputError(f"the gains must have shape {(units.count, m, n)}; got {gain.shape}")
+    gain = jnp.asarray(law_for(units, gain).gain)
     C = units.C if units.D1 is None else units.C + product(units.D1, gain)
     return eqx.tree_at(lambda old: (old.A, old.C), units, (units.A + product(units.B1, gain), C))
 
@@ -39,10 +40,12 @@ def simulate(
     key: PRNGKeyArray | None = None,
     noise: Any = None,
     coupling_noise: Any = None,
+    set_point: Any = None,
 ) -> Recording:
     """The closed loop's signals from the state `initial`, which broadcasts to (units, n).
 
-    With `noise` or `coupling_noise`, and a key, noise is drawn as in `record`.
+    With `noise` or `coupling_noise`, and a key, noise is drawn as in `record`. A `Law` with an
+    integrator steers y to `set_point`, which broadcasts to (steps, units, p) and is 0 by default.
     """
     require_single(network)
     units, levels = network.units, None
@@ -52,30 +55,40 @@ def simulate(
         if key is None:
             raise InputError("a simulation with noise needs a random key")
         levels = noise_levels(units, 0.0 if noise is None else noise, coupling_noise)
-    shape = (units.count, units.padded.n)
+    law = None if gain is None else law_for(units, gain)
+    initial = _broadcast("the initial state", initial, (units.count, units.padded.n))
+    if set_point is not None:
+        if law is None or law.integral_gain is None:
+            raise InputError("a set point needs a Law with an integral_gain")
+        set_point = _broadcast("the set point", set_point, (steps, units.count, units.padded.p)).mT
+    return _simulate(network, law, initial, set_point, key, levels, steps)
+
+
+def _broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Array:
     try:
-        initial = jnp.broadcast_to(as_floats(initial), shape)
+        return jnp.broadcast_to(as_floats(values), shape)
     except ValueError:
-        raise InputError(f"the initial state must broadcast to shape {shape}") from None
-    return _simulate(
-        network, None if gain is None else as_floats(gain), initial, key, levels, steps
-    )
+        raise InputError(f"{name} must broadcast to shape {shape}") from None
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jax.jit, static_argnums=6)
 def _simulate(
     network: Network,
-    gain: Array | None,
+    law: Law | None,
     initial: Array,
+    set_points: Array | None,
     key: PRNGKeyArray,
     levels: tuple[Array, Array] | None,
     steps: int,
 ) -> Recording:
-    units = with_feedback(network.units, gain)
-    drive = Drive()
+    units, drive = network.units, Drive()
     if levels is not None:
         drive = Drive(None, *draw_noise(key, units, levels, steps, boundary=False))
-    signals = run(Network(units, network.coupling), (initial * units.used("n")).T, drive, steps)
+    initial = (initial * units.used("n")).T
+    if law is not None and law.has_memory:
+        return run(network, initial, drive._replace(set_points=set_points), steps, law)
+    gain = None if law is None else law.gain
+    signals = run(Network(with_feedback(units, gain), network.coupling), initial, drive, steps)
     if gain is None:
         return signals
     inputs = product(gain, signals.x[:-1, :, :, None])[..., 0]
@@ -102,26 +115,29 @@ def closed_loop_cost(
 
 
 @in_float64
-def closed_loop_matrix(network: Network, gain: Any = None) -> Float[AnyArray, "states states"]:
-    """The dense A of x⁺ = A x, unit after unit. Padded states have zero rows and columns."""
+def closed_loop_matrix(network: Plant, gain: Any = None) -> Float[AnyArray, "states states"]:
+    """The dense A of x⁺ = A x, unit after unit. Padded states have zero rows and columns.
+
+    A circuit's line currents follow, and then a law's integrators and pending commands.
+    """
     require_single(network)
-    units = with_feedback(network.units, gain)
+    law = law_for(network.units, gain)
+    if law.has_memory or not isinstance(network, Network):
+        return _sampled_loop(network, law)
+    units = with_feedback(network.units, None if gain is None else law.gain)
     M, outputs = network.coupling.matrix(), block_diagonal(units.C)
     if units.D2 is not None:
-        outputs = jnp.linalg.solve(jnp.eye(len(M)) - block_diagonal(units.D2) @ M, outputs)
+        outputs = general_inverse(jnp.eye(len(M)) - block_diagonal(units.D2) @ M) @ outputs
     return block_diagonal(units.A) + block_diagonal(units.B2) @ (M @ outputs)
 
 
+@jax.jit
+def _sampled_loop(plant: Plant, law: Law) -> Float[Array, "states states"]:
+    dynamics = close(sample(plant, law.period), plant.units, law).dynamics
+    return dynamics[:, : len(dynamics)]
+
+
 @in_float64
-def spectral_radius(network: Network, gain: Any = None) -> Float[AnyArray, ""]:
+def spectral_radius(network: Plant, gain: Any = None) -> Float[AnyArray, ""]:
     """By dense eigenvalues, at a cost cubic in the number of states. NaN for a gain with NaN."""
-    matrix = closed_loop_matrix(network, gain)
-    finite = jnp.isfinite(matrix).all()
-    radius = jnp.abs(jnp.linalg.eigvals(jnp.where(finite, matrix, 0.0))).max()
-    return jnp.where(finite, radius, jnp.nan)
-
-
-def block_diagonal(blocks: Float[AnyArray, "units i j"]) -> Float[Array, "units*i units*j"]:
-    count, rows, columns = blocks.shape
-    dense = jnp.where(jnp.eye(count, dtype=bool)[:, None, :, None], blocks[:, :, None, :], 0.0)
-    return dense.reshape(count * rows, count * columns)
+    return radius(closed_loop_matrix(network, gain))

@@ -29,6 +29,13 @@ def symmetric_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array,
     return odd.astype(jnp.float32) * np.float32(2.0**-24)
 
 
+def standard_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """The resolution ends the tails at 5.4 deviations, beyond which lie 6 in 10⁸ of the mass."""
+    normal = jax.scipy.special.erfinv(symmetric_uniform(key, shape)) * np.float32(math.sqrt(2))
+    # Computed once, so that every use of a value sees the same rounding.
+    return jax.lax.optimization_barrier(normal).astype(float)
+
+
 def draws_for_ball(channels: int) -> int:
     """A direction and a radius; a single channel is both."""
     return 1 if channels == 1 else channels + 1

@@ -11,6 +11,7 @@ from ddjax.arrays import SMALL, product
 from ddjax.evidence.recording import Recording
 from ddjax.linalg import general_inverse
 from ddjax.plants.columns import apply, units_last
+from ddjax.plants.law import Law
 from ddjax.plants.network import Coupling, Network
 
 PortMap = Callable[[Float[Array, "p units"]], Float[Array, "p units"]]
@@ -21,33 +22,69 @@ _LOOP_TOLERANCE = 1e-11
 
 
 class Drive(NamedTuple):
-    """What enters the network from outside, with the unit as the last axis. None is zero."""
+    """What enters the network from outside, with the unit as the last axis. None is zero.
+
+    The errors are those of the sensors. A law sees them, and `inputs` are added to its commands.
+    """
 
     inputs: Float[Array, "steps m units"] | None = None
     noise: Float[Array, "steps n+p units"] | None = None
     coupling_noise: Float[Array, "steps p units"] | None = None
+    state_errors: Float[Array, "steps n units"] | None = None
+    output_errors: Float[Array, "steps p units"] | None = None
+    set_points: Float[Array, "steps p units"] | None = None
 
 
-def run(network: Network, initial: Float[Array, "n units"], drive: Drive, steps: int) -> Recording:
-    """The signals of the paper's equations (1) and (2) over `steps` transitions."""
+def run(
+    network: Network,
+    initial: Float[Array, "n units"],
+    drive: Drive,
+    steps: int,
+    law: Law | None = None,
+) -> Recording:
+    """The true signals of the paper's equations (1) and (2) over `steps` transitions.
+
+    A law starts with an empty integrator and with zeros for its pending commands.
+    """
     units = jax.tree.map(units_last, network.units)
-    n, m, _ = network.units.padded
+    (n, m, p), count = network.units.padded, network.units.count
     couple = _coupling_map(network.coupling)
     close_loop = None if units.D2 is None else _loop_solver(network, couple)
 
-    def step(x: Array, now: Drive) -> tuple[Array, Any]:
+    def step(state: Any, now: Drive) -> tuple[Any, Any]:
+        (x, z, pending), u = state, now.inputs
+        if law is not None:
+            command = _command(law, _plus(x, now.state_errors), z, pending)
+            queue = jnp.concatenate([pending, command * network.units.used("m").T])
+            u, pending = _plus(queue[:m], u), queue[m:]
         w1, w2 = (0.0, 0.0) if now.noise is None else (now.noise[:n], now.noise[n:])
-        y = apply(units.C, x) + w2 + _through(units.D1, now.inputs)
+        y = apply(units.C, x) + w2 + _through(units.D1, u)
         if close_loop is not None:
             y = close_loop(y + _through(units.D2, now.coupling_noise))
-        v = couple(y) if now.coupling_noise is None else couple(y) + now.coupling_noise
-        following = apply(units.A, x) + _through(units.B1, now.inputs) + apply(units.B2, v) + w1
-        return following, (following, v, y)
+        v = _plus(couple(y), now.coupling_noise)
+        following = apply(units.A, x) + _through(units.B1, u) + apply(units.B2, v) + w1
+        if law is not None:
+            z += law.step * _plus(-_plus(y, now.output_errors), now.set_points)
+        return (following, z, pending), (following, None if law is None else u, v, y)
 
-    _, (x, v, y) = jax.lax.scan(step, initial, drive, length=steps)
-    u = jnp.zeros((steps, m, initial.shape[-1])) if drive.inputs is None else drive.inputs
+    memory: Any = (None, None)
+    if law is not None:
+        memory = (jnp.zeros((p, count)), jnp.zeros((law.delay * m, count)))
+    _, (x, u, v, y) = jax.lax.scan(step, (initial, *memory), drive, length=steps)
+    if u is None:
+        u = jnp.zeros((steps, m, count)) if drive.inputs is None else drive.inputs
     x = jnp.concatenate([initial[None], x])
     return Recording(x.mT, u.mT, v.mT, y.mT, network.topology, sizes=network.units.sizes)
+
+
+def _command(law: Law, x: Array, z: Array, pending: Array) -> Float[Array, "m units"]:
+    terms = ((law.gain, x), (law.integral_gain, z), (law.pending_gain, pending))
+    first, *others = (apply(units_last(K), of) for K, of in terms if K is not None and len(of))
+    return sum(others, first)
+
+
+def _plus(signal: Array, extra: Array | None) -> Array:
+    return signal if extra is None else signal + extra
 
 
 def _through(matrix: Array | None, signal: Array | None) -> Array | float:

@@ -3,19 +3,22 @@
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ddjax.arrays import as_floats
+from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
-from ddjax.plants.draws import draws_for_ball, in_ball, symmetric_uniform
+from ddjax.plants.columns import apply, units_last
+from ddjax.plants.draws import draws_for_ball, in_ball, standard_normal, symmetric_uniform
 from ddjax.plants.dynamics import Drive, run
+from ddjax.plants.law import Law, law_for
 from ddjax.plants.network import Network, Units, require_single
-from ddjax.precision import in_float64
+from ddjax.precision import in_float64, is_traced
 
 HOLD = 5
 
@@ -30,6 +33,9 @@ def record(
     coupling_noise: Any = None,
     inputs: Any = None,
     boundary: bool = False,
+    noise_std: Any = None,
+    sensor_std: Any = None,
+    feedback: Any = None,
 ) -> Recording:
     """Run the network once. x(0) and the inputs are uniform in [−1, 1]; an input lasts 5 steps.
 
@@ -40,6 +46,12 @@ def record(
         inputs: a signal of your own, indexed (time, unit, channel), which then sets the number of
             samples. The initial state and the noise stay those of the key.
         boundary: put every noise sample on the boundary of its ball.
+        noise_std: the deviation of Gaussian noise on each state. It is added to the bounded noise,
+            so pass `noise=0` to have it alone. One number, or one for each unit.
+        sensor_std: the same for Gaussian errors on the recorded x, v and y. An output that is a
+            state shares that state's sensor, and u is exact.
+        feedback: gains K or a `Law`, which act on the measured signals. The inputs are then a
+            dither that is added to the commands.
     """
     require_single(network)
     if inputs is not None:
@@ -51,28 +63,57 @@ def record(
     if samples < 1:
         raise InputError(f"an experiment needs at least one sample; got {samples}")
     levels = noise_levels(network.units, noise, coupling_noise)
-    return _record(key, network, levels, inputs, samples, boundary)
+    noise_std = deviation("noise_std", noise_std, network.units)
+    sensor_std = deviation("sensor_std", sensor_std, network.units)
+    law = None if feedback is None else law_for(network.units, feedback)
+    return _record(key, network, levels, inputs, noise_std, sensor_std, law, samples, boundary)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(7, 8))
 def _record(
     key: PRNGKeyArray,
     network: Network,
     levels: tuple[Array, Array],
     inputs: Float[Array, "samples units m"] | None,
+    noise_std: Array | None,
+    sensor_std: Array | None,
+    law: Law | None,
     samples: int,
     boundary: bool,
 ) -> Recording:
     units = network.units
     n, m, _ = units.padded
     signal_key, noise_key = jax.random.split(key)
+    # With JAX's default keys, folding in 0 or 1 would repeat those two.
+    process_key, sensor_key = jax.random.split(jax.random.fold_in(key, 2))
     holds = -(-samples // HOLD)
     draws = symmetric_uniform(signal_key, (n + holds * m, units.count)).astype(float)
     if inputs is None:
         inputs = jnp.repeat(draws[n:].reshape(holds, m, -1), HOLD, axis=0)[:samples].mT
-    noise = draw_noise(noise_key, units, levels, samples, boundary)
-    drive = Drive(inputs.mT * units.used("m").T, *noise)
-    return run(network, draws[:n] * units.used("n").T, drive, samples)
+    noise, coupling_noise = draw_noise(noise_key, units, levels, samples, boundary)
+    if noise_std is not None:
+        gaussian = standard_normal(process_key, (samples, n, units.count))
+        noise = noise.at[:, :n].add(noise_std * gaussian * units.used("n").T)
+    drive = Drive(inputs.mT * units.used("m").T, noise, coupling_noise)
+    initial = draws[:n] * units.used("n").T
+    if sensor_std is None:
+        return run(network, initial, drive, samples, law)
+    x, v, y = (sensor_std * errors for errors in _sensor_errors(sensor_key, units, samples))
+    true = run(network, initial, drive._replace(state_errors=x[:-1], output_errors=y), samples, law)
+    measured = (true.x + x.mT, true.v + v.mT, true.y + y.mT)
+    return eqx.tree_at(lambda old: (old.x, old.v, old.y), true, measured)
+
+
+def _sensor_errors(key: PRNGKeyArray, units: Units, steps: int) -> tuple[Array, Array, Array]:
+    """Standard normal errors of x, v and y, indexed (time, channel, unit)."""
+    n, _, p = units.padded
+    used = np.hstack([units.used("n"), units.used("p"), units.used("p")]).T
+    errors = standard_normal(key, (steps + 1, n + 2 * p, units.count)) * used
+    x, (v, y) = errors[:, :n], jnp.split(errors[:-1, n:], 2, axis=1)
+    row = jnp.concatenate([part for part in (units.C, units.D1, units.D2) if part is not None], -1)
+    is_state = ((row != 0).sum(axis=-1) == 1) & (units.C == 1).any(axis=-1)
+    shared = apply(units_last(units.C), x[:-1].swapaxes(0, 1)).swapaxes(0, 1)
+    return x, v, jnp.where(is_state.T, shared, y)
 
 
 def draw_noise(
@@ -95,3 +136,15 @@ def noise_levels(units: Units, noise: Any, coupling_noise: Any) -> tuple[Array, 
         if level.shape not in ((), (1,), (units.count,)):
             raise InputError(f"give one noise bound or {units.count}; got shape {level.shape}")
     return local, coupling
+
+
+def deviation(name: str, values: Any, units: Units) -> AnyArray | None:
+    """A checked standard deviation: one number, or one for each unit."""
+    if values is None:
+        return None
+    std = as_floats(values)
+    if std.shape not in ((), (units.count,)):
+        raise InputError(f"give one {name} or {units.count}; got shape {std.shape}")
+    if not is_traced(std) and not (np.isfinite(std) & (np.asarray(std) >= 0)).all():
+        raise InputError(f"{name} must be finite and not negative; got {std}")
+    return std

@@ -38,15 +38,19 @@ class Ranges(eqx.Module):
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
-            name, ends = field.name, getattr(self, field.name)
-            if ends.shape != (2,):
-                raise InputError(f"{name} must be a range (low, high); got shape {ends.shape}")
-            if is_traced(ends):
-                continue
-            if not (np.isfinite(ends).all() and ends[0] <= ends[1]):
-                raise InputError(f"{name} must run from low to high; got {ends[0]} to {ends[1]}")
-            if name not in ("resistance", "conductance") and ends[0] <= 0:
-                raise InputError(f"{name} must be above 0; got {ends[0]}")
+            positive = field.name not in ("resistance", "conductance")
+            require_range(field.name, getattr(self, field.name), positive=positive)
+
+
+def require_range(name: str, ends: AnyArray, *, positive: bool) -> None:
+    if ends.shape != (2,):
+        raise InputError(f"{name} must be a range (low, high); got shape {ends.shape}")
+    if is_traced(ends):
+        return
+    if not (np.isfinite(ends).all() and ends[0] <= ends[1]):
+        raise InputError(f"{name} must run from low to high; got {ends[0]} to {ends[1]}")
+    if positive and ends[0] <= 0:
+        raise InputError(f"{name} must be above 0; got {ends[0]}")
 
 
 @in_float64
@@ -85,14 +89,18 @@ def _continuous_grid(key: PRNGKeyArray, ranges: Ranges, units: int, extra_edges:
             jax.tree.leaves(ranges), jnp.split(shares, units * np.arange(1, 5)), strict=True
         )
     )
-    zero, one = jnp.zeros(units), jnp.ones(units)
-    converters = Units(
+    return Network(converters(R, L, C, Y), Coupling.diffusive(topology, (1 / lines)[edges]))
+
+
+def converters(R: AnyArray, L: AnyArray, C: AnyArray, Y: AnyArray) -> Units:
+    """C V̇ = I − Y V + v and L İ = u − V − R I in continuous time, with y = V."""
+    zero, one = jnp.zeros_like(R), jnp.ones_like(R)
+    return Units(
         A=_matrices([[-Y / C, 1 / C], [-1 / L, -R / L]]),
         B1=_matrices([[zero], [1 / L]]),
         B2=_matrices([[1 / C], [zero]]),
         C=_matrices([[one, zero]]),
     )
-    return Network(converters, Coupling.diffusive(topology, (1 / lines)[edges]))
 
 
 def _matrices(rows: list[list[Array]]) -> Float[Array, "units rows columns"]:

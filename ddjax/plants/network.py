@@ -19,7 +19,7 @@ from ddjax.evidence.topology import Topology
 from ddjax.precision import in_float64
 
 
-def _optional(values: Any) -> AnyArray | None:
+def optional_floats(values: Any) -> AnyArray | None:
     return None if values is None else as_floats(values)
 
 
@@ -38,8 +38,12 @@ class Units(eqx.Module):
     B1: Float[AnyArray, "*batch units n m"] = eqx.field(converter=as_floats)
     B2: Float[AnyArray, "*batch units n p"] = eqx.field(converter=as_floats)
     C: Float[AnyArray, "*batch units p n"] = eqx.field(converter=as_floats)
-    D1: Float[AnyArray, "*batch units p m"] | None = eqx.field(converter=_optional, default=None)
-    D2: Float[AnyArray, "*batch units p p"] | None = eqx.field(converter=_optional, default=None)
+    D1: Float[AnyArray, "*batch units p m"] | None = eqx.field(
+        converter=optional_floats, default=None
+    )
+    D2: Float[AnyArray, "*batch units p p"] | None = eqx.field(
+        converter=optional_floats, default=None
+    )
     sizes: tuple[Sizes, ...] | None = eqx.field(converter=_as_sizes, static=True, default=None)
 
     def __check_init__(self) -> None:
@@ -172,6 +176,6 @@ class Network(eqx.Module):
         return self.coupling.topology
 
 
-def require_single(network: Network) -> None:
-    if network.units.A.ndim != 3:
+def require_single(plant: Any) -> None:
+    if plant.units.A.ndim != 3:
         raise InputError("this function takes one network; map it over a batch with jax.vmap")

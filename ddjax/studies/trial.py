@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ddjax.arrays import AnyArray
 from ddjax.evidence.recording import Recording
-from ddjax.plants.audit import Claim, prove_locally
+from ddjax.plants.audit import Promise, prove_locally
 from ddjax.plants.closed_loop import closed_loop_cost, spectral_radius
 from ddjax.plants.experiment import record
 from ddjax.plants.microgrid import microgrid
@@ -94,28 +94,28 @@ class Trial(eqx.Module):
         levels = (self.specification.noise.level, self.specification.coupling_noise.level)
         return networks, _record(keys, networks, levels, self.samples, self.boundary)
 
-    def run(self, indices: Indices) -> tuple[Outcomes, Network, Claim]:
+    def run(self, indices: Indices) -> tuple[Outcomes, Network, Promise]:
         """The outcomes, and what an audit needs for the networks that are not yet `proved`."""
         networks, recordings = self.draw(indices)
-        outcomes, claims = self._design(recordings)
-        outcomes["proved"] = _prove(networks, claims)
+        outcomes, promises = self._design(recordings)
+        outcomes["proved"] = _prove(networks, promises)
         for name in self.sought:
-            limit = getattr(claims, name)[:, 0]
+            limit = getattr(promises, name)[:, 0]
             outcomes[SEARCHES[name][1]] = jnp.where(outcomes["certified"], limit, jnp.nan)
         if "gain" in self.keep:
-            outcomes["gain"] = claims.gain
+            outcomes["gain"] = promises.gain
         if "cost" in self.keep:
-            outcomes["cost"] = _costs(networks, claims.gain, recordings.x[:, 0])
+            outcomes["cost"] = _costs(networks, promises.gain, recordings.x[:, 0])
         if "radius" in self.keep:
-            outcomes["radius"] = _radii(networks, claims.gain)
-        return outcomes, networks, claims
+            outcomes["radius"] = _radii(networks, promises.gain)
+        return outcomes, networks, promises
 
     def specify(self, recordings: Recording) -> Specification:
         """The specification with each network's own limits, where the cell seeks them."""
         searches = {word: name in self.sought for name, (word, _) in SEARCHES.items()}
         return tighten(recordings, self.specification, self.solver, **searches)
 
-    def _design(self, recordings: Recording) -> tuple[Outcomes, Claim]:
+    def _design(self, recordings: Recording) -> tuple[Outcomes, Promise]:
         if self.centralized:
             return _design_centrally(recordings, self.specification, self.solver)
         design = _compiled_design if self.traceable else _design
@@ -150,9 +150,9 @@ def _record(
 
 def _design(
     recordings: Recording, specification: Specification, solver: str, smooth: bool
-) -> tuple[Outcomes, Claim]:
+) -> tuple[Outcomes, Promise]:
     design = synthesize(recordings, specification, solver, smooth=smooth, rough=not smooth)
-    return _verdicts(design.status, design.margin), Claim.of(design)
+    return _verdicts(design.status, design.margin), Promise.of(design)
 
 
 _compiled_design = stage(_design, dynamic=2)
@@ -160,7 +160,7 @@ _compiled_design = stage(_design, dynamic=2)
 
 def _design_centrally(
     recordings: Recording, specification: Specification, solver: str
-) -> tuple[Outcomes, Claim]:
+) -> tuple[Outcomes, Promise]:
     """The one verdict on a network counts for each of its units."""
     from ddjax.studies.centralized import design_centrally  # most studies never need it
 
@@ -170,8 +170,8 @@ def _design_centrally(
         None if limit is None else jnp.full(status.shape, limit)
         for limit in (specification.rate, specification.max_gain)
     )
-    claims = Claim(design.gain, design.P, rate=rate, max_gain=max_gain)
-    return _verdicts(status, design.margin[:, None]), claims
+    promises = Promise(design.gain, design.P, rate=rate, max_gain=max_gain)
+    return _verdicts(status, design.margin[:, None]), promises
 
 
 def _verdicts(status: Int[Array, "networks units"], margin: Array) -> Outcomes:
@@ -181,8 +181,8 @@ def _verdicts(status: Int[Array, "networks units"], margin: Array) -> Outcomes:
 
 
 @stage
-def _prove(networks: Network, claims: Claim) -> Bool[Array, " networks"]:
-    return jax.vmap(prove_locally)(networks, claims)
+def _prove(networks: Network, promises: Promise) -> Bool[Array, " networks"]:
+    return jax.vmap(prove_locally)(networks, promises)
 
 
 @stage

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ddjax.plants.audit import Claim, Verdict, audit
+from ddjax.plants.audit import Promise, Verdict, audit
 from ddjax.studies.cost import QuadraticCost
 from ddjax.studies.jobs import pick
 from ddjax.studies.settings import Study
@@ -19,7 +19,7 @@ CHUNK_UNITS = 10_000
 
 
 class Chunk(NamedTuple):
-    """`audit` is SOUND for a network that claims nothing."""
+    """`audit` is SOUND for a network that promises nothing."""
 
     networks: range
     tuning: Tuning
@@ -38,7 +38,7 @@ def tune_simulated(study: Study, objective: Any, platform: str, **options: Any) 
         if isinstance(objective, QuadraticCost):
             objective = dataclasses.replace(objective, model=networks)
         tuning = tune(recordings, objective=objective, **options)
-        verdicts, claims = np.full(len(indices), Verdict.SOUND), Claim.of(tuning.design)
+        verdicts, promises = np.full(len(indices), Verdict.SOUND), Promise.of(tuning.design)
         for index in np.flatnonzero(tuning.design.certified):
-            verdicts[index] = audit(*pick((networks, claims), index))
+            verdicts[index] = audit(*pick((networks, promises), index))
         yield Chunk(indices, tuning, verdicts)

@@ -8,7 +8,7 @@ import numpy as np
 
 import ddjax
 from ddjax.evidence.units import groups
-from ddjax.plants.audit import Claim, prove_locally
+from ddjax.plants.audit import Promise, prove_locally
 from ddjax.sdp.implicit import NativeSolver
 from ddjax.studies.monte_carlo import collect
 from ddjax.studies.trial import Trial
@@ -85,8 +85,8 @@ def _stages(method: str, count: int = 20) -> dict[str, float]:
     start = problems.start._replace(leeway=np.tile([0, -ROUGH_SHARE], (count * 50, 1)))
     stage("solve", solver.solve, problems.program, start)
 
-    def design(*given: Any) -> Claim:
-        return Claim.of(synthesize(*given, solver, smooth=False, rough=True))
+    def design(*given: Any) -> Promise:
+        return Promise.of(synthesize(*given, solver, smooth=False, rough=True))
 
     claims = stage("check", design, recording, specification)
     times["check"] -= times["fit and pose"] + times["solve"]

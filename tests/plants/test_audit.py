@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from ddjax.plants.audit import Claim, Verdict, audit, prove_densely, prove_locally
+from ddjax.plants.audit import Promise, Verdict, audit, prove_densely, prove_locally
 from ddjax.plants.closed_loop import spectral_radius
 from ddjax.plants.dissipation import is_neutral
 from ddjax.plants.graphs import ring_with_chords
@@ -21,28 +21,28 @@ def heaters(count, weight=0.1):
     """x⁺ = 1.2 x + u + v on a ring, and a certificate for u = −x worked out by hand."""
     one = np.ones((count, 1, 1))
     coupling = Coupling.diffusive(ring_with_chords(KEY, count, 0)[0], weight)
-    claim = Claim(-one, 2 * one, (-2.4 * one, 0.5 * one, 0.5 * one))
-    return Network(Units(1.2 * one, one, one, one), coupling), claim
+    promise = Promise(-one, 2 * one, (-2.4 * one, 0.5 * one, 0.5 * one))
+    return Network(Units(1.2 * one, one, one, one), coupling), promise
 
 
-def test_each_claim_gets_its_verdict():
-    network, claim = heaters(6)
-    assert prove_locally(network, claim)
-    assert prove_densely(network, claim)
+def test_each_promise_gets_its_verdict():
+    network, promise = heaters(6)
+    assert prove_locally(network, promise)
+    assert prove_densely(network, promise)
     changes = [
         ({}, Verdict.SOUND),
-        ({"gain": claim.gain.copy() * np.c_[[1, 1, -0.1, 1, 1, 1]][..., None]}, Verdict.FALSE),
-        ({"gain": claim.gain * np.nan}, Verdict.FALSE),
-        ({"P": -claim.P, "gain": 5 * claim.gain}, Verdict.FALSE),
-        ({"P": claim.P * np.nan}, Verdict.SOUND),
+        ({"law": promise.gain.copy() * np.c_[[1, 1, -0.1, 1, 1, 1]][..., None]}, Verdict.FALSE),
+        ({"law": promise.gain * np.nan}, Verdict.FALSE),
+        ({"P": -promise.P, "law": 5 * promise.gain}, Verdict.FALSE),
+        ({"P": promise.P * np.nan}, Verdict.SOUND),
         ({"rate": 0.21}, Verdict.SOUND),
         ({"rate": 0.19}, Verdict.FALSE),
         ({"max_gain": 1.01}, Verdict.SOUND),
         ({"max_gain": 0.99}, Verdict.FALSE),
     ]
-    claim = dataclasses.replace(claim, rate=1.0, max_gain=9.0)
+    promise = dataclasses.replace(promise, rate=1.0, max_gain=9.0)
     for change, verdict in changes:
-        assert audit(network, dataclasses.replace(claim, **change)) == verdict, change
+        assert audit(network, dataclasses.replace(promise, **change)) == verdict, change
 
 
 def test_a_stronger_coupling_than_certified_is_caught():
@@ -55,16 +55,16 @@ def test_a_huge_network_is_proved_locally_or_left_undecided():
 
 
 def test_the_local_proof_refuses_an_asymmetric_coupling():
-    network, claim = heaters(6)
+    network, promise = heaters(6)
     blocks = network.coupling.blocks.at[2, 0].multiply(0.999)
     skewed = eqx.tree_at(lambda old: old.coupling.blocks, network, blocks)
-    assert not prove_locally(skewed, claim)
-    assert audit(skewed, claim) == Verdict.SOUND
+    assert not prove_locally(skewed, promise)
+    assert audit(skewed, promise) == Verdict.SOUND
 
 
 @pytest.fixture(scope="module")
-def random_claims():
-    """Multi-input networks with claims that range from comfortable to wrong."""
+def random_promises():
+    """Multi-input networks with promises that range from comfortable to wrong."""
     rng, count = np.random.default_rng(0), 400
     family = functools.partial(unstable_network, units=4, sizes=(2, 2, 2), feedthrough=True)
     networks = jax.vmap(family)(jax.random.split(KEY, count))
@@ -80,33 +80,33 @@ def random_claims():
 
     gain = -np.linalg.solve(networks.units.B1, networks.units.A - around(0, 0.5))
     supply = (symmetric(around(-4, 1)), around(0, 1), symmetric(around(6, 3)))
-    return networks, Claim(gain, symmetric(around(6, 1)), supply, rng.uniform(0.6, 1, count))
+    return networks, Promise(gain, symmetric(around(6, 1)), supply, rng.uniform(0.6, 1, count))
 
 
-def test_each_proof_implies_the_next(random_claims):
+def test_each_proof_implies_the_next(random_promises):
     checks = jax.jit(
         jax.vmap(
-            lambda network, claim: (
-                prove_locally(network, claim),
-                prove_densely(network, claim),
-                spectral_radius(network, claim.gain) < claim.rate,
-                audit(network, claim) == Verdict.SOUND,
+            lambda network, promise: (
+                prove_locally(network, promise),
+                prove_densely(network, promise),
+                spectral_radius(network, promise.gain) < promise.rate,
+                audit(network, promise) == Verdict.SOUND,
             )
         )
     )
-    local, dense, stable, sound = map(np.asarray, checks(*random_claims))
+    local, dense, stable, sound = map(np.asarray, checks(*random_promises))
     assert (local <= dense).all()
     assert (dense <= stable).all()
     assert (sound == stable).all()
     assert 0 < local.sum() < dense.sum() < stable.sum() < len(stable)
 
 
-def test_neutrality_implies_the_papers_global_condition(random_claims):
-    networks, claims = random_claims
-    neutral = np.asarray(jax.jit(jax.vmap(is_neutral))(networks, claims.supply))
+def test_neutrality_implies_the_papers_global_condition(random_promises):
+    networks, promises = random_promises
+    neutral = np.asarray(jax.jit(jax.vmap(is_neutral))(networks, promises.supply))
     lowest = []
     for M, *supply in zip(
-        jax.vmap(Coupling.matrix)(networks.coupling), *claims.supply, strict=True
+        jax.vmap(Coupling.matrix)(networks.coupling), *promises.supply, strict=True
     ):
         M, (F, G, H) = np.asarray(M), (scipy.linalg.block_diag(*part) for part in supply)
         lowest.append(np.linalg.eigvalsh(M @ F @ M - M @ G - G.T @ M + H)[0])

@@ -87,7 +87,7 @@ def test_the_audit_catches_a_synthesis_that_lies(monkeypatch):
 
     def lying(*arguments):
         outcomes, claims = honest(*arguments)
-        return outcomes, dataclasses.replace(claims, gain=claims.gain.at[3, 7].multiply(-1))
+        return outcomes, dataclasses.replace(claims, law=claims.gain.at[3, 7].multiply(-1))
 
     monkeypatch.setattr(trial, "_compiled_design", lying)
     result = run_study(Study(20, noise=1e-4))

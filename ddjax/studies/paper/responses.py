@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ddjax.errors import UnavailableError
-from ddjax.plants.closed_loop import block_diagonal, closed_loop_matrix, simulate, spectral_radius
+from ddjax.plants.closed_loop import closed_loop_matrix, simulate, spectral_radius
+from ddjax.plants.dense import block_diagonal
 from ddjax.plants.experiment import record
 from ddjax.plants.microgrid import CONSTANT_POWER_LOADS, PERIOD, microgrid
 from ddjax.plants.network import Network

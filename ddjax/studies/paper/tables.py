@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from ddjax.evidence.recording import Recording
-from ddjax.plants.audit import Claim, Verdict, audit
-from ddjax.plants.closed_loop import block_diagonal, closed_loop_matrix
+from ddjax.plants.audit import Promise, Verdict, audit
+from ddjax.plants.closed_loop import closed_loop_matrix
+from ddjax.plants.dense import block_diagonal
 from ddjax.plants.network import Network
 from ddjax.precision import in_float64
 from ddjax.studies.centralized import design_centrally
@@ -119,7 +120,7 @@ def centralized(setup: Setup, samples: int) -> CentralCell:
         statuses.append(Status(int(found.status)))
         levels.append(global_noise_level(network, recording))
         if statuses[-1] == Status.CERTIFIED:
-            refuted += int(audit(network, Claim(found.gain, found.P)) == Verdict.FALSE)
+            refuted += int(audit(network, Promise(found.gain, found.P)) == Verdict.FALSE)
     rate = Rate(statuses.count(Status.CERTIFIED), study.networks, refuted)
     return CentralCell(rate, statuses, float(np.median(times)), max(levels) / setup.basic.noise)
 

@@ -1,0 +1,127 @@
+"""The experiment on a circuit: dither around 48 V, read through noisy sensors."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ddjax.arrays import AnyArray, as_floats
+from ddjax.errors import InputError
+from ddjax.evidence.recording import Recording
+from ddjax.linalg import inverse_root
+from ddjax.plants.circuit import VOLTAGE, Circuit
+from ddjax.plants.dense import block_diagonal, sample
+from ddjax.plants.draws import standard_normal, symmetric_uniform
+from ddjax.plants.equations import radius
+from ddjax.plants.experiment import deviation
+from ddjax.plants.law import Law, law_for
+from ddjax.plants.network import require_single
+from ddjax.precision import in_float64
+
+PERIOD = 5e-5
+
+# Gains on (V, I), mildest first. Each but the first makes a converter look like 2 S at its port.
+_FEEDBACKS = -np.outer([0, 1, 2, 4, 8], [2.5, 1.25])
+_CALM = 20.0  # 1/s
+
+
+@in_float64
+def record_circuit(
+    key: PRNGKeyArray,
+    circuit: Circuit,
+    samples: int = 20_000,
+    *,
+    period: Any = PERIOD,
+    sensor_std: Any = 0.02,
+    noise_std: Any = None,
+    dither: Any = 2.0,
+    hold: int = 40,
+    feedback: Any = None,
+) -> Recording:
+    """Run the linearised circuit from its operating point, with u held between the rows.
+
+    Args:
+        sensor_std: the deviation of the Gaussian errors on V, I and v. y is the measured V.
+        noise_std: white noise of intensity noise_std² is added to V̇ and İ.
+        dither, hold: ±dither volts are added to u, with a sign that is drawn every `hold` samples.
+        feedback: gains of shape (units, 1, 2) on the measured deviations of (V, I). By default
+            they are `calming_gain`, which leaves the loop of a well damped circuit open.
+    """
+    require_single(circuit)
+    if samples < 1 or hold < 1:
+        raise InputError(f"samples and hold must be at least 1; got {samples} and {hold}")
+    units = circuit.units
+    gain = calming_gain(circuit, period) if feedback is None else feedback
+    law = law_for(units, Law(gain, period=period))
+    sensor_std = deviation("sensor_std", 0.0 if sensor_std is None else sensor_std, units)
+    noise_std = deviation("noise_std", noise_std, units)
+    if np.ndim(noise_std):
+        raise InputError("a circuit takes one noise_std for all its units")
+    return _record(key, circuit, law, sensor_std, noise_std, as_floats(dither), samples, hold)
+
+
+@in_float64
+@jax.jit
+def calming_gain(circuit: Circuit, period: Any = PERIOD) -> Float[AnyArray, "units 1 2"]:
+    """The mildest of a few gains, alike at all units, that gives a decay of 20/s; else the best."""
+    dynamics, count = sample(circuit, period).dynamics, circuit.topology.units
+    n = len(dynamics)
+    gains = jnp.tile(_FEEDBACKS[:, None, None], (1, count, 1, 1))
+
+    def radius_under(gain: Array) -> Array:
+        feedback = dynamics[:, n : n + count] @ block_diagonal(gain)
+        return radius(dynamics[:, :n].at[:, : 2 * count].add(feedback))
+
+    return gains[jnp.maximum(jax.lax.map(radius_under, gains), jnp.exp(-_CALM * period)).argmin()]
+
+
+@functools.partial(jax.jit, static_argnums=(6, 7))
+def _record(
+    key: PRNGKeyArray,
+    circuit: Circuit,
+    law: Law,
+    sensor_std: Array,
+    noise_std: Array | None,
+    dither: Array,
+    samples: int,
+    hold: int,
+) -> Recording:
+    plant, count, rows = sample(circuit, law.period), circuit.topology.units, samples + 1
+    n = len(plant.dynamics)
+    dither_key, sensor_key, noise_key = jax.random.split(key, 3)
+    signs = jnp.sign(symmetric_uniform(dither_key, (-(-rows // hold), count)))
+    steps = dither * jnp.repeat(signs, hold, axis=0)[:rows].astype(float)
+    errors = sensor_std * standard_normal(sensor_key, (3, rows, count))
+    state_errors = jnp.stack([errors[0], errors[1]], axis=-1)
+    noise = None
+    if noise_std is not None:
+        # Currents around a loop of lines can be all but unreachable, and the covariance singular.
+        covariance = plant.noise + 1e-10 * jnp.diag(jnp.diagonal(plant.noise))
+        noise = standard_normal(noise_key, (rows, n)) @ (
+            noise_std * inverse_root(covariance) @ covariance
+        )
+    dynamics = plant.dynamics[:, : n + count]
+
+    def advance(state: Array, now: tuple[Array, Array, Array | None]) -> tuple[Array, Any]:
+        step, error, push = now
+        measured = state[: 2 * count].reshape(count, 2) + error
+        u = step + (law.gain[:, 0] * measured).sum(axis=-1)
+        following = (dynamics * jnp.append(state, u)).sum(axis=-1)
+        return following if push is None else following + push, (measured, u, state[2 * count :])
+
+    _, (x, u, currents) = jax.lax.scan(advance, jnp.zeros(n), (steps, state_errors, noise))
+    v = currents @ circuit.incidence().T + errors[2]
+    current, supply = circuit.operating_point
+    x += jnp.stack([jnp.full(count, VOLTAGE), current], axis=-1)
+    return Recording(
+        x,
+        (u + supply)[..., None],
+        v[..., None],
+        x[..., :1],
+        circuit.topology,
+        weights=circuit.weights(),
+        dt=law.period,
+    )

@@ -1,0 +1,102 @@
+"""How well a law does on the true plant, which is a discrete `Network` or a `Circuit`.
+
+A weight is a number, a matrix, or a matrix for each unit. Noise is white and acts on each state of
+each unit, with unit variance in discrete time and unit intensity in continuous time.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ddjax.arrays import AnyArray, as_floats
+from ddjax.linalg import general_inverse
+from ddjax.plants.circuit import Circuit
+from ddjax.plants.closed_loop import spectral_radius
+from ddjax.plants.dense import Dense, Plant, assemble, close, sample
+from ddjax.plants.equations import (
+    continuous_riccati,
+    discrete_riccati,
+    radius,
+    stationary_covariance,
+)
+from ddjax.plants.law import Law, law_for
+from ddjax.plants.peak import System, peak_gain
+from ddjax.precision import in_float64
+
+
+@in_float64
+def decay_rate(plant: Plant, law: Law) -> Float[AnyArray, ""]:
+    """The σ in 1/s of the slowest mode exp(−σt). It is negative for an unstable loop."""
+    return -jnp.log(spectral_radius(plant, law)) / law_for(plant.units, law).step
+
+
+@in_float64
+def mean_cost(
+    plant: Plant, law: Any, state_weight: Any = 1.0, input_weight: Any = 1.0
+) -> Float[AnyArray, ""]:
+    """The mean of x'Qx + u'Ru over time and units; infinite unless the loop is stable.
+
+    In a circuit the time between the samples counts too.
+    """
+    return _mean_cost(
+        plant, law_for(plant.units, law), *map(as_floats, (state_weight, input_weight))
+    )
+
+
+@jax.jit
+def _mean_cost(plant: Plant, law: Law, *weights: Array) -> Float[Array, ""]:
+    loop = close(sample(plant, law.period, *weights), plant.units, law)
+    return total_cost(loop) / plant.units.count
+
+
+@in_float64
+def lqr_cost(plant: Plant, state_weight: Any = 1.0, input_weight: Any = 1.0) -> Float[AnyArray, ""]:
+    """The least `mean_cost`: that of one controller which knows the model and sees every state.
+
+    It has no delay, and in a circuit it acts continuously. NaN where no optimum is stable.
+    """
+    return _lqr_cost(plant, as_floats(state_weight), as_floats(input_weight))
+
+
+@jax.jit
+def _lqr_cost(plant: Plant, *weights: Array) -> Float[Array, ""]:
+    whole, units = assemble(plant, *weights), plant.units
+    x = slice(len(whole.dynamics))
+    u = slice(x.stop, x.stop + units.count * units.padded.m)
+    A, B, R = whole.dynamics[:, x], whole.dynamics[:, u], whole.weight[u, u]
+    padding = jnp.diag(~jnp.broadcast_to(units.used("m"), (units.count, units.padded.m)).ravel())
+    riccati = continuous_riccati if isinstance(plant, Circuit) else discrete_riccati
+    X = riccati(A, B @ general_inverse(R + padding) @ B.T, whole.weight[x, x])
+    return (X * whole.noise).sum() / units.count
+
+
+@in_float64
+def disturbance_gain(plant: Plant, law: Any) -> Float[AnyArray, ""]:
+    """The L2 gain from extra inputs at all ports to all outputs; infinite for an unstable loop.
+
+    For a circuit it is a lower bound, from inputs that are held over each period and outputs that
+    are averaged over it. That is close when the peak lies well below the sampling frequency.
+    """
+    return _disturbance_gain(plant, law_for(plant.units, law))
+
+
+@jax.jit
+def _disturbance_gain(plant: Plant, law: Law) -> Float[Array, ""]:
+    system = port_system(close(sample(plant, law.period), plant.units, law))
+    return jnp.where(radius(system.A) < 1, peak_gain(system), jnp.inf)
+
+
+def total_cost(loop: Dense) -> Float[Array, ""]:
+    n = len(loop.dynamics)
+    covariance = stationary_covariance(loop.dynamics[:, :n], loop.noise)
+    cost = (loop.weight[:n, :n] * covariance).sum() + loop.noise_cost
+    return jnp.where(jnp.isnan(cost), jnp.inf, cost)
+
+
+def port_system(loop: Dense) -> System:
+    n = len(loop.dynamics)
+    return System(
+        loop.dynamics[:, :n], loop.dynamics[:, n:], loop.output[:, :n], loop.output[:, n:]
+    )
