@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ddjax.arrays import AnyArray, as_floats
+from ddjax.arrays import AnyArray, as_floats, product
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.linalg import inverse_root
@@ -103,13 +103,13 @@ def _record(
         noise = standard_normal(noise_key, (rows, n)) @ (
             noise_std * inverse_root(covariance) @ covariance
         )
-    dynamics = plant.dynamics[:, : n + count]
+    dynamics = plant.dynamics[:, : n + count].T
 
     def advance(state: Array, now: tuple[Array, Array, Array | None]) -> tuple[Array, Any]:
         step, error, push = now
         measured = state[: 2 * count].reshape(count, 2) + error
-        u = step + (law.gain[:, 0] * measured).sum(axis=-1)
-        following = (dynamics * jnp.append(state, u)).sum(axis=-1)
+        u = step + product(law.gain, measured[..., None])[:, 0, 0]
+        following = jnp.append(state, u) @ dynamics
         return following if push is None else following + push, (measured, u, state[2 * count :])
 
     _, (x, u, currents) = jax.lax.scan(advance, jnp.zeros(n), (steps, state_errors, noise))

@@ -31,9 +31,11 @@ def symmetric_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array,
 
 def standard_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """The resolution ends the tails at 5.4 deviations, beyond which lie 6 in 10⁸ of the mass."""
-    normal = jax.scipy.special.erfinv(symmetric_uniform(key, shape)) * np.float32(math.sqrt(2))
-    # Computed once, so that every use of a value sees the same rounding.
-    return jax.lax.optimization_barrier(normal).astype(float)
+    count = math.prod(shape)
+    # Two long rows vectorise well. The barriers have each value computed, and rounded, only once.
+    uniform = jax.lax.optimization_barrier(symmetric_uniform(key, (2, (count + 1) // 2)))
+    normal = jax.lax.optimization_barrier(jax.scipy.special.erfinv(uniform))
+    return math.sqrt(2) * normal.ravel()[:count].reshape(shape).astype(float)
 
 
 def draws_for_ball(channels: int) -> int:
