@@ -1,11 +1,13 @@
 """Array idioms that the whole package shares."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.backend import backends
 from jaxtyping import Array, Bool, Float, Int
 
 # Containers hold NumPy arrays while float64 is off, and JAX arrays otherwise.
@@ -85,11 +87,19 @@ def pick(values: AnyArray, index: Int[np.ndarray, "..."]) -> AnyArray:
 def in_tiles(function: Callable[..., Tree], tile: int, *arguments: Any) -> Tree:
     """A function of a leading batch axis, applied to one tile at a time so that it stays in cache.
 
-    Copies fill up the last tile, so the function is compiled once. A GPU takes all at once.
+    That holds if the device that runs it is a CPU. Any other takes all at once.
     """
-    count = len(jax.tree.leaves(arguments)[0])
-    if count <= 2 * tile or jax.default_backend() != "cpu":
+    if len(jax.tree.leaves(arguments)[0]) <= 2 * tile:
         return function(*arguments)
+    tiled = functools.partial(_tile_by_tile, function, tile)
+    if set(backends()) == {"cpu"}:  # which saves tracing the function for a second shape
+        return tiled(*arguments)
+    return jax.lax.platform_dependent(*arguments, cpu=tiled, default=function)
+
+
+def _tile_by_tile(function: Callable[..., Tree], tile: int, *arguments: Any) -> Tree:
+    """Copies fill up the last tile, so the function is compiled once."""
+    count = len(jax.tree.leaves(arguments)[0])
     tiles = -(-count // tile)
     tile = -(-count // tiles)
 

@@ -2,15 +2,17 @@
 
 No batch ever reaches LAPACK: in jaxlib 0.10 two batched LAPACK calls that run at once can occupy
 all threads of XLA's CPU pool and wait for each other forever. Small matrices are eliminated in
-array operations, and large ones go to LAPACK one by one. An indefinite matrix gives False or NaN.
+array operations. Large ones go to LAPACK one by one, and to another device's library all at once.
+An indefinite matrix gives False or NaN.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from ddjax.arrays import product
@@ -27,7 +29,7 @@ def is_positive_definite(matrix: Float[Array, "n n"], *, unroll: bool = False) -
     """Whether every Cholesky pivot is positive. Unrolled, that runs faster but traces slower."""
     if len(matrix) == 1 or (unroll and len(matrix) <= UNROLLED):
         return _pivots_are_positive(matrix)
-    root = _cholesky(matrix) if len(matrix) > LARGE else _eliminate(matrix)
+    root = _cholesky(lax.stop_gradient(matrix)) if len(matrix) > LARGE else _eliminate(matrix)
     return (jnp.diagonal(root) > 0).all()
 
 
@@ -37,7 +39,7 @@ def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     if n == 1:
         return lax.rsqrt(matrix)
     if n > LARGE:
-        return _triangular_inverse(_cholesky(matrix))
+        return _large_inverse_root(matrix)
     return _eliminate(jnp.concatenate([matrix, jnp.eye(n)], axis=1))[:, n:]
 
 
@@ -49,7 +51,7 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 @jax.custom_jvp
 def general_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Of a matrix that need not be symmetric or definite."""
-    return sequential_vmap(jnp.linalg.inv)(matrix)
+    return _singly_on_cpu(jnp.linalg.inv)(matrix)
 
 
 @general_inverse.defjvp
@@ -93,11 +95,36 @@ def _pivots_are_positive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     return functools.reduce(lax.bitwise_and, [row[-1] > 0 for row in lower])
 
 
-@sequential_vmap
+def _singly_on_cpu(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A function of one matrix, for which vmap is a loop if the device that runs it is a CPU."""
+
+    @custom_vmap
+    def mapped(matrices: Array) -> Array:
+        if matrices.ndim == 2:
+            return function(matrices)
+        flat = matrices.reshape(-1, *matrices.shape[-2:])
+        loop = functools.partial(lax.map, function)
+        results = lax.platform_dependent(flat, cpu=loop, default=jax.vmap(function))
+        return results.reshape(matrices.shape)
+
+    mapped.def_vmap(lambda _size, _batched, matrices: (mapped(matrices), True))
+    return mapped
+
+
+@_singly_on_cpu
 def _cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-@sequential_vmap
-def _triangular_inverse(root: Float[Array, "n n"]) -> Float[Array, "n n"]:
+@jax.custom_jvp
+@_singly_on_cpu
+def _large_inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    root = lax.linalg.cholesky(matrix, symmetrize_input=False)
     return lax.linalg.triangular_solve(root, jnp.eye(len(root)), left_side=True, lower=True)
+
+
+@_large_inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    W = _large_inverse_root(*primals)
+    lower = jnp.tri(len(W)) - jnp.eye(len(W)) / 2
+    return W, -(W @ symmetric_part(*tangents) @ W.T * lower) @ W
