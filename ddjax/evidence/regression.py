@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ddjax.arrays import product
 from ddjax.evidence.samples import LARGEST, Samples
 from ddjax.native import kernels
+from ddjax.orders import by_rule_only
 
 # A regressor is dropped when the others leave less than this share of its energy unexplained.
 DEPENDENT = 1e-28
@@ -37,10 +38,12 @@ class Regression(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def regress(data: Samples, native: bool) -> Regression:
     if native:
-        return Regression(*kernels.regress(data.rows, data.regressors, DEPENDENT, LARGEST))
+        rows = jax.lax.stop_gradient(data.rows)
+        fit = Regression(*kernels.regress(rows, data.regressors, DEPENDENT, LARGEST))
+        return by_rule_only(fit, data)
     samples, overflows = data.complete, jnp.abs(data.rows) >= LARGEST
-    fit = _gram_schmidt(data.cleaned, data.regressors)
-    return Regression(*fit, samples.sum(dtype=float), overflows.sum(dtype=float))
+    counts = samples.sum(dtype=float), overflows.sum(dtype=float)
+    return by_rule_only(Regression(*_gram_schmidt(data.cleaned, data.regressors), *counts), data)
 
 
 def _gram_schmidt(

@@ -6,18 +6,23 @@ import functools
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float
 
 from ddjax.arrays import in_tiles
+from ddjax.orders import by_rule_only, first_order_only
 from ddjax.sdp import derivatives, interior_point, native
+from ddjax.sdp.cones import Constraints
 from ddjax.sdp.program import Program, Solution, Start
-from ddjax.sdp.solver import Solver
+from ddjax.sdp.solver import ACCEPTABLE, Solver
 
 # On a CPU the `jax` solver takes a batch in tiles of about this many matrix entries.
 TILE_ENTRIES = 3000
 # The dual, which is the value's derivative, is only as accurate as the root of the duality gap.
 DERIVATIVE_TOLERANCE = 1e-10
+# Second derivatives are off by a multiple of this weight, and by rounding divided by it.
+CURVATURE_BARRIER = 1e-8
 
 Barrier = Float[Array, " batch"] | None
 
@@ -25,8 +30,6 @@ Barrier = Float[Array, " batch"] | None
 class InteriorPoint(Solver):
     tolerance: float = eqx.field(static=True, default=1e-8)
     max_iterations: int = eqx.field(static=True, default=80)
-
-    traceable = True
 
     @abc.abstractmethod
     def iterate(self, program: Program, start: Start, barrier: Barrier) -> Solution:
@@ -74,24 +77,66 @@ class NativeSolver(InteriorPoint):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _minimise(solver: InteriorPoint, program: Program, start: Start) -> tuple[Array, Solution]:
     solution = solver.solve(program, start)
-    return (program.objective * solution.x).sum(axis=-1), solution
+    return by_rule_only((program.objective * solution.x).sum(axis=-1), program), solution
 
 
 @_minimise.defjvp
 def _minimise_jvp(solver: InteriorPoint, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     exacting = dataclasses.replace(solver, tolerance=min(solver.tolerance, DERIVATIVE_TOLERANCE))
     value, solution = _minimise(exacting, *primals)
-    change = jax.vmap(derivatives.value_change)(primals[0], solution, tangents[0])
+    gradient = _gradient(exacting, *primals, jax.lax.stop_gradient(solution))
+    # Each order divides the rounding error by the barrier weight, which leaves nothing of a third.
+    gradient = first_order_only(gradient, "a third derivative through a solver")
+    terms = jax.tree.leaves(jax.tree.map(jnp.multiply, gradient, tangents[0]))
+    change = sum(term.sum(axis=range(1, term.ndim)) for term in terms)
     return (value, solution), (change, zero_from_primal(solution))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gradient(solver: InteriorPoint, program: Program, start: Start, optimum: Solution) -> Program:
+    return by_rule_only(jax.vmap(derivatives.value_gradient)(program, optimum), program)
+
+
+@_gradient.defjvp
+def _gradient_jvp(
+    solver: InteriorPoint, primals: tuple, tangents: tuple
+) -> tuple[Program, Program]:
+    """The value's curvature, taken on the central path just short of the optimum.
+
+    The optimum itself need not be unique, and then has no derivative. The path has one. A solved
+    program whose path is lost gets NaN.
+    """
+    program, start, optimum = jax.lax.stop_gradient(primals)
+    barrier = CURVATURE_BARRIER * (1 + jnp.abs((program.objective * optimum.x).sum(axis=-1)))
+    centre = solver.iterate(program, _inside(program, start), barrier)
+    solved = optimum.error < ACCEPTABLE
+    centre = centre._replace(error=jnp.where(solved, centre.error, jnp.inf))
+
+    def on_path(program: Program) -> Program:
+        x = _centre(program, barrier, centre)
+        return jax.vmap(derivatives.path_gradient)(program, barrier, centre._replace(x=x))
+
+    change = jax.jvp(on_path, (primals[0],), (tangents[0],))[1]
+    lost = jnp.where(solved & ~(centre.error < ACCEPTABLE), jnp.nan, 1.0)
+    return _gradient(solver, *primals), jax.tree.map(lambda leaf: (lost * leaf.T).T, change)
+
+
+@jax.jit
+@jax.vmap
+def _inside(program: Program, start: Start) -> Start:
+    return interior_point.move_inside(Constraints(program)(start.x), start._replace(leeway=None))
 
 
 @jax.custom_jvp
 def _centre(
     program: Program, barrier: Array, solution: Solution
 ) -> Float[Array, "batch variables"]:
-    return solution.x
+    return by_rule_only(solution.x, (program, barrier))
 
 
 @_centre.defjvp
 def _centre_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _centre(*primals), jax.vmap(derivatives.centre_change)(*primals, *tangents[:2])
+    program, barrier, solution = primals
+    x = _centre(*primals)
+    moving = solution._replace(x=x)
+    return x, jax.vmap(derivatives.centre_change)(program, barrier, moving, *tangents[:2])

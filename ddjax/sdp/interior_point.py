@@ -50,7 +50,7 @@ def solve(
     """Solve one program. Use vmap for a batch."""
     F = Constraints(program, reused=True)
     if barrier is None:
-        start = _move_inside(F(start.x), start)
+        start = move_inside(F(start.x), start)
 
     def unfinished(state: tuple[_Iterate, Array, Array]) -> Array:
         iterate, moved, iterations = state
@@ -74,7 +74,7 @@ def solve(
     return Solution(x, Z.blocks, Z.scalars, error, iterations)
 
 
-def _move_inside(value: Value, start: Start) -> Start:
+def move_inside(value: Value, start: Start) -> Start:
     """Raise the shift and μ until S > μ/2."""
 
     def outside(state: tuple[Array, Array, Array]) -> Array:
