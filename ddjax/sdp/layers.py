@@ -1,89 +1,52 @@
 """The reference route: cvxpylayers, with SCS and that library's own derivatives.
 
-Its path through diffcp runs in Python, so it serves batch axes and jax.grad but not jit or vmap.
+It solves on the host, also under jit and vmap, and has first derivatives in reverse mode only.
 It uses SCS at a tight tolerance, since with Clarabel the derivatives of these programs are wrong.
 """
 
-import contextlib
 import functools
-import io
-import warnings
 
 import cvxpy as cp
-import diffcp
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cvxpylayers.jax import CvxpyLayer
 from jaxtyping import Array, Bool, Float
 
 from ddjax import linalg
 from ddjax.arrays import select
-from ddjax.errors import UnavailableError
 from ddjax.sdp.affine import triangle_index
+from ddjax.sdp.cone_layer import ConeLayer
 from ddjax.sdp.cones import Constraints, Value, relative_gap
 from ddjax.sdp.program import Layout, Program, Solution, Start
 from ddjax.sdp.solver import Solver
 
-MAX_ITERATIONS = 20_000
-# The library stacks a batch from single arrays, which takes long to compile for a large one.
-CHUNK = 100
-
 
 class LayersSolver(Solver):
     tolerance: float = eqx.field(static=True, default=1e-9)
+    max_iterations: int = eqx.field(static=True, default=20_000)
 
     name = "cvxpylayers"
-    traceable = False
+    exportable = False
 
     def solve(self, program: Program, start: Start) -> Solution:
         return self.minimise(jax.lax.stop_gradient(program), start)[1]
 
+    @eqx.filter_jit
     def minimise(self, program: Program, start: Start) -> tuple[Float[Array, " batch"], Solution]:
         parameters, finite = layer_parameters(program)
-        (x, *duals), returned = _run(_optimum_layer(program.layout, self.tolerance), parameters)
+        (x, *duals), returned = _optimum_layer(program.layout, self)(parameters)
         value = (parameters[0] * x).sum(axis=-1)
         return value, _judge(*jax.lax.stop_gradient((program, x, duals)), finite & returned)
 
+    @eqx.filter_jit
     def centre(
         self, program: Program, start: Start, barrier: Float[Array, " batch"]
     ) -> Float[Array, "batch variables"]:
         parameters, finite, axes = _whitened_parameters(program, start, barrier)
-        (step,), returned = _run(_centre_layer(program.layout, self.tolerance), parameters)
+        (step,), returned = _centre_layer(program.layout, self)(parameters)
         x = start.x + jnp.einsum("bi,bij->bj", step, axes)
         return jnp.where((finite & returned)[:, None], x, jnp.nan)
-
-
-def _run(layer: CvxpyLayer, parameters: list[Array]) -> tuple[list[Array], Bool[np.ndarray, " b"]]:
-    """The layer's outputs, and for which programs it returned any.
-
-    diffcp gives up a whole batch for one failure, so a batch that fails is split.
-    """
-    count = len(parameters[0])
-    if count <= CHUNK:
-        with contextlib.suppress(diffcp.SolverError):
-            return _call(layer, parameters), np.ones(count, bool)
-    if count == 1:
-        shapes = (variable.shape for variable in layer.ctx.var_recover)
-        return [jnp.zeros((1, *shape)) for shape in shapes], np.zeros(1, bool)
-    size = min(CHUNK, (count + 1) // 2)
-    parts = [_run(layer, [p[i : i + size] for p in parameters]) for i in range(0, count, size)]
-    outputs, returned = zip(*parts, strict=True)
-    return [jnp.concatenate(part) for part in zip(*outputs, strict=True)], np.concatenate(returned)
-
-
-def _call(layer: CvxpyLayer, parameters: list[Array]) -> list[Array]:
-    try:
-        # SCS reports an inaccurate solve on stdout and diffcp warns of it. `_judge` measures it.
-        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-            warnings.filterwarnings("ignore", "Solved/Inaccurate")
-            return list(layer(*parameters))
-    except (jax.errors.TracerArrayConversionError, NotImplementedError):
-        raise UnavailableError(
-            "cvxpylayers solves in Python, so it cannot run under jit or vmap. Pass a recording "
-            "with batch axes and differentiate with jax.grad, or use the solver native or jax."
-        ) from None
 
 
 def _coefficients(program: Program) -> Value:
@@ -149,25 +112,21 @@ class Template:
         return [block >> 0 for block in self.blocks] + [rows >= 0 for rows in self.scalars]
 
 
-def _settings(tolerance: float) -> dict[str, float]:
-    return {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": MAX_ITERATIONS}
-
-
 @functools.lru_cache(maxsize=32)
-def _optimum_layer(layout: Layout, tolerance: float) -> CvxpyLayer:
+def _optimum_layer(layout: Layout, solver: LayersSolver) -> ConeLayer:
     model = Template(layout)
     constraints = model.constraints()
     outputs = [model.x, *(constraint.dual_variables[0] for constraint in constraints)]
     problem = cp.Problem(cp.Minimize(model.objective), constraints)
-    return CvxpyLayer(problem, model.parameters, outputs, solver_args=_settings(tolerance))
+    return ConeLayer(problem, model.parameters, outputs, solver.tolerance, solver.max_iterations)
 
 
 @functools.lru_cache(maxsize=32)
-def _centre_layer(layout: Layout, tolerance: float) -> CvxpyLayer:
+def _centre_layer(layout: Layout, solver: LayersSolver) -> ConeLayer:
     model = Template(layout)
     logarithms = [*map(cp.log_det, model.blocks), *(cp.sum(cp.log(g)) for g in model.scalars)]
     problem = cp.Problem(cp.Minimize(model.objective - sum(logarithms)))
-    return CvxpyLayer(problem, model.parameters, [model.x], solver_args=_settings(tolerance))
+    return ConeLayer(problem, model.parameters, [model.x], solver.tolerance, solver.max_iterations)
 
 
 @jax.jit

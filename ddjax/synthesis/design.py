@@ -122,7 +122,7 @@ def synthesize(
     feasible unit's solve ends as soon as its margin is known to about 1 %.
     """
     chosen = solver_for(recording, specification, solver)
-    run = _compiled_outcome if chosen.traceable else _outcome
+    run = _compiled_outcome if chosen.exportable else _outcome
     return Design(
         **run(recording, specification, chosen, smooth, rough and not smooth)._asdict(),
         specification=specification,

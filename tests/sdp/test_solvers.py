@@ -1,3 +1,4 @@
+import doctest
 import os
 import subprocess
 import sys
@@ -7,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ddjax.errors import InputError, UnavailableError
+from ddjax.errors import InputError
 from ddjax.native import library
 from ddjax.sdp import solvers
 from ddjax.sdp.solver import ACCEPTABLE
-from ddjax.sdp.solvers import choose_solver
+from ddjax.sdp.solvers import SolverOptions, choose_solver
 from scripts.benchmark.baselines import with_clarabel
 from tests.sdp.programs import batch_of_one, cold_start, dense_program, read_sdpa
 
@@ -147,10 +148,29 @@ def test_without_the_kernel_jax_takes_over_and_says_so_once(monkeypatch, recwarn
     assert ["not built" in str(warning.message) for warning in recwarn] == [True]
 
 
-@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
-def test_cvxpylayers_says_why_it_cannot_be_traced(transform):
+@pytest.mark.parametrize("name", ALL)
+def test_a_tolerance_and_an_iteration_limit_take_effect(name):
     programs = random_programs()
-    if transform is jax.vmap:
-        programs = batch_of_one(programs)
-    with pytest.raises(UnavailableError, match="jit or vmap"):
-        transform(lambda p: choose_solver("cvxpylayers").solve(p, cold_start(p)))(programs)
+
+    def error(**settings):
+        solver = choose_solver(SolverOptions(name, **settings))
+        return np.median(solver.solve(programs, cold_start(programs)).error)
+
+    assert 10 * error() < error(tolerance=1e-5) < ACCEPTABLE < error(max_iterations=2)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        *({"tolerance": value} for value in (0, -1e-8, 1e-3, np.nan, "1e-8", np.full(2, 1e-8))),
+        *({"max_iterations": value} for value in (0, 2.5, True, 2**31)),
+    ],
+    ids=str,
+)
+def test_bad_settings_are_named(settings):
+    with pytest.raises(InputError, match=f"{next(iter(settings))} must be"):
+        SolverOptions(**settings)
+
+
+def test_the_example_of_solver_options_runs():
+    assert doctest.testmod(solvers) == (0, 2)
