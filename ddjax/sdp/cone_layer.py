@@ -7,7 +7,6 @@ back end diffcp solves that with SCS and differentiates the solution, here in Nu
 import contextlib
 import functools
 import io
-import os
 import sys
 import threading
 import warnings
@@ -25,6 +24,7 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 from cvxpylayers.jax import CvxpyLayer
 from jaxtyping import Array, Bool, Float
 
+from ddjax.native.cores import core_count
 from ddjax.orders import first_order_only
 from ddjax.sdp.affine import triangle_index
 from ddjax.sdp.host import Rows, on_host
@@ -145,13 +145,12 @@ def _raise_if_interrupted(error: diffcp.SolverError) -> None:
 
 def _each(function: Callable[..., Vector], *arguments: Rows) -> Rows:
     """The function of each row, on all cores. An exception drops the rows that have not begun."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # SCS reports a failure on stdout and diffcp warns of an inaccuracy. The caller measures both.
     warnings.filterwarnings("ignore", "Solved/Inaccurate", module="diffcp")
     with (
         _ONE_BATCH,
         contextlib.redirect_stdout(_WithoutSolver(sys.stdout)),
-        ThreadPoolExecutor(cores, _THREAD_NAME) as pool,
+        ThreadPoolExecutor(core_count(), _THREAD_NAME) as pool,
     ):
         return np.array(list(pool.map(function, *arguments)))
 
