@@ -66,15 +66,6 @@ def safe_sqrt(value: Float[Array, "*b"]) -> Float[Array, "*b"]:
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1.0)), 0.0)
 
 
-def repeat(step: Callable[[Tree], Tree], state: Tree, times: int, *, traceable: bool) -> Tree:
-    """A loop that is compiled if its body can be traced, and runs in Python if not."""
-    if traceable:
-        return jax.lax.scan(lambda carry, _: (step(carry), None), state, length=times)[0]
-    for _ in range(times):
-        state = step(state)
-    return state
-
-
 def pick(values: AnyArray, index: Int[np.ndarray, "..."]) -> AnyArray:
     """values[..., index] for a static index without negative entries; a slice where possible."""
     if index.ndim == 1 and len(index) and np.array_equal(index, index[0] + np.arange(len(index))):

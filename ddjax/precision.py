@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ddjax.errors import UnavailableError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Tree = TypeVar("Tree")
 
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -24,11 +26,13 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     """Run an entry point in float64 whatever JAX's own setting is.
 
     With the setting off the result holds NumPy arrays, which JAX cannot round behind the caller's
-    back. Traced arguments have been rounded already, so they are refused.
+    back. Traced arguments have been rounded already, so they are refused. Arrays of a lower
+    precision are widened, and the result then holds for their values as they are.
     """
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        args, kwargs = widened(args), widened(kwargs)
         if jax.config.read("jax_enable_x64"):
             return function(*args, **kwargs)
         if not is_traced((args, kwargs)):
@@ -42,6 +46,21 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         )
 
     return wrapped
+
+
+def widened(tree: Tree) -> Tree:
+    """With float64 in place of any narrower float, such as JAX makes while float64 is off."""
+
+    def is_narrow(leaf: Any) -> bool:
+        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        return is_array and jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype.itemsize < 8
+
+    def widen(leaf: Any) -> Any:
+        if not is_narrow(leaf):
+            return leaf
+        return leaf.astype(float) if is_traced(leaf) else np.asarray(leaf, np.float64)
+
+    return jax.tree.map(widen, tree) if any(map(is_narrow, jax.tree.leaves(tree))) else tree
 
 
 def _to_numpy(leaf: Any) -> Any:

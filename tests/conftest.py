@@ -23,7 +23,7 @@ jax.config.update("jax_enable_x64", True)
 
 # The shapes in the annotations of the mathematical core are checked on every call.
 CHECKED = """linalg sdp.cones sdp.derivatives sdp.interior_point evidence.consistent
-evidence.coupling synthesis.dissipativity synthesis.scaling synthesis.stability"""
+evidence.coupling synthesis.loops.discrete synthesis.scaling"""
 jaxtyping.install_import_hook([f"ddjax.{name}" for name in CHECKED.split()], "beartype.beartype")
 
 

@@ -13,6 +13,7 @@ from typing import Any
 from ddjax.cli.terminal import report, tolerate_any_script
 from ddjax.errors import DdjaxError
 from ddjax.native.cores import core_count, usable_cores
+from ddjax.option import on_command_line
 
 COMMANDS = {
     "example": "write a simulated log to try the other commands on",
@@ -59,7 +60,7 @@ def _run(argv: Sequence[str] | None) -> int:
     _set_up_jax()
     from ddjax.stages import heal_compilation_cache
 
-    with _stored_traces(), warnings.catch_warnings():
+    with _stored_traces(), on_command_line(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         heal_compilation_cache()
         return args.run(args)

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from ddjax.cli import options
 from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
+from ddjax.option import flag
+from ddjax.options import SEARCHES
 
 if TYPE_CHECKING:
     from ddjax.io.experiment import Experiment
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_log_arguments(parser)
-    options.add_design_arguments(parser, search=True)
+    options.add_design_arguments(parser)
     start = parser.add_argument_group("what you have already").add_mutually_exclusive_group()
     start.add_argument(
         "--gains",
@@ -29,8 +31,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OLD",
         help="keep the gains of this design file, and solve only where the network has changed",
     )
-    # With --update, what is not typed is taken from the old design.
-    parser.set_defaults(alpha=None, noise_model=None)
     group = parser.add_argument_group("what to write")
     group.add_argument("--out", metavar="FILE", help="the design as JSON, for either verdict")
     group.add_argument(
@@ -42,20 +42,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ddjax.cli.summary import print_design
     from ddjax.io.export import GAIN_SUFFIXES
     from ddjax.io.figures import PICTURE_SUFFIXES
+    from ddjax.synthesis.summary import describe
 
     experiment = options.read_inputs(args)
     inputs = [*experiment.files, args.gains, args.update]
     options.check_outputs(
         inputs, (args.out, None), (args.export, GAIN_SUFFIXES), (args.plot, PICTURE_SUFFIXES)
     )
-    given = options.design_keywords(args, experiment).items()
-    keywords = {name: value for name, value in given if value is not None}
+    keywords = options.design_keywords(args, experiment)
     design, remark = (_update if args.update else _design)(args, experiment, keywords)
     written = _write(args, design)
-    print_design(design, experiment)
+    print(describe(design, experiment.recording, experiment.columns))
     if remark:
         print_paragraph(remark)
     if written:
@@ -66,8 +65,8 @@ def run(args: argparse.Namespace) -> int:
 def _design(
     args: argparse.Namespace, experiment: "Experiment", keywords: dict[str, Any]
 ) -> tuple["Design", str]:
+    from ddjax.analysis.limits import design_at_limits
     from ddjax.io.gains import read_gains
-    from ddjax.synthesis.limits import design_at_limits
 
     gain = read_gains(args.gains, experiment.recording) if args.gains else None
     return design_at_limits(experiment.recording, gain=gain, **keywords), ""
@@ -78,12 +77,10 @@ def _update(
 ) -> tuple["Design", str]:
     from ddjax.io.design_file import load_design
     from ddjax.io.tables.table import listing
-    from ddjax.synthesis.plug import update
+    from ddjax.plug.update import update
 
-    if isinstance(args.rate, str) or isinstance(args.max_gain, str):
-        raise InputError("with --update, give --rate and --max-gain as numbers")
-    if args.operating_point is None and experiment.operating_point == "zero":
-        del keywords["operating_point"]
+    if any(isinstance(keywords.get(name), str) for name in SEARCHES):
+        raise InputError(f"with --update, give {' and '.join(map(flag, SEARCHES))} as numbers")
     design, solved, kept = update(load_design(args.update), experiment.recording, **keywords)
     remark = f"Solved again: {listing(solved) or 'no unit'}."
     if kept:

@@ -4,8 +4,9 @@ import argparse
 import shlex
 from pathlib import Path
 
-from ddjax.cli.terminal import print_paragraph, printable
+from ddjax.cli.terminal import print_paragraph
 from ddjax.errors import InputError
+from ddjax.text import printable
 
 UNITS = 6
 NOISE = 1e-4

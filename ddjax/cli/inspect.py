@@ -8,27 +8,29 @@ import math
 from typing import TYPE_CHECKING
 
 from ddjax.cli import options
-from ddjax.cli.terminal import as_matrix, print_notes, print_paragraph, print_table, rows_to_show
+from ddjax.cli.terminal import print_paragraph, print_table
+from ddjax.options import MODEL
+from ddjax.text import as_matrix, bullets, counted, rounded, rows_to_show
 
 if TYPE_CHECKING:
+    from ddjax.analysis.inspection import Inspection
     from ddjax.io.experiment import Experiment
-    from ddjax.studies.inspection import Inspection
 
 _WIDEST_MODEL = 4
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_log_arguments(parser)
-    options.add_model_arguments(parser)
+    options.add_design_arguments(parser, MODEL)
     parser.add_argument(
         "--plot", metavar="FILE", help="the residuals over time, as .png, .svg or .pdf"
     )
 
 
 def run(args: argparse.Namespace) -> int:
+    from ddjax.analysis.inspection import inspect_recording
     from ddjax.io.figures import PICTURE_SUFFIXES, save_figure
     from ddjax.io.residual_plot import plot_residuals
-    from ddjax.studies.inspection import inspect_recording
 
     experiment = options.read_inputs(args)
     options.check_outputs(experiment.files, (args.plot, PICTURE_SUFFIXES))
@@ -47,22 +49,22 @@ def run(args: argparse.Namespace) -> int:
     _print_bounds(inspection, experiment, shown)
     if inspection.notes:
         print("\nWhat to do next")
-        print_notes(inspection.notes)
+        print(bullets(inspection.notes))
     print()
     print_paragraph(f"Wrote {args.plot}." if args.plot else "--plot FILE draws the residuals.")
     return 0
 
 
 def _print_fits(inspection: "Inspection", experiment: "Experiment", shown: list[int]) -> None:
-    from ddjax.studies.inspection import weakest_signal
+    from ddjax.analysis.inspection import weakest_signal
 
     design = inspection.design
     names, sizes, spec = design.unit_names, design.unit_sizes, design.specification
     period = f", sampling period {experiment.dt:.4g}" if experiment.dt else ""
     some = f" The tables show the {len(shown)} with the least room." * (len(shown) < len(names))
     print_paragraph(
-        f"{len(names)} units{period}, method {spec.method}, noise model {spec.noise_model}, "
-        f"operating point {spec.operating_point}.{some}"
+        f"{counted(len(names), 'unit')}{period}, method {spec.method}, "
+        f"noise model {spec.noise_model}, operating point {spec.operating_point}.{some}"
     )
     print("\nThe least-squares fit, which is an estimate\n")
     narrow = sum(design.padded) <= _WIDEST_MODEL
@@ -83,8 +85,6 @@ def _print_fits(inspection: "Inspection", experiment: "Experiment", shown: list[
 
 
 def _print_bounds(inspection: "Inspection", experiment: "Experiment", shown: list[int]) -> None:
-    from ddjax.synthesis.advice import rounded
-
     def limit(value: float, *, up: bool) -> str:
         return rounded(value, up=up, digits=4) if math.isfinite(value) else "none"
 

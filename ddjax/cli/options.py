@@ -8,15 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from ddjax.cli.terminal import report
 from ddjax.errors import InputError
+from ddjax.option import flag
+from ddjax.options import BOUNDS, GOALS, MODEL, NOISE, OPTIONS, SOLVERS
 
 if TYPE_CHECKING:
     from ddjax.io.experiment import Experiment
-
-# Spelled out here because the modules that define them import JAX. A test keeps them equal.
-METHODS = ("diffusive", "general")
-NOISE_MODELS = ("energy", "per-sample")
-OPERATING_POINTS = ("zero", "estimate")
-SOLVERS = ("auto", "native", "jax", "cvxpylayers")
 
 NOT_CERTIFIED = 3
 
@@ -39,68 +35,28 @@ def add_log_arguments(parser: argparse.ArgumentParser, *, required: bool = True)
 
 
 def add_design_arguments(
-    parser: argparse.ArgumentParser, *, solver: str = "auto", search: bool = False
+    parser: argparse.ArgumentParser, *groups: str, solver: str = "auto"
 ) -> None:
-    """The flags behind `design_keywords`. With `search`, the rate and gain limit can be sought."""
-    group = parser.add_argument_group("what you know about the noise")
-    group.add_argument(
-        "--noise", type=float, metavar="E", help="bound on the squared norm of one noise sample"
-    )
-    group.add_argument(
-        "--coupling-noise",
-        type=float,
-        metavar="E",
-        help="the same for the noise on v (default: --noise)",
-    )
-    add_model_arguments(parser, solver=solver)
-    group = parser.add_argument_group("what the gains must achieve")
-    group.add_argument(
-        "--alpha",
-        type=float,
-        default=1.0,
-        metavar="A",
-        help="the free parameter of the diffusive method (default: 1)",
-    )
-    group.add_argument(
-        "--rate",
-        type=_number_or("fastest") if search else float,
-        metavar="RHO",
-        help="certify a spectral radius of at most RHO" + (", or `fastest`" if search else ""),
-    )
-    group.add_argument(
-        "--max-gain",
-        type=_number_or("gentlest") if search else float,
-        metavar="KAPPA",
-        help="certify |K| <= KAPPA for each unit" + (", or `gentlest`" if search else ""),
-    )
+    """A flag for each option of these groups, by default all. What is not typed is None."""
+    for title in groups or (NOISE, MODEL, GOALS):
+        add = parser.add_argument_group(title).add_argument
+        for name, option in OPTIONS.items():
+            if option.group == title:
+                add(flag(name), **_parsing(name))
+        if title == MODEL:
+            text = "default: %(default)s; native is the fastest, above all for large batches"
+            add("--solver", choices=SOLVERS, default=solver, help=text)
 
 
-def add_model_arguments(parser: argparse.ArgumentParser, *, solver: str = "auto") -> None:
-    """The flags behind `model_keywords`."""
-    group = parser.add_argument_group("how the data are used")
-    group.add_argument(
-        "--method",
-        choices=METHODS,
-        help="default: diffusive where every port has one channel, else general",
-    )
-    group.add_argument(
-        "--noise-model",
-        choices=NOISE_MODELS,
-        default="energy",
-        help="E holds on average over the log (energy, the default) or at every sample",
-    )
-    group.add_argument(
-        "--operating-point",
-        choices=OPERATING_POINTS,
-        help="signals are deviations from an equilibrium (zero, the default), "
-        "or lie around an unknown one, such as 48 V (estimate)",
-    )
-    group.add_argument(
-        "--solver",
-        choices=SOLVERS,
-        default=solver,
-        help="default: %(default)s; native is the fastest, above all for large batches",
-    )
+def _parsing(name: str) -> dict[str, Any]:
+    option = OPTIONS[name]
+    text = option.help + (f", or `{option.search[0]}`" if option.search else "")
+    if option.default is not None:
+        text += f" (default: {option.default})"
+    if option.choices:
+        return {"choices": option.choices, "help": text}
+    parse = _number_or(option.search[0]) if option.search else float
+    return {"type": parse, "metavar": option.metavar, "help": text}
 
 
 def read_inputs(args: argparse.Namespace) -> "Experiment":
@@ -110,14 +66,16 @@ def read_inputs(args: argparse.Namespace) -> "Experiment":
     return read_experiment(args.log, args.edges, describe=args.describe)
 
 
+def typed_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `design` whose flags were typed, apart from the two bounds."""
+    typed = {name: getattr(args, name, None) for name in OPTIONS if name not in BOUNDS}
+    return {name: value for name, value in typed.items() if value is not None}
+
+
 def model_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[str, Any]:
-    """The keyword arguments of `design` that `add_model_arguments` stands for."""
-    return {
-        "method": args.method,
-        "noise_model": args.noise_model,
-        "operating_point": args.operating_point or experiment.operating_point,
-        "solver": args.solver,
-    }
+    """The same with the solver, and with what the description says where no flag does."""
+    point = {} if experiment.operating_point == "zero" else {"operating_point": "estimate"}
+    return point | typed_options(args) | {"solver": args.solver}
 
 
 def design_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[str, Any]:
@@ -130,13 +88,7 @@ def design_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[
     if args.noise is not None and experiment.states_noise:
         report(f"warning: --noise replaces the bounds in {experiment.description.source}")
     noise, coupling_noise = experiment.bounds(args.noise, args.coupling_noise)
-    return model_keywords(args, experiment) | {
-        "noise": noise,
-        "coupling_noise": coupling_noise,
-        "alpha": args.alpha,
-        "rate": args.rate,
-        "max_gain": args.max_gain,
-    }
+    return model_keywords(args, experiment) | {"noise": noise, "coupling_noise": coupling_noise}
 
 
 def check_outputs(

@@ -10,9 +10,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ddjax.cli.options import NOT_CERTIFIED, SOLVERS
+from ddjax.cli.options import NOT_CERTIFIED
 from ddjax.cli.terminal import print_paragraph, print_table, report
 from ddjax.errors import InputError
+from ddjax.options import SOLVERS
 
 if TYPE_CHECKING:
     from ddjax.studies.settings import Study
@@ -181,11 +182,10 @@ def _show(value: Any, style: str) -> str:
 
 
 def _replay(study: "Study", args: argparse.Namespace) -> int:
-    from ddjax.cli.summary import print_design
     from ddjax.studies.replay import replay
 
     _, recording, design = replay(study, args.replay, args.cell or 0, solver=args.solver)
-    print_design(design)
+    print(design)
     if args.out is not None:
         from ddjax.io.design_file import save_design
         from ddjax.io.export import write_log

@@ -16,7 +16,7 @@ from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
 
 if TYPE_CHECKING:
-    from ddjax.studies.tuning import Tuning
+    from ddjax.analysis.tuning import Tuning
 
 # Spelled out here because the modules that define them import JAX. A test keeps them equal.
 OBJECTIVES = ("noise", "cost", "rate", "gain")
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--steps", type=int, default=STEPS, metavar="N", help="alphas to try (default: %(default)s)"
     )
-    options.add_design_arguments(parser, solver="cvxpylayers", search=True)
+    options.add_design_arguments(parser, solver="cvxpylayers")
     add = parser.add_argument_group("a simulated batch in place of LOG").add_argument
     for name, (parse, metavar, text) in _SIMULATED.items():
         add(f"--{name.replace('_', '-')}", type=parse, metavar=metavar, help=text)
@@ -77,11 +77,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _tune_log(args: argparse.Namespace) -> int:
-    from ddjax.cli.summary import print_design
+    from ddjax.analysis.tuning import tune
     from ddjax.cli.tuning_summary import print_outcome
     from ddjax.io.design_file import save_design
     from ddjax.io.figures import PICTURE_SUFFIXES
-    from ddjax.studies.tuning import tune
+    from ddjax.synthesis.summary import describe
 
     experiment = options.read_inputs(args)
     options.check_outputs(experiment.files, (args.out, None), (args.plot, PICTURE_SUFFIXES))
@@ -94,7 +94,7 @@ def _tune_log(args: argparse.Namespace) -> int:
         save_design(tuning.design, args.out, extra={"tuning": summary})
     if args.plot:
         _plot(args, tuning)
-    print_design(tuning.design, experiment)
+    print(describe(tuning.design, experiment.recording, experiment.columns))
     print_outcome(tuning)
     _say_written(args)
     return 0 if tuning.design.certified else options.NOT_CERTIFIED
@@ -115,9 +115,8 @@ def _tune_batch(args: argparse.Namespace, simulated: dict[str, Any]) -> int:
     }
     study = Study(**simulated, **bounds)
     cell = study.cells[0]
-    names = ("method", "noise_model", "alpha", "rate", "max_gain")
     stated = {name: cell[name] for name in ("noise", "coupling_noise")}
-    stated |= {name: vars(args)[name] for name in names}
+    stated |= options.typed_options(args)
     _warn_if_slow(args, study.networks * cell["units"])
     keywords = stated | _tuning_keywords(args) | {"solver": args.solver}
     results: list[dict[str, Any]] = []
@@ -136,7 +135,7 @@ def _tune_batch(args: argparse.Namespace, simulated: dict[str, Any]) -> int:
 
 
 def _tuning_keywords(args: argparse.Namespace) -> dict[str, Any]:
-    from ddjax.studies.cost import QuadraticCost
+    from ddjax.analysis.cost import QuadraticCost
 
     names = ("state_weight", "input_weight")
     weights = {name: v for name in names if (v := vars(args)[name]) is not None}
@@ -173,18 +172,14 @@ def _warn_if_slow(args: argparse.Namespace, units: int) -> None:
 
 
 def _plot(args: argparse.Namespace, tuning: "Tuning") -> None:
-    import dataclasses
-
+    from ddjax.analysis.tradeoff import tradeoff
     from ddjax.io.figures import save_figure
     from ddjax.io.tuning_plot import plot_tuning
-    from ddjax.studies.tradeoff import tradeoff
 
     report("evaluating the landscape for the plot")
     recording, curve = tuning.objective.recording, None
     if args.objective == "noise" and recording.weights is None and tuning.design.certified.any():
-        tuned = dataclasses.replace(
-            tuning.objective.stated, alpha=tuning.design.specification.alpha
-        )
+        tuned = tuning.objective.stated.replace(alpha=tuning.design.specification.alpha)
         curve = tradeoff(recording, tuned, _TRADEOFF_POINTS, args.solver)
     save_figure(plot_tuning(tuning, curve), args.plot)
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from ddjax.analysis.objectives import OfLimit
+from ddjax.analysis.tuning import Tuning
 from ddjax.cli.terminal import print_paragraph, print_table
 from ddjax.plants.audit import Verdict
-from ddjax.studies.objectives import OfLimit
-from ddjax.studies.tuning import Tuning
 from ddjax.studies.tuning_batch import Chunk
-from ddjax.synthesis.advice import rounded
+from ddjax.synthesis.variants import variants
+from ddjax.text import rounded
 
 
 def print_outcome(tuning: Tuning) -> None:
@@ -27,7 +28,7 @@ def print_outcome(tuning: Tuning) -> None:
             )
         return
     value = rounded(float(tuning.value), up=not is_noise)
-    if tuning.design.specification.method == "diffusive":
+    if variants(tuning.design.specification).method.has_alpha:
         before = "which was not certified"
         if np.isfinite(values[0]):
             before = f"with {rounded(values[0], up=not is_noise)}"
@@ -36,9 +37,7 @@ def print_outcome(tuning: Tuning) -> None:
             f"The start was alpha {tuning.alphas[0]:.4g}, {before}."
         )
     else:
-        print_paragraph(
-            f"The method general has no alpha to tune. The {objective.name} is {value}."
-        )
+        print_paragraph(f"This design has no alpha to tune. The {objective.name} is {value}.")
     if is_noise and np.ptp(tuning.design.specification.noise.level) > 0:
         print_paragraph("That is the highest of the units' bounds, which all rose by one factor.")
     if is_noise:

@@ -4,13 +4,13 @@ The exit status is 0 if every unit is proved, 3 if not, and 2 for bad input.
 """
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ddjax.cli import options
-from ddjax.cli.terminal import print_notes, print_paragraph
+from ddjax.cli.terminal import print_paragraph
+from ddjax.text import bullets, counted, span
 
 if TYPE_CHECKING:
-    from ddjax.evidence.noise import Noise
     from ddjax.proof.verify import Proof
     from ddjax.synthesis.result import Design
 
@@ -50,45 +50,19 @@ def run(args: argparse.Namespace) -> int:
 
 def _print_theorem(design: "Design") -> None:
     """All that the proof rests on is read from the file, so all of it is shown."""
-    import numpy as np
+    from ddjax.synthesis.summary import assumptions, promises
+    from ddjax.synthesis.variants import variants
 
-    spec = design.specification
-    form = "diffusive" if spec.method == "diffusive" else "symmetric"
+    chosen = variants(design.specification)
     print_paragraph(
-        f"Proved in exact arithmetic for all {len(design.status)} units: the gains u = K x "
-        f"stabilise every linear network with a {form} coupling that fits the data."
+        f"Proved in exact arithmetic for all {counted(len(design.status), 'unit')}: the gains "
+        f"stabilise every linear network with a {chosen.method.form} coupling that fits the data."
     )
-    when = "at every sample" if spec.noise_model == "per-sample" else "on average over the log"
-    lines = [
-        f"noise bound: {_bound(spec.noise)}, {when}",
-        f"coupling noise bound: {_bound(spec.coupling_noise)}",
-        "operating point: " + ("zero" if spec.operating_point == "zero" else "any constant"),
-    ]
-    if spec.rate is not None:
-        lines.append(f"spectral radius: at most {float(np.max(spec.rate))}")
-    if spec.max_gain is not None:
-        lines.append(f"|K|: at most {_span(spec.max_gain)}")
-    for line in lines:
+    for line in assumptions(design):
         print_paragraph(line, bullet=True)
-
-
-def _bound(noise: "Noise") -> str:
-    import numpy as np
-
-    text = _span(noise.level)
-    if noise.shape is not None:
-        widths = np.diagonal(noise.shape, axis1=-2, axis2=-1)
-        text += f" times the stored shape, whose diagonal is {_span(widths)}"
-    if noise.centre is not None or noise.weighting is not None:
-        text += ", about the stored centre and with the stored weighting"
-    return text
-
-
-def _span(values: Any) -> str:
-    import numpy as np
-
-    low, high = float(np.min(values)), float(np.max(values))
-    return str(low) if low == high else f"{low} to {high}"
+    for one, promise in zip(chosen.requirements, promises(design), strict=True):
+        limit = one.limits and span(getattr(design.specification, one.name))
+        print_paragraph(f"{one.limits}: at most {limit}" if limit else promise, bullet=True)
 
 
 def _print_flaws(proof: "Proof") -> None:
@@ -99,7 +73,7 @@ def _print_flaws(proof: "Proof") -> None:
         f"Not proved: {len(flawed)} of {len(proof.flaws)} units fail, so nothing is promised for "
         "the network."
     )
-    print_notes(flawed)
+    print(bullets(flawed))
     found = {flaw for flaws in flawed.values() for flaw in flaws}
     if CHANGED_GAIN in found:
         print_paragraph("To certify gains of your own, use `ddjax design --gains FILE`.")

@@ -44,21 +44,23 @@ class ConsistentSet(NamedTuple):
 
     Attributes:
         ellipsoid: holds every consistent Θ. It is a harmless placeholder unless `usable`.
-        estimate, whitener: the least-squares fit, whether or not the set is usable.
+        estimate, whitener, residual: the least-squares fit and its E E', usable or not.
         bound: the stated bound on one sample's w w'.
         slack: rounding's share of that bound. The data must fit within bound + slack, a certificate
             speaks of bound + 2·slack, and the ellipsoid holds the exact set of that bound.
-        share, leak: the relative error allowed for, and what one whitened sample can be off by.
+        share, sample_error: the relative error allowed for, and what one whitened sample can be
+            off by.
         smallest: the lowest level of the bound that the data allow.
     """
 
     ellipsoid: Ellipsoid
     estimate: Float[Array, "q r"]
     whitener: Float[Array, "r r"]
+    residual: Float[Array, "q q"]
     bound: Float[Array, "q q"]
     slack: Float[Array, " q"]
     share: Float[Array, ""]
-    leak: Float[Array, ""]
+    sample_error: Float[Array, ""]
     samples: Int[Array, ""]
     excitation: Float[Array, " r"]
     smallest: Float[Array, ""]
@@ -85,7 +87,9 @@ def consistent_set(
     shape = jnp.eye(q) if noise.shape is None else noise.shape
     bound = noise.level * shape
 
-    excitation, share, leak, floor = _rounding(jax.lax.stop_gradient(fit), length, per_sample)
+    excitation, share, sample_error, floor = _rounding(
+        jax.lax.stop_gradient(fit), length, per_sample
+    )
     excited = jnp.where(needed | (fit.energy[:r] > 0), excitation > 0, True).all()
     excited &= share < MOST_SHARE
     share = jnp.minimum(share, MOST_SHARE)
@@ -104,10 +108,11 @@ def consistent_set(
         ellipsoid=select(excited & nonempty, found, placeholder),
         estimate=fit.estimate,
         whitener=fit.whitener,
+        residual=fit.residual,
         bound=bound,
         slack=slack,
         share=share,
-        leak=leak,
+        sample_error=sample_error,
         samples=samples,
         excitation=excitation,
         smallest=smallest_level(fit.residual / count, shape, slack),

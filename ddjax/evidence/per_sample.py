@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax import linalg
-from ddjax.arrays import repeat, select
+from ddjax.arrays import select
 from ddjax.evidence.consistent import ConsistentSet, shape_whitener
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.samples import Samples
@@ -74,7 +74,7 @@ def sample_sets(
     if kept == length:
         search = exchange(search)
     else:
-        search = repeat(exchange, search, ROUNDS, traceable=solver.traceable)
+        search = jax.lax.scan(lambda last, _: (exchange(last), None), search, length=ROUNDS)[0]
     return _conclude(data, energy, noise, scaled, search)
 
 

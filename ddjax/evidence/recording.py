@@ -4,15 +4,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
+from ddjax.evidence.batches import member
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
 from ddjax.precision import is_traced
+
+# These fields are indexed (unit, slot), and a batch may hold them once for all its networks.
+SHARED_BY_BATCH = ("topology", "weights")
 
 
 class Recording(eqx.Module):
@@ -79,6 +84,11 @@ class Recording(eqx.Module):
         self.d = None if d is None else _one_row_per_transition("d", _signal("d", d), self.x)
 
     def __check_init__(self) -> None:
+        if not isinstance(self.topology, Topology):
+            raise InputError(
+                f"topology must be a Topology; got {type(self.topology).__name__}. "
+                "Topology.from_edges(units, edges) makes one from a list of edges"
+            )
         self._check_ports()
         lists = self.topology.neighbours.shape
         if lists[:-1] not in ((self.units,), (*self.batch_shape, self.units)):
@@ -108,6 +118,15 @@ class Recording(eqx.Module):
             raise InputError("give coupling_v and coupling_y together, with one shape")
         if v.shape[:-3] != self.batch_shape or v.shape[-2:] != self.v.shape[-2:]:
             raise InputError(f"coupling_v has shape {v.shape}; only time may differ from v's")
+
+    def __getitem__(self, index: Any) -> "Recording":
+        """One network of a batch, or several."""
+
+        def pick(path: Any, values: AnyArray) -> AnyArray:
+            shared = path[0].name in SHARED_BY_BATCH
+            return member(values, index, self.batch_shape, rank=2 if shared else None)
+
+        return jax.tree.map_with_path(pick, self)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

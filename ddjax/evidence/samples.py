@@ -33,7 +33,12 @@ class Samples(eqx.Module):
     def Z(self) -> Float[Array, "*units q samples"]:
         return self.cleaned[..., self.regressors :, :]
 
-    def with_offset(self) -> "Samples":
-        """An unknown operating point is one more regressor, a row of ones."""
-        R, Z = jnp.split(self.rows, [self.regressors])
+    def with_offset(self, needed: Bool[Array, " r"]) -> "Samples":
+        """An unknown operating point is one more regressor, a row of ones.
+
+        That row stands in for a constant regressor that is not `needed`, which becomes zero.
+        """
+        (R, Z), complete = jnp.split(self.rows, [self.regressors]), self.complete
+        constant = ((R[:, jnp.argmax(complete), None] == R) | ~complete).all(axis=1)
+        R = jnp.where((constant & ~needed)[:, None] & complete, 0.0, R)
         return Samples(jnp.concatenate([R, jnp.ones_like(R[:1]), Z]), self.regressors + 1)

@@ -2,19 +2,18 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.arrays import over_axes
-from ddjax.errors import InputError
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.samples import Samples
 from ddjax.evidence.sizes import Sizes
 
 
-class UnitData(NamedTuple):
+class UnitData(eqx.Module):
     """One unit's view.
 
     Attributes:
@@ -29,6 +28,7 @@ class UnitData(NamedTuple):
     present: Bool[Array, " outputs"]
     degree: Int[Array, ""]
     weights: Float[Array, " slots"] | None
+    slots: int = eqx.field(static=True)
 
 
 class Group(NamedTuple):
@@ -37,6 +37,10 @@ class Group(NamedTuple):
     sizes: Sizes
     padded: Sizes
     members: tuple[int, ...] | None
+
+    @staticmethod
+    def of_all(recording: Recording) -> "Group":
+        return Group(recording.padded, recording.padded, None)
 
     def take(self, array: Array, axis: int) -> Array:
         return array if self.members is None else jnp.take(array, np.array(self.members), axis)
@@ -90,42 +94,5 @@ def unit_data(recording: Recording, group: Group) -> UnitData:
         weights=None
         if weights is None
         else flat(jnp.where(mine >= 0, group.take(jnp.broadcast_to(weights, lists), -2), 0.0)),
-    )
-
-
-def per_unit(
-    name: str, values: Array, recording: Recording, group: Group, own: tuple[int, ...] = ()
-) -> Array:
-    """Values that broadcast against (*batch, units, *own), for the units of `unit_data`."""
-    shape = (*recording.batch_shape, recording.units, *own)
-    try:
-        fits = np.broadcast_shapes(values.shape, shape) == shape
-    except ValueError:
-        fits = False
-    if not fits or values.shape[values.ndim - len(own) :] != own:
-        raise InputError(f"{name} has shape {values.shape}, which does not broadcast to {shape}")
-    return group.take(jnp.broadcast_to(values, shape), -1 - len(own)).reshape(-1, *own)
-
-
-def unit_noise(noise: Noise, recording: Recording, group: Group, *, local: bool) -> Noise:
-    """The local or the coupling bound of each unit of `unit_data`, without padding."""
-    name = "noise" if local else "coupling_noise"
-    padded = group.padded
-    channels = group.sizes.rows(padded) if local else np.arange(group.sizes.p)
-    q = padded.n + padded.p if local else padded.p
-    separate = None if local else recording.coupling_v
-    length = recording.samples if separate is None else separate.shape[-3]
-
-    def spread(field: str, *own: int) -> Array | None:
-        values = getattr(noise, field)
-        return (
-            None if values is None else per_unit(f"{name}.{field}", values, recording, group, own)
-        )
-
-    shape, centre = spread("shape", q, q), spread("centre", length, q)
-    return Noise(
-        per_unit(name, noise.level, recording, group),
-        None if shape is None else shape[:, channels][:, :, channels],
-        None if centre is None else centre[:, :, channels],
-        spread("weighting", length, length),
+        slots=lists[-1],
     )

@@ -10,7 +10,7 @@ from ddjax.errors import InputError, require_choice
 from ddjax.io.files import PathLike, read_bytes, require_format
 from ddjax.io.tables.encoding import decode
 from ddjax.io.tables.table import key, quoted, suggestion, tidy
-from ddjax.synthesis.specification import OPERATING_POINTS
+from ddjax.options import OPTIONS
 
 FORMAT = 1
 SIGNALS = ("x", "u", "v", "y")
@@ -73,7 +73,9 @@ def _description(source: str, folder: Path, entries: Mapping[str, Any]) -> Descr
     require_format(source, entries.get("format", FORMAT), FORMAT)
     entries = _section(source, entries, _KEYS)
     operating_point = entries.get("operating_point", "zero")
-    require_choice(f"{source}: operating_point", operating_point, OPERATING_POINTS)
+    require_choice(
+        f"{source}: operating_point", operating_point, OPTIONS["operating_point"].choices
+    )
     edges = entries.get("edges")
     if edges is not None and not isinstance(edges, list):
         edges = folder / _text(f"{source}: edges", edges)

@@ -11,9 +11,9 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
-from ddjax.io.control_law import control_law, operating_points, require_certified
 from ddjax.io.files import PathLike, atomic_write, require_suffix, write_text
 from ddjax.io.tables.table import FORMULA_STARTS
+from ddjax.synthesis.law import control_law, operating_points, require_certified
 from ddjax.synthesis.result import Design
 
 FORMAT = 1

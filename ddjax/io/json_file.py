@@ -29,6 +29,14 @@ def write_json(path: PathLike, entries: dict[str, Any]) -> None:
     write_text(path, _spelled(entries, "") + "\n")
 
 
+def entry(table: Any, name: str, kind: type = object, owner: str = "the design") -> Any:
+    if not isinstance(table, dict) or name not in table:
+        raise InputError(f"{owner} has no `{name}`")
+    if kind is not object and type(table[name]) is not kind:
+        raise InputError(f"`{name}` of {owner} is not a JSON {kind.__name__}")
+    return table[name]
+
+
 def as_strict_json(value: Any) -> Any:
     """Nested dicts, lists, numbers and arrays as plain JSON values."""
     text = json.dumps(value, default=to_json)

@@ -5,25 +5,25 @@ from typing import NamedTuple
 from ddjax.errors import InputError
 
 
-class Limit(NamedTuple):
+class Ceiling(NamedTuple):
     most: int
     what: str
 
 
-BYTES = Limit(2**30, "bytes")
-UNPACKED_BYTES = Limit(2**31, "bytes once unpacked")
-TEXT_BYTES = Limit(2**28, "bytes of text once decoded")
-VALUES = Limit(100_000_000, "values")
-SHEET_CELLS = Limit(20_000_000, "cells")
-SAMPLES = Limit(2_000_000, "samples")
-LINES = Limit(5_000_000, "lines")
-UNITS = Limit(200_000, "units")
-CHANNELS = Limit(64, "channels")
-NEIGHBOURS = Limit(256, "neighbours")
-NEIGHBOUR_VALUES = Limit(400_000_000, "samples × units × largest degree × port channels")
+BYTES = Ceiling(2**30, "bytes")
+UNPACKED_BYTES = Ceiling(2**31, "bytes once unpacked")
+TEXT_BYTES = Ceiling(2**28, "bytes of text once decoded")
+VALUES = Ceiling(100_000_000, "values")
+SHEET_CELLS = Ceiling(20_000_000, "cells")
+SAMPLES = Ceiling(2_000_000, "samples")
+LINES = Ceiling(5_000_000, "lines")
+UNITS = Ceiling(200_000, "units")
+CHANNELS = Ceiling(64, "channels")
+NEIGHBOURS = Ceiling(256, "neighbours")
+NEIGHBOUR_VALUES = Ceiling(400_000_000, "samples × units × largest degree × port channels")
 
 
-def require(owner: str, count: int, limit: Limit, *, so_far: bool = False) -> None:
+def require(owner: str, count: int, limit: Ceiling, *, so_far: bool = False) -> None:
     if count > limit.most:
         amount = f"at least {count:,}" if so_far else f"{count:,}"
         raise InputError(f"{owner} has {amount} {limit.what}; the limit is {limit.most:,}")

@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ddjax.evidence.topology import Topology
-from ddjax.io.control_law import require_single
 from ddjax.io.figures import fonts_for, label
-from ddjax.synthesis.result import Design, Status
+from ddjax.synthesis.law import require_single
+from ddjax.synthesis.result import Design
+from ddjax.synthesis.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddjax.analysis.inspection import Inspection
 from ddjax.io.figures import fonts_for, label
-from ddjax.studies.inspection import Inspection
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

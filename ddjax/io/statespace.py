@@ -8,9 +8,9 @@ import numpy as np
 
 from ddjax.errors import InputError, UnavailableError
 from ddjax.evidence.sizes import Sizes
-from ddjax.io.control_law import require_certified, require_single
 from ddjax.plants import experiment
 from ddjax.plants.network import Network, Units, used_channels
+from ddjax.synthesis.law import require_certified, require_single
 from ddjax.synthesis.result import Design
 
 
@@ -54,8 +54,9 @@ def from_statespace(systems: Sequence[Any]) -> Units:
         raise InputError("give a list with one control.StateSpace for each unit")
     if not all(system.isdtime(strict=True) for system in systems):
         raise InputError("the systems must be in discrete time; convert them with control.c2d")
-    if len(periods := {system.dt for system in systems if system.dt is not True}) > 1:
-        raise InputError(f"the systems need one sampling period; got {sorted(periods)}")
+    periods = sorted({system.dt for system in systems if system.dt is not True})
+    if periods and not np.isclose(periods[0], periods[-1], rtol=1e-9, atol=0):
+        raise InputError(f"the systems need one sampling period; got {periods}")
     sizes = [(s.nstates, s.ninputs - s.noutputs, s.noutputs) for s in systems]
     if any(min(size) < 1 for size in sizes):
         raise InputError("each system needs a state, and more inputs (u, v) than outputs y")

@@ -1,5 +1,6 @@
 """What a design claims of one unit, without padding."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from ddjax.evidence.noise import Noise
 from ddjax.evidence.sizes import Sizes
 from ddjax.proof.exact import Rational, Unproved, exact, require, symmetric
 from ddjax.synthesis.result import Design, SampleCertificate
+from ddjax.synthesis.status import Status
 
 
 class Bound(NamedTuple):
@@ -18,10 +20,29 @@ class Bound(NamedTuple):
     weighting: np.ndarray | None
 
 
+class NoiseRule(NamedTuple):
+    weighted_J: Callable[..., Rational]
+    each_sample: bool
+
+
+class MethodRule(NamedTuple):
+    prove: Callable[..., None]
+    is_diffusive: bool
+
+
+class Rules(NamedTuple):
+    """How the variants of one design are proved. rules.py picks them."""
+
+    noise_model: NoiseRule
+    method: MethodRule
+    has_offset: bool
+    requirements: tuple[Callable[["Claim"], None], ...]
+
+
 class Claim:
     """Unit `index` of a design whose arrays are NumPy's."""
 
-    def __init__(self, design: Design, index: int, names: tuple[str, ...]) -> None:
+    def __init__(self, design: Design, index: int, names: tuple[str, ...], rules: Rules) -> None:
         self.design, self.index, self.name = design, index, names[index]
         self.specification, self.certificate = design.specification, design.certificate
         self.sizes = self._sizes_of(index)
@@ -29,7 +50,8 @@ class Claim:
         self.slots = np.flatnonzero(listed >= 0)
         self.neighbours = [names[j] for j in listed[self.slots]]
         self.neighbour_ports = [self._sizes_of(j).p for j in listed[self.slots]]
-        self.has_offset = design.specification.operating_point == "estimate"
+        self.rules, self.has_offset = rules, rules.has_offset
+        self.status = Status(int(design.status[index]))
 
     def _sizes_of(self, index: int) -> Sizes:
         return self.design.sizes[index] if self.design.sizes else self.design.padded
@@ -38,17 +60,22 @@ class Claim:
         """The unit's entry of something that broadcasts against the units."""
         return exact(self._own(values))
 
+    def own(self, values: np.ndarray, axes: str) -> np.ndarray:
+        """The same for an array with these axes, without its padding."""
+        padded, place = self._own(values, len(axes)), self.design.placement(self.sizes)
+        require(padded.shape == place.shape(axes, padded.shape), "an array has the wrong shape")
+        return padded[place.own(axes, padded.shape)]
+
     def gain(self) -> Rational:
-        return exact(self.design.gain[self.index, : self.sizes.m, : self.sizes.n])
+        return exact(self.own(self.design.gain, "mn"))
 
     def P(self) -> Rational:
-        return symmetric(self.certificate.P[self.index, : self.sizes.n, : self.sizes.n])
+        return symmetric(self.own(self.certificate.P, "nn"))
 
     def supply(self) -> tuple[Rational, Rational, Rational]:
         """F, G and H."""
-        own = np.s_[self.index, : self.sizes.p, : self.sizes.p]
-        stored = self.certificate
-        return symmetric(stored.F[own]), exact(stored.G[own]), symmetric(stored.H[own])
+        F, G, H = (self.own(getattr(self.certificate, name), "pp") for name in "FGH")
+        return symmetric(F), exact(G), symmetric(H)
 
     def per_sample(self) -> SampleCertificate:
         if self.certificate.per_sample is None:
@@ -66,13 +93,22 @@ class Claim:
         ends = zip([0, *(self.slots + 1)], [self.sizes.p, *self.neighbour_ports], strict=True)
         return np.hstack([blocks[:, slot, :ports] for slot, ports in ends])
 
-    def local_bound(self) -> Bound:
-        channels = self.sizes.rows(self.design.padded)
-        return self._bound(self.specification.noise, self.certificate.allowance, channels)
+    def bounds(self) -> tuple[Bound, Bound]:
+        """Of the local noise and of the noise on v."""
+        stated, stored, rows = self.specification, self.certificate, self.sizes.rows
+        return (
+            self._bound(stated.noise, stored.allowance, rows(self.design.padded)),
+            self._bound(stated.coupling_noise, stored.coupling_allowance, np.arange(self.sizes.p)),
+        )
 
-    def coupling_bound(self) -> Bound:
-        noise, allowance = self.specification.coupling_noise, self.certificate.coupling_allowance
-        return self._bound(noise, allowance, np.arange(self.sizes.p))
+    def later_bounds(self) -> list[Bound]:
+        """The same for a later log: those that `update` stored, or else the unit's own."""
+        later = {"qq": self.certificate.later_bound, "pp": self.certificate.later_coupling_bound}
+        stored = (None if both is None else self.own(both, axes) for axes, both in later.items())
+        return [
+            Bound(symmetric(matrix), None, None) if matrix is not None and matrix.any() else own
+            for matrix, own in zip(stored, self.bounds(), strict=True)
+        ]
 
     def _bound(self, noise: Noise, allowances: np.ndarray, channels: np.ndarray) -> Bound:
         """The stated bound and its allowance for rounding, which can only widen it."""

@@ -26,10 +26,10 @@ def prove_diffusive(claim: Claim, couplings: DataSet | None, weights: Rational) 
     if couplings is None:
         require((weights >= 0).all(), "a known weight is negative")
         require(weights.sum() <= d, _NO_BOUND)
-    elif claim.specification.noise_model == "energy":
-        _prove_energy_degree(d, couplings)
-    else:
+    elif claim.rules.noise_model.each_sample:
         _prove_sample_degree(d, claim, couplings)
+    else:
+        _prove_energy_degree(d, couplings)
     alpha = claim.number(claim.specification.alpha)
     F, G, H = (matrix[0, 0] for matrix in claim.supply())
     holds = alpha == 2 * G and F < 0 < 1 + 2 * d * F and 2 * d * max(1 - alpha, 0) < H
@@ -58,6 +58,7 @@ def _prove_sample_degree(d: Rational, claim: Claim, couplings: DataSet) -> None:
     second term is at most √ε |λ|₁, and the third is bounded over the energy set.
     """
     stored, diffusive = claim.per_sample(), couplings.combined(differences(claim))
+    diffusive.require_nonempty()
     duals, signs, witness = (
         exact(np.nan if part is None else part[claim.index])
         for part in (stored.degree_dual, stored.sign_dual, stored.weight_witness)

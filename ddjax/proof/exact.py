@@ -100,6 +100,17 @@ def _rank_if_semidefinite(matrix: Rational) -> int | None:
     return rank
 
 
+def independent_rows(gram: Rational) -> list[int]:
+    """The first rows that span all those of a matrix D, from gram = D D'."""
+    rest, previous, rows = Scaled.of(gram).integers, 1, []
+    for k in range(len(gram)):
+        pivot, row, rest = rest[0, 0], rest[0, 1:], rest[1:, 1:]
+        if pivot > 0:
+            rest, previous = (pivot * rest - np.outer(row, row)) // previous, pivot
+            rows.append(k)
+    return rows
+
+
 def inverse(matrix: Rational) -> Rational:
     """Of a matrix whose leading minors are not zero, by fraction-free Gauss-Jordan elimination."""
     size, (integers, unit) = len(matrix), Scaled.of(matrix)

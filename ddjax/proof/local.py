@@ -1,80 +1,49 @@
-"""Theorem 1 as printed, and the gain limit."""
+"""Theorem 1: the unit is dissipative for every system that fits its data.
+
+The inequality is a quadratic form in the signals of the transposed unit: a for x⁺, z for y, and
+ρ = Θ'(a, z) for the regressors (x, u, v). Eliminating the last block of the paper's M̂ gives it.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ddjax.proof.claim import Claim
-from ddjax.proof.exact import (
-    Rational,
-    exact,
-    identity,
-    is_definite,
-    is_semidefinite,
-    require,
-    zeros,
-)
-from ddjax.proof.sets import DataSet, Evidence
+from ddjax.proof.exact import Rational, identity, is_definite, require, zeros
+from ddjax.proof.sets import Evidence
+
+
+class Inequality(NamedTuple):
+    """The matrix of the form, and the columns that pick the response and ρ from its argument."""
+
+    matrix: Rational
+    response: Rational
+    regressor: Rational
 
 
 def prove_dissipative(claim: Claim, found: Evidence) -> None:
-    """M̂ − a N̂ − Σ a_t N̂_t > 0, for the stored K.
-
-    A unit without a port has v = 0 and nobody reads its y, so the rows of y are left out.
-    """
-    (n, _, p), (systems, kept, ported, _, _) = claim.sizes, found
+    """M̂ − a N̂ − Σ a_t N̂_t > 0, for the stored K."""
     require(is_definite(claim.P()), "P is not positive definite")
-    M = _M_hat(claim, ported)
-    rows = np.concatenate([np.ones(n + p, bool), kept, np.ones(n, bool)])
-    M = M[np.ix_(rows, rows)]
-    M[:-n, :-n] -= _weighted_J(claim, systems, kept)
-    if not ported:
-        M = np.delete(np.delete(M, np.s_[n : n + p], axis=0), np.s_[n : n + p], axis=1)
-    require(is_definite(M), "the LMI of Theorem 1 does not hold")
+    form = inequality(claim, found)
+    both = np.hstack([form.response, form.regressor])
+    weighted_J = claim.rules.noise_model.weighted_J(claim, found)
+    lmi = form.matrix - both @ weighted_J @ both.T
+    require(is_definite(lmi), "the LMI of Theorem 1 does not hold")
 
 
-def prove_gain_limit(claim: Claim) -> None:
-    if claim.specification.max_gain is not None:
-        K, limit = claim.gain(), claim.number(claim.specification.max_gain)
-        holds = limit >= 0 and is_semidefinite(limit**2 * identity(len(K)) - K @ K.T)
-        require(holds, "|K| exceeds the limit")
+def inequality(claim: Claim, found: Evidence) -> Inequality:
+    """Only the `kept` regressors have a ρ. A unit without a port has no z: nobody reads its y."""
+    (n, m, p), P, K, kept = claim.sizes, claim.P(), claim.gain(), found.kept
+    ends = np.cumsum([n, p * found.has_port, kept.sum()])
+    a, z, regressor = np.split(identity(ends[-1]), ends[:-1], axis=1)
+    z = z if found.has_port else zeros(ends[-1], p)
+    rho = regressor @ np.eye(len(kept), dtype=int)[kept]
+    closed, w = rho[:, :n] + rho[:, n : n + m] @ K, rho[:, n + m : n + m + p]
 
-
-def _M_hat(claim: Claim, ported: bool) -> Rational:
-    """With P/ρ² and L/ρ² behind the first block, and zeros for a row of ones."""
-    n, m, p = claim.sizes
     rate = 1 if claim.specification.rate is None else claim.number(claim.specification.rate)
     require(0 < rate <= 1, "the rate is not between 0 and 1")
-    F, G, H = claim.supply() if ported else (zeros(p, p),) * 3
-    first = claim.P()
-    P, L = first / rate**2, claim.gain() @ first / rate**2
-    blocks = [
-        [first, 0, 0, 0, 0, 0, 0],
-        [0, -F, 0, 0, G, 0, 0],
-        [0, 0, -P, -L.T, 0, 0, 0],
-        [0, 0, -L, 0, 0, 0, L],
-        [0, G.T, 0, 0, -H, 0, 0],
-        [0, 0, 0, 0, 0, 0, 0],
-        [0, 0, 0, L.T, 0, 0, P],
-    ]
-    sizes = (n, p, n, m, p, int(claim.has_offset), n)
-    return np.block(
-        [
-            [zeros(height, width) + block for block, width in zip(row, sizes, strict=True)]
-            for row, height in zip(blocks, sizes, strict=True)
-        ]
-    )
-
-
-def _weighted_J(claim: Claim, systems: DataSet, kept: np.ndarray) -> Rational:
-    """a J + Σ a_t J_t, once the set that it stands for is known to have a member."""
-    multiplier = claim.number(claim.certificate.multiplier)
-    require(multiplier >= 0, "a multiplier is negative")
-    systems.require_nonempty()
-    if claim.specification.noise_model == "energy":
-        return multiplier * systems.J
-    stored = claim.per_sample()
-    index, multipliers = stored.index[claim.index], exact(stored.multipliers[claim.index])
-    require((multipliers >= 0).all(), "a multiplier is negative")
-    in_log = (index >= 0) & (index < len(systems.complete))
-    require(in_log.all(), "a multiplier belongs to a sample that the log lacks")
-    systems.require_member(exact(claim.system(stored.witness[claim.index])[:, kept]))
-    return multiplier * systems.J + systems.samples_J(index, multipliers)
+    matrix = a @ P @ a.T - closed @ P @ closed.T / rate**2
+    if found.has_port:
+        F, G, H = claim.supply()
+        matrix = matrix - w @ H @ w.T + z @ G @ w.T + w @ G.T @ z.T - z @ F @ z.T
+    return Inequality(matrix, np.hstack([a, z]), regressor)

@@ -25,6 +25,10 @@ class Log:
         self.recording, self.sizes = recording, recording.unit_sizes
         self.names = recording.unit_names
         self.index = {name: i for i, name in enumerate(self.names)}
+        # One unit's own recording has data of that unit alone, and no edges but its own.
+        observed = np.flatnonzero(~np.isnan(recording.x[..., 0]).all(axis=0))
+        others = np.delete(recording.topology.neighbours, observed, axis=0)
+        self.is_local = len(observed) == 1 and np.isin(others, [-1, *observed]).all()
 
     def observes(self, name: str) -> bool:
         """Whether the unit's state was recorded, and not just its output for a neighbour's sake."""
@@ -32,7 +36,8 @@ class Log:
 
     def require_same_neighbourhood(self, claim: Claim) -> None:
         own = self.index[claim.name]
-        require(self.sizes[own] == claim.sizes, "its numbers of signals differ from the log's")
+        same_sizes = self.sizes[own] == claim.sizes or not self.observes(claim.name)
+        require(same_sizes, "its numbers of signals differ from the log's")
         listed = [self.names[j] for j in self.recording.topology.neighbours[own] if j >= 0]
         ports = [self.sizes[self.index[name]].p for name in listed]
         require(

@@ -9,6 +9,7 @@ import numpy as np
 from ddjax.proof.claim import Claim
 from ddjax.proof.coupling import differences, known_rows
 from ddjax.proof.exact import Rational
+from ddjax.proof.log import Log
 from ddjax.proof.sets import DataSet, Evidence
 
 _ROUNDING = 1e-13
@@ -24,11 +25,18 @@ def is_same_gain(claim: Claim) -> bool:
     return bool((error <= _ROUNDING * np.abs(K) @ np.abs(P)).all())
 
 
+def is_same_point(claim: Claim, log: Log) -> bool:
+    """The law's x0 and u0 are the means of the log, or zero where there is no operating point."""
+    stored, data = claim.own(claim.design.fit.mean, "r"), log.local(claim)
+    R = data.R[: len(stored), data.complete] * claim.has_offset
+    return bool((np.abs(stored - R.mean(axis=1)) <= 1e-10 * np.abs(R).mean(axis=1)).all())
+
+
 def is_same_data(claim: Claim, found: Evidence) -> bool:
     """The stored least-squares fits tie the data to the certificate."""
     try:
         return _is_same_local_data(claim, found.systems, found.kept) and (
-            not found.ported or _is_same_coupling(claim, found.couplings, found.weights)
+            not found.has_port or _is_same_coupling(claim, found.couplings, found.weights)
         )
     except OverflowError:
         return False
@@ -47,7 +55,7 @@ def _is_same_coupling(claim: Claim, couplings: DataSet | None, weights: Rational
         return bool((np.abs(stored - known) <= _ROUNDING * np.abs(known).sum()).all())
     if claim.design.fit.coupling_samples[claim.index] != couplings.complete.sum():
         return False
-    if claim.specification.method == "general" or claim.sizes.p > 1:
+    if not claim.rules.method.is_diffusive or claim.sizes.p > 1:
         return _is_estimate(stored, couplings)
     weights = stored[:, 1:]
     return _is_estimate(weights, couplings.combined(differences(claim)), couplings)

@@ -10,8 +10,10 @@ from ddjax.proof.exact import (
     Scaled,
     exact,
     identity,
+    independent_rows,
     inverse,
     is_definite,
+    is_semidefinite,
     require,
 )
 from ddjax.proof.log import Data, Log
@@ -23,6 +25,7 @@ class DataSet:
     Attributes:
         columns: [Z; −R], so that W = [I Θ] columns.
         J: [[I, Z], [0, −R]] Φ [·]', with Φ = diag(count·bound, −I).
+        excited: whether R has full row rank. If not, the rest leaves out its dependent rows.
         estimate, covariance: the least-squares Θ̂, and (R R')⁻¹.
         spread: the Schur complement Δ of J, which is count·bound − E E' for the residual E.
     """
@@ -32,10 +35,11 @@ class DataSet:
         self.q = q = len(bound)
         self.gram = columns.gram()
         self.J = self._with_bound(int(complete.sum()), self.gram)
-        require(is_definite(self.gram[q:, q:]), f"the {what} data have too little excitation")
-        self.covariance = inverse(self.gram[q:, q:])
-        self.estimate = self.J[:q, q:] @ self.covariance
-        self.spread = self.J[:q, :q] + self.estimate @ self.J[q:, :q]
+        used = q + np.array(independent_rows(self.gram[q:, q:]), int)
+        self.excited = len(used) == len(self.gram) - q
+        self.covariance = inverse(self.gram[np.ix_(used, used)])
+        self.estimate = self.J[:q, used] @ self.covariance
+        self.spread = self.J[:q, :q] + self.estimate @ self.J[used, :q]
 
     @staticmethod
     def of(data: Data, bound: Bound, what: str) -> "DataSet":
@@ -65,8 +69,18 @@ class DataSet:
         weighted = chosen.rational() * multipliers
         return self._with_bound(multipliers.sum(), (Scaled.of(weighted) @ chosen.T).rational())
 
+    @property
+    def is_empty(self) -> bool:
+        return not is_semidefinite(self.spread)
+
+    def intervals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and the radius of each entry of Θ, as floats."""
+        spread, covariance = (np.diagonal(m).astype(float) for m in (self.spread, self.covariance))
+        return self.estimate.astype(float), np.sqrt(np.outer(spread, covariance))
+
     def require_nonempty(self) -> None:
         """An empty set would satisfy any LMI."""
+        require(self.excited, f"the {self.what} data have too little excitation")
         require(is_definite(self.spread), f"the {self.what} data contradict the noise bound")
 
     def require_member(self, witness: Rational) -> None:
@@ -89,25 +103,26 @@ class Evidence(NamedTuple):
 
     Attributes:
         kept: which of (x, u, v) and any row of ones are regressors of `systems`.
-        ported: false for a unit without neighbours whose v is zero by assumption.
+        has_port: false for a unit without neighbours whose v is zero by assumption.
         couplings, weights: the set of the unit's rows of M, or else the known weights.
     """
 
     systems: DataSet
     kept: np.ndarray
-    ported: bool
+    has_port: bool
     couplings: DataSet | None
     weights: Rational
 
 
 def evidence(claim: Claim, log: Log, local_bound: Bound, coupling_bound: Bound) -> Evidence:
     known, data, (n, m, p) = log.weights(claim), log.local(claim), claim.sizes
-    ported = bool(claim.neighbours) or (claim.specification.method == "general" and known is None)
+    has_port = bool(claim.neighbours) or (not claim.rules.method.is_diffusive and known is None)
     kept = np.ones(len(data.R), bool)
-    if not ported:
-        kept[n + m : n + m + p] = data.R[n + m : n + m + p].any(axis=1)
+    if not has_port:
+        v = data.R[n + m : n + m + p, data.complete]
+        kept[n + m : n + m + p] = (v != (v[:, :1] if claim.has_offset else 0)).any(axis=1)
     systems = DataSet.of(data._replace(R=data.R[kept]), local_bound, "local")
     couplings = None
-    if ported and known is None:
+    if has_port and known is None:
         couplings = DataSet.of(log.coupling(claim), coupling_bound, "coupling")
-    return Evidence(systems, kept, ported, couplings, exact([] if known is None else known))
+    return Evidence(systems, kept, has_port, couplings, exact([] if known is None else known))

@@ -66,7 +66,7 @@ class Affine:
             np.concatenate([self.rows, other.rows]),
             np.concatenate([self.columns, other.columns]),
             np.concatenate([self.variables, other.variables]),
-            join([self.weights, other.weights]),
+            concatenate([self.weights, other.weights]),
         )
 
     def __mul__(self, factor: Any) -> "Affine":
@@ -164,6 +164,6 @@ def triangle_index(size: int) -> Int[np.ndarray, "size size"]:
     return np.maximum(index, index.T)
 
 
-def join(parts: Sequence[AnyArray]) -> AnyArray:
+def concatenate(parts: Sequence[AnyArray]) -> AnyArray:
     static = all(isinstance(part, np.ndarray) for part in parts)
     return np.concatenate(parts) if static else jnp.concatenate(parts)

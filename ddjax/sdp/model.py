@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ddjax.arrays import AnyArray, pick
-from ddjax.sdp.affine import CONSTANT, Affine, join, triangle_index
+from ddjax.sdp.affine import CONSTANT, Affine, concatenate, triangle_index
 from ddjax.sdp.program import BlockLayout, Layout, Pattern, Program
 
 Frame = Int[np.ndarray, " columns"]
@@ -39,14 +39,13 @@ class Inequality:
 
     def rows(self, count: int) -> Frame:
         """Append rows to the block, and return their unit vectors."""
-        assert not self._directions, "all rows come before the first direction"
         self.size += count
         return np.arange(self.size - count, self.size)
 
     def directions(self, matrix: Float[Array, "size count"]) -> Frame:
-        """The columns of a dense matrix. Missing rows at its end are zero."""
+        """The columns of a dense matrix. Its missing rows, and later ones, are zero."""
         before = sum(known.shape[1] for known in self._directions)
-        self._directions.append(jnp.pad(matrix, ((0, self.size - len(matrix)), (0, 0))))
+        self._directions.append(matrix)
         return -1 - before - np.arange(matrix.shape[1])
 
     def add(self, V: Frame, X: Any) -> None:
@@ -64,7 +63,9 @@ class Inequality:
         self._terms.append(_Term(V[X.rows], W[X.columns], X.variables, X.weights))
 
     def compile(self, count: int) -> tuple[BlockLayout, Array, Array]:
-        left, right, variables, weights = (join(part) for part in zip(*self._terms, strict=True))
+        left, right, variables, weights = (
+            concatenate(part) for part in zip(*self._terms, strict=True)
+        )
         variables = np.where(variables == CONSTANT, count, variables)
         order = np.argsort(variables, kind="stable")
         ends = np.stack([left, right])[:, order]
@@ -75,7 +76,8 @@ class Inequality:
         layout = BlockLayout(
             self.size, tuple(i for i, _ in atoms), tuple(j for _, j in atoms), pattern
         )
-        U = jnp.concatenate([jnp.zeros((self.size, 0)), *self._directions], axis=1)
+        columns = [jnp.pad(U, ((0, self.size - len(U)), (0, 0))) for U in self._directions]
+        U = jnp.concatenate([jnp.zeros((self.size, 0)), *columns], axis=1)
         return layout, U, jnp.asarray(pick(weights, order))
 
 
@@ -119,20 +121,28 @@ class Model:
         blocks = [block.compile(count) for block in self._blocks]
         layouts, directions, entries = zip(*blocks, strict=True) if blocks else ((), (), ())
         pattern, scalar_entries = self._compile_scalars()
-        linear = objective.where(objective.variables != CONSTANT)
-        c = jnp.asarray(linear.weights @ (linear.variables[:, None] == np.arange(count)))
+        c = self.coefficients(objective)
         return Program(c, directions, entries, scalar_entries, Layout(count, layouts, pattern))
+
+    def coefficients(self, scalar: Affine) -> Float[Array, " variables"]:
+        return jnp.asarray(
+            scalar.weights @ (scalar.variables[:, None] == np.arange(self.variables))
+        )
 
     def _compile_scalars(self) -> tuple[Pattern, Array]:
         columns = [Affine.of(np.zeros((0, 1), dtype=int)), *self._scalars]
         starts = np.cumsum([0] + [column.shape[0] for column in columns])
-        rows = join([column.rows + start for column, start in zip(columns, starts, strict=False)])
-        variables = join([column.variables for column in columns])
+        rows = concatenate(
+            [column.rows + start for column, start in zip(columns, starts, strict=False)]
+        )
+        variables = concatenate([column.variables for column in columns])
         variables = np.where(variables == CONSTANT, self.variables, variables)
         order = np.lexsort((variables, rows))
         shape = (int(starts[-1]), self.variables + 1)
         pattern = Pattern(shape, tuple(rows[order].tolist()), tuple(variables[order].tolist()))
-        return pattern, jnp.asarray(pick(join([column.weights for column in columns]), order))
+        return pattern, jnp.asarray(
+            pick(concatenate([column.weights for column in columns]), order)
+        )
 
     def _fresh(self, count: int) -> Int[np.ndarray, " count"]:
         self.variables += count

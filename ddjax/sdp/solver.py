@@ -16,7 +16,6 @@ class Solver(eqx.Module):
     """No method raises for a bad program: it shows in that program's `error` alone."""
 
     name: ClassVar[str]
-    traceable: ClassVar[bool] = True
     exportable: ClassVar[bool] = True
     """Whether jax.export can store a program that uses it. One that calls Python cannot be."""
 

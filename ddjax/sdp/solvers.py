@@ -10,10 +10,10 @@ import jax
 
 from ddjax.errors import InputError, UnavailableError, require_choice
 from ddjax.native import library
+from ddjax.options import SOLVERS
 from ddjax.sdp.implicit import JaxSolver, NativeSolver
 from ddjax.sdp.solver import Solver
 
-SOLVERS = ("auto", "native", "jax", "cvxpylayers")
 # From this block size on, XLA's matrix products beat a single SIMD lane.
 LARGE_BLOCK = 70
 # A looser solve could not tell a small margin from none.
@@ -41,8 +41,8 @@ class SolverOptions:
         InputError: if the name is unknown, or a number is not in its range.
 
     Example:
-        >>> from ddjax.sdp.solvers import SolverOptions
-        >>> SolverOptions("jax", tolerance=1e-10)
+        >>> import ddjax
+        >>> ddjax.SolverOptions("jax", tolerance=1e-10)
         SolverOptions(name='jax', tolerance=1e-10, max_iterations=None)
     """
 

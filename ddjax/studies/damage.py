@@ -16,7 +16,7 @@ from jaxtyping import Bool
 from ddjax.studies.jobs import NOT_AUDITED
 from ddjax.studies.layout import Results
 from ddjax.studies.settings import SEARCHES, sought
-from ddjax.synthesis.result import Status
+from ddjax.synthesis.status import Status
 
 _UNDECODABLE = (RuntimeError, ValueError)
 

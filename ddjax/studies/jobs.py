@@ -14,7 +14,6 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ddjax.errors import UnavailableError
 from ddjax.native import library
-from ddjax.native.cores import usable_cores as usable_cores
 from ddjax.plants.audit import Verdict, audit
 from ddjax.precision import in_float64
 from ddjax.studies.trial import Indices, Outcomes, Trial
@@ -51,7 +50,7 @@ def find_devices(platform: str | None) -> tuple[Any, ...]:
 @in_float64
 @library.sharing_cores()
 def run_job(job: Job, abandoned: threading.Event | None = None) -> Outcomes:
-    devices = find_devices(job.trial.platform)[: None if job.trial.traceable else 1]
+    devices = find_devices(job.trial.platform)[: None if job.trial.exportable else 1]
     size = job.chunk * len(devices)
     parts = []
     for start in range(0, len(job.networks), size):
@@ -76,7 +75,7 @@ def _within_memory(job: Job) -> Iterator[None]:
 
 def _run_chunk(trial: Trial, wanted: range, size: int, devices: tuple[Any, ...]) -> Outcomes:
     # A short last chunk is filled up, since another shape would be compiled again.
-    indices = np.resize(np.array(wanted, np.uint32), size if trial.traceable else len(wanted))
+    indices = np.resize(np.array(wanted, np.uint32), size if trial.exportable else len(wanted))
     run = Trial.run if len(devices) == 1 else sharded(devices)
     found, networks, claims = run(trial, indices)
     outcomes = {name: np.asarray(values)[: len(wanted)] for name, values in found.items()}

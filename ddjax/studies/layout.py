@@ -12,7 +12,7 @@ import numpy as np
 from ddjax.studies.jobs import NOT_AUDITED, Job
 from ddjax.studies.settings import SEARCHES, Study, sought
 from ddjax.studies.trial import Outcomes
-from ddjax.synthesis.result import Status
+from ddjax.synthesis.status import Status
 
 EXTRAS = ("radius", "cost", "gain")
 AXES = {"unit_count": ("status",), "gain": ("unit", "input", "state")}

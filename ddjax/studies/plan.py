@@ -74,7 +74,7 @@ class Plan:
     def threads(self) -> int:
         """Several devices, a GPU and the solvers for large problems fill the machine alone."""
         first = self.trials[0]
-        heavy = not first.traceable or any(trial.centralized for trial in self.trials)
+        heavy = not first.exportable or any(trial.centralized for trial in self.trials)
         if heavy or self.devices > 1 or first.platform != "cpu":
             return 1
         cells = zip(self.study.cells, self.chunks, strict=True)

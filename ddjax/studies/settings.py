@@ -18,6 +18,7 @@ from jaxtyping import PRNGKeyArray
 
 from ddjax.errors import InputError, require_choice
 from ddjax.evidence.sizes import Sizes
+from ddjax.options import OPTIONS, SEARCHES
 from ddjax.plants.discretization import DISCRETIZATIONS
 from ddjax.plants.graphs import chord_slots, require_graph
 from ddjax.plants.microgrid import CONSTANT_POWER_LOADS, PERIOD, Ranges
@@ -29,7 +30,7 @@ Family: TypeAlias = Callable[[PRNGKeyArray], Network]
 Cell: TypeAlias = dict[str, Any]
 
 FORMAT = 1
-METHODS = (*specification.METHODS, "centralized")
+METHODS = (*OPTIONS["method"].choices, "centralized")
 RANGES = tuple(field.name for field in dataclasses.fields(Ranges))
 MICROGRID = {
     "units": 50,
@@ -38,27 +39,21 @@ MICROGRID = {
     "period": PERIOD,
     "loads": "impedance",
 } | {field.name: field.default for field in dataclasses.fields(Ranges)}
+DESIGN = ("method", "noise_model", "alpha", "rate", "max_gain")
 PROTOCOL = {
     "seed": 0,
     "samples": 50,
     "noise": 1e-3,
     "coupling_noise": None,
     "noise_draw": "ball",
-    "method": None,
-    "noise_model": "energy",
-    "alpha": 1.0,
-    "rate": None,
-    "max_gain": None,
-}
+} | {name: OPTIONS[name].default for name in DESIGN}
 CHOICES = {
     "discretization": DISCRETIZATIONS,
     "loads": ("impedance", "constant-power"),
     "noise_draw": ("ball", "boundary"),
     "method": METHODS,
-    "noise_model": specification.NOISE_MODELS,
+    "noise_model": OPTIONS["noise_model"].choices,
 }
-# In place of a number, the word has each network's limit found, which is then the named outcome.
-SEARCHES = {"rate": ("fastest", "fastest_rate"), "max_gain": ("gentlest", "gentlest_gain")}
 WHOLE_NUMBERS = {
     "networks": (1, 10**8),
     "units": (1, 10**6),

@@ -9,7 +9,7 @@ import numpy as np
 from ddjax.plants.audit import Verdict
 from ddjax.studies.layout import AXES, Results
 from ddjax.studies.settings import RANGES, SEARCHES
-from ddjax.synthesis.result import Status
+from ddjax.synthesis.status import Status
 
 if TYPE_CHECKING:
     import xarray

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ddjax.analysis.limits import tighten
 from ddjax.arrays import AnyArray
 from ddjax.evidence.recording import Recording
 from ddjax.plants.audit import Promise, prove_locally
@@ -24,9 +25,8 @@ from ddjax.sdp.solvers import choose_solver
 from ddjax.stages import stage
 from ddjax.studies.settings import RANGES, SEARCHES, Cell, Family, Study, sought, specify
 from ddjax.synthesis.design import synthesize
-from ddjax.synthesis.limits import tighten
-from ddjax.synthesis.result import Status
 from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.status import Status
 
 Outcomes: TypeAlias = dict[str, AnyArray]
 Indices: TypeAlias = Int[AnyArray, " networks"]
@@ -112,18 +112,18 @@ class Trial(eqx.Module):
 
     def specify(self, recordings: Recording) -> Specification:
         """The specification with each network's own limits, where the cell seeks them."""
-        searches = {word: name in self.sought for name, (word, _) in SEARCHES.items()}
-        return tighten(recordings, self.specification, self.solver, **searches)
+        return tighten(recordings, self.specification, self.solver, self.sought)
 
     def _design(self, recordings: Recording) -> tuple[Outcomes, Promise]:
         if self.centralized:
             return _design_centrally(recordings, self.specification, self.solver)
-        design = _compiled_design if self.traceable else _design
+        design = _compiled_design if self.exportable else _design
         return design(recordings, self.specify(recordings), self.solver, bool(self.keep))
 
     @property
-    def traceable(self) -> bool:
-        return self.solver != "cvxpylayers"
+    def exportable(self) -> bool:
+        """A solver that calls back into Python is slow, and its traces cannot be stored."""
+        return choose_solver(self.solver).exportable
 
 
 @stage
@@ -162,7 +162,7 @@ def _design_centrally(
     recordings: Recording, specification: Specification, solver: str
 ) -> tuple[Outcomes, Promise]:
     """The one verdict on a network counts for each of its units."""
-    from ddjax.studies.centralized import design_centrally  # most studies never need it
+    from ddjax.synthesis.centralized import design_centrally  # most studies never need it
 
     design = design_centrally(recordings, specification, solver)
     status = jnp.repeat(design.status[:, None], recordings.units, axis=1)

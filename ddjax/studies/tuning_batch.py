@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from ddjax.analysis.cost import QuadraticCost
+from ddjax.analysis.tuning import Tuning, tune
 from ddjax.plants.audit import Promise, Verdict, audit
-from ddjax.studies.cost import QuadraticCost
 from ddjax.studies.jobs import pick
 from ddjax.studies.settings import Study
 from ddjax.studies.trial import Trial
-from ddjax.studies.tuning import Tuning, tune
 
 # A gradient keeps its intermediate values for every unit, so this many are tuned at a time.
 CHUNK_UNITS = 10_000

@@ -1,6 +1,5 @@
 """Why a unit has no certificate, and what to do about it, in plain words."""
 
-import decimal
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,8 +9,12 @@ import numpy as np
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.sizes import Sizes
+from ddjax.option import by_reader, spelled
 from ddjax.precision import EPSILON
-from ddjax.synthesis.result import Design, Status
+from ddjax.synthesis.result import Design
+from ddjax.synthesis.status import Status
+from ddjax.synthesis.variants import variants
+from ddjax.text import rounded
 
 Columns = Sequence[Mapping[str, Sequence[str]]]
 
@@ -29,22 +32,30 @@ def advise(
 ) -> dict[str, list[str]]:
     """For each unit of one network that is not certified, by name: the cause, then remedies.
 
-    With the recording it can also tell when a run has outgrown float64. `columns` gives each
-    unit's own names for the channels of x, u, v and y.
+    Args:
+        design: of one network.
+        recording: the one that it was made from. The advice can then tell that a run has outgrown
+            the precision of float64.
+        columns: each unit's own names for the channels of x, u, v and y, as `read_experiment` has.
+
+    Returns:
+        Sentences for each unit that is not certified, and so nothing for a certified network.
+
+    Raises:
+        InputError: for a batch.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> ddjax.advise(ddjax.design(recording, 1e-7))["unit1"][0][:31]
+        'The data contradict noise=1e-07'
     """
     if design.status.ndim != 1:
         raise InputError("advice is for one network, not a batch")
     adviser = _Adviser(jax.tree.map(np.asarray, design), recording, columns)
     failed = np.flatnonzero(np.asarray(design.status) != Status.CERTIFIED).tolist()
     return {adviser.names[i]: adviser.advise(i) for i in failed}
-
-
-def rounded(value: float, *, up: bool, digits: int = 3) -> str:
-    """A limit, rounded to the side on which it still holds when it is typed in."""
-    if not np.isfinite(value):
-        return f"{value:g}"
-    context = decimal.Context(digits, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
-    return f"{float(context.create_decimal(repr(float(value)))):.{digits}g}"
 
 
 def channel_names(size: Sizes, columns: Any = None) -> list[str]:
@@ -101,33 +112,26 @@ class _Adviser:
         )
 
     def _infeasible(self, i: int) -> list[str]:
-        spec = self.spec
+        chosen = variants(self.spec.of_unit(i, len(self.names)))
         systems = "for every system that the data and the noise bound allow"
-        notes = [
+        search = by_reader("ddjax inspect", "largest_noise")
+        first = (
             f"No gain can be certified {systems}. Record more samples with larger inputs, and "
-            "check that the input acts on the unit. `ddjax inspect` shows the largest bound that "
-            "can be certified."
-        ]
-        if spec.gain is not None:
-            notes = [f"The given gain cannot be certified {systems}. Mind the sign: u = K x."]
-        demands = {"--rate": spec.rate, "--max-gain": spec.max_gain}
-        if flags := [flag for flag, value in demands.items() if value is not None]:
-            notes.append(f"Ask for less, with a larger {' or '.join(flags)}.")
-        if spec.method == "diffusive" and self._of_unit(spec.alpha, i) != 1:
-            notes.append("Try --alpha 1, which usually certifies the most noise.")
-        if spec.noise_model == "energy" and spec.noise.weighting is None:
-            notes.append(
-                "If the bound holds at every single sample, and not only on average, "
-                "--noise-model per-sample certifies more."
-            )
-        return notes
+            f"check that the input acts on the unit. `{search}` shows the largest bound that can "
+            "be certified."
+        )
+        if chosen.targets.gain is not None:
+            first = f"The given gain cannot be certified {systems}. Mind the sign: u = K x."
+        less = [f"a {one.easier} {spelled(one.name)}" for one in chosen.requirements if one.easier]
+        asking = [f"Ask for less, with {' or '.join(less)}."] if less else []
+        return [first, *asking, *chosen.method.advice(), *chosen.noise_model.advice()]
 
     def _contradicted(self, i: int) -> list[str]:
         local = _beneath(
-            "--noise", self._of_unit(self.spec.noise.level, i), self.fit.smallest_noise[i]
+            "noise", self._of_unit(self.spec.noise.level, i), self.fit.smallest_noise[i]
         )
         ports = _beneath(
-            "--coupling-noise",
+            "coupling_noise",
             self._of_unit(self.spec.coupling_noise.level, i),
             self.fit.smallest_coupling_noise[i],
         )
@@ -135,7 +139,8 @@ class _Adviser:
             "The true bound is larger than the smallest: take it from what you know of the plant."
         ]
         if self.spec.operating_point == "zero":
-            causes.append("If the signals do not rest at zero, add --operating-point estimate.")
+            estimate = spelled("operating_point", "estimate")
+            causes.append(f"If the signals do not rest at zero, add {estimate}.")
         if ports:
             causes.append("An edge that the edge list lacks also looks like noise on v.")
         finding = " ".join(filter(None, (local, ports))) or "The data contradict the noise bound."
@@ -181,41 +186,26 @@ class _Adviser:
                     f"{there.flat[worst]:.3g} there. Both methods need a symmetric coupling, so "
                     "check the sign and the physical unit of v and y at both ends."
                 )
-        if self.spec.method == "diffusive":
-            return self._not_diffusive(i)
-        return (
-            "No symmetric coupling fits the data, and both methods need one. Check the edge "
-            "list, and the sign and the physical unit of each channel of v and y."
-        )
-
-    def _not_diffusive(self, i: int) -> str:
-        weights = {j: self.fit.coupling[i, 0, 1 + slot, 0] for slot, j in self._neighbours(i)}
-        negative = "".join(
-            f", and the edge to {self.names[j]} has a weight of about {weight:.3g}"
-            for j, weight in weights.items()
-            if weight <= 0
-        )
-        return (
-            "The coupling is not diffusive: v is not a sum of weight * (neighbour's y - own y) "
-            f"with positive weights{negative}. Check the sign of v and the edge list, or use "
-            "--method general."
-        )
+        weights = {self.names[j]: M[i, 0, 1 + slot, 0] for slot, j in self._neighbours(i)}
+        return variants(self.spec).method.ill_formed(weights)
 
     def _solver_failure(self) -> str:
         other = "jax" if self.design.solver == "cvxpylayers" else "cvxpylayers"
         return (
             f"The {self.design.solver} solver found no point that passes the check, which says "
-            f"nothing about the unit itself. Try --solver {other}."
+            f"nothing about the unit itself. Try {spelled('solver', other)}."
         )
 
 
-def _beneath(flag: str, stated: float, smallest: float) -> str:
+def _beneath(option: str, stated: float, smallest: float) -> str:
     if np.isposinf(smallest):
-        return f"A channel that the bound ({flag}) takes to be free of noise is noisy."
+        return f"A channel that the bound ({spelled(option)}) takes to be free of noise is noisy."
     if not smallest > stated:
         return ""
     least = rounded(smallest, up=True)
-    return f"The data contradict {flag} {stated:g}: the smallest bound they allow is {least}."
+    return (
+        f"The data contradict {spelled(option, stated)}: the smallest bound they allow is {least}."
+    )
 
 
 def _too_few(count: int, needed: int, what: str) -> str:

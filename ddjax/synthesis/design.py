@@ -2,115 +2,91 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ddjax.arrays import in_tiles, over_axes, select
-from ddjax.errors import InputError
 from ddjax.evidence.coupling import ends_agree
+from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.sizes import Sizes
-from ddjax.evidence.units import Group, UnitData, groups, per_unit, unit_data, unit_noise
+from ddjax.evidence.units import UnitData, groups
+from ddjax.options import Options, takes_options
 from ddjax.precision import in_float64
 from ddjax.sdp.program import Start
 from ddjax.sdp.solver import Solver
-from ddjax.sdp.solvers import choose_solver
+from ddjax.sdp.solvers import SolverOptions, choose_solver
 from ddjax.stages import stage
 from ddjax.synthesis import certify
-from ddjax.synthesis.assessment import Assessment, assess
-from ddjax.synthesis.padding import assemble
+from ddjax.synthesis.assess import assess
+from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.groups import assemble, unit_views
 from ddjax.synthesis.problem import UnitProblem, pose
-from ddjax.synthesis.result import Design, Status
+from ddjax.synthesis.result import Design, Outcome
 from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.specify import require_suited, specify
+from ddjax.synthesis.status import Status
+from ddjax.synthesis.verdict import POSED, is_among
 
 # The returned point lies on the central path where the barrier weight is this share of the margin.
 # It gives up at most one such weight for each eigenvalue that is active at the optimum.
 BARRIER_SHARE = 0.02
 # Units are designed in tiles of this many, which bounds the working memory.
 TILE = 2048
-# A rough solve ends when its error is this share of the margin, and a minimax fit when it is this
-# share of the room within the bound.
-ROUGH_SHARE, ROUGH_FIT_SHARE = 0.01, 0.04
+# A rough solve ends when its error is this share of the margin.
+ROUGH_SHARE = 0.01
 
 
 @in_float64
+@takes_options()
 def design(
     recording: Recording,
-    noise: Any,
+    noise: ArrayLike | Noise | None = None,
     *,
-    coupling_noise: Any = None,
-    method: str | None = None,
-    alpha: Any = 1.0,
-    noise_model: str = "energy",
-    rate: Any = None,
-    max_gain: Any = None,
-    gain: Any = None,
-    operating_point: str = "zero",
-    solver: str = "auto",
+    solver: str | SolverOptions = "auto",
+    **options: Unpack[Options],
 ) -> Design:
     """Design one gain for each unit, u = K x, with a certificate that the network is stable.
 
     Numbers broadcast against (*batch, units), and the result is differentiable in them and in the
     recording. A unit that cannot be certified gets a status that says why, and no gain.
 
+    Leave alpha at 1 unless you have a reason: that value certifies the most noise. Another can give
+    gentler gains or a lower cost, and `tune` finds the best one for what you care about.
+
     Args:
         recording: one network, or a batch of them.
         noise: a bound on the squared norm of one sample of a unit's noise, or a `Noise`.
-        coupling_noise: the same for the noise on v. By default it is the level of `noise`.
-        method: "diffusive" for v_i = Σ a_ij (y_j − y_i), or "general" for any symmetric coupling.
-            The default is "diffusive" if every port has one channel.
-        alpha: the parameter of "diffusive", one for each network.
-        noise_model: "energy" if the bound holds on average over the recording, as in the paper, or
-            "per-sample" if it holds at every step, which certifies more.
-        rate: a bound to certify on the spectral radius of the closed-loop network.
-        max_gain: a bound to certify on the spectral norm of each K.
-        gain: gains to certify instead of designing them, shaped (*batch, units, m, n).
-        operating_point: "zero", or "estimate" for signals around an unknown constant.
-        solver: "auto", "native", "jax" or "cvxpylayers".
+        solver: "auto", "native", "jax" or "cvxpylayers", or `SolverOptions`.
+        {options}
+
+    Returns:
+        A `Design`. Use its gains only if it is `certified`; printing it says why it is not.
+
+    Raises:
+        InputError: if an option is malformed, or the options have no proof together.
+        UnavailableError: under jit, vmap or grad while JAX's float64 is off.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> result = ddjax.design(recording, noise=1e-4)
+        >>> bool(result.certified), result.gains["unit1"].shape
+        (True, (1, 2))
     """
-    specification = specify(
-        recording,
-        noise,
-        coupling_noise=coupling_noise,
-        method=method,
-        alpha=alpha,
-        noise_model=noise_model,
-        rate=rate,
-        max_gain=max_gain,
-        gain=gain,
-        operating_point=operating_point,
-    )
-    return synthesize(recording, specification, solver)
-
-
-def specify(
-    recording: Recording,
-    noise: Any,
-    *,
-    coupling_noise: Any = None,
-    method: str | None = None,
-    **options: Any,
-) -> Specification:
-    """The arguments of `design` as a Specification, with the defaults that depend on the data."""
-    if not isinstance(recording, Recording):
-        raise InputError(f"expected a Recording; got {type(recording).__name__}")
-    if method is None:
-        method = "diffusive" if recording.padded.p == 1 else "general"
-    if coupling_noise is None:
-        if getattr(noise, "weighting", None) is not None and recording.weights is None:
-            raise InputError("a full Φ says nothing about the noise on v; give coupling_noise too")
-        coupling_noise = getattr(noise, "level", noise)
-    return Specification(noise, coupling_noise, method=method, **options)
+    return synthesize(recording, specify(recording, noise, **options), solver)
 
 
 @in_float64
 def synthesize(
     recording: Recording,
     specification: Specification,
-    solver: str | Solver = "auto",
+    solver: str | SolverOptions | Solver = "auto",
     *,
     smooth: bool = True,
     rough: bool = False,
@@ -121,10 +97,11 @@ def synthesize(
     status or margin, but the gain is then not unique and has no derivative. With `rough` as well, a
     feasible unit's solve ends as soon as its margin is known to about 1 %.
     """
-    chosen = solver_for(recording, specification, solver)
-    run = _compiled_outcome if chosen.exportable else _outcome
-    return Design(
-        **run(recording, specification, chosen, smooth, rough and not smooth)._asdict(),
+    require_suited(recording, specification)
+    chosen = choose_solver(solver)
+    run = _stored_outcome if chosen.exportable else _compiled_outcome
+    return Design.of(
+        run(recording, specification, chosen, smooth, rough and not smooth),
         specification=specification,
         topology=recording.topology,
         sizes=recording.sizes,
@@ -133,34 +110,22 @@ def synthesize(
     )
 
 
-def solver_for(recording: Recording, specification: Specification, solver: str | Solver) -> Solver:
-    """The solver for these sizes. Raises if the specification does not suit the recording."""
-    p = recording.padded.p
-    if specification.method == "diffusive" and p != 1:
-        raise InputError(f"the method diffusive needs ports of one channel, not {p}; use general")
-    if specification.alpha.ndim and specification.alpha.shape[-1] != 1:
-        raise InputError(
-            "all units of a network share one alpha: give a number, or an array of shape "
-            f"(*batch, 1); got shape {specification.alpha.shape}"
-        )
-    return choose_solver(solver)
-
-
 def _outcome(
     recording: Recording, specification: Specification, solver: Solver, smooth: bool, rough: bool
-) -> certify.Outcome:
-    like_units = tuple(groups(recording))
+) -> Outcome:
+    like_units, neighbours = groups(recording), recording.topology.neighbours
     outcomes = []
     for group in like_units:
         run = functools.partial(
             design_units, sizes=group.sizes, solver=solver, smooth=smooth, rough=rough
         )
-        views = unit_views(recording, specification, group)
-        outcomes.append(in_tiles(run, TILE, *views) if solver.traceable else run(*views))
-    return _network(outcomes, like_units, recording)
+        outcomes.append(in_tiles(run, TILE, *unit_views(recording, specification, group)))
+    outcome = assemble(outcomes, like_units, recording.batch_shape, neighbours.shape[-1])
+    return refuse_disagreeing_ends(outcome, neighbours)
 
 
-_compiled_outcome = stage(_outcome, dynamic=2)
+_stored_outcome = stage(_outcome, dynamic=2)
+_compiled_outcome = jax.jit(_outcome, static_argnums=(2, 3, 4))
 
 
 def design_units(
@@ -170,9 +135,9 @@ def design_units(
     solver: Solver,
     smooth: bool,
     rough: bool = False,
-) -> certify.Outcome:
+) -> Outcome:
     """Design a batch of units of one size, each from its own view of the recording."""
-    found = assess(data, specification, sizes, solver, ROUGH_FIT_SHARE * rough)
+    found = assess(data, specification, sizes, solver, rough)
     problem = pose_units(found, specification, sizes)
     start = problem.start
     if rough:
@@ -182,27 +147,6 @@ def design_units(
     if smooth:
         centre = solver.centre(problem.program, *_towards_centre(problem, -value, optimum.x))
     return _conclude(found, specification, problem, -value, optimum.error, optimum.x, centre)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def unit_views(
-    recording: Recording, specification: Specification, group: Group
-) -> tuple[UnitData, Specification]:
-    def spread(name: str, *own: int) -> Any:
-        values = getattr(specification, name)
-        return None if values is None else per_unit(name, values, recording, group, own)
-
-    gain = spread("gain", group.padded.m, group.padded.n)
-    own = dataclasses.replace(
-        specification,
-        noise=unit_noise(specification.noise, recording, group, local=True),
-        coupling_noise=unit_noise(specification.coupling_noise, recording, group, local=False),
-        alpha=spread("alpha"),
-        rate=spread("rate"),
-        max_gain=spread("max_gain"),
-        gain=None if gain is None else gain[:, : group.sizes.m, : group.sizes.n],
-    )
-    return unit_data(recording, group), own
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -222,31 +166,20 @@ def _towards_centre(
     solved = jnp.isfinite(margin) & jnp.isfinite(optimum).all()
     margin = jnp.where(solved, margin, 1.0)
     barrier = BARRIER_SHARE * jnp.sqrt(margin**2 + 1e-12)
-    x = problem.unknowns.margin.replace(optimum, margin - 4 * barrier)
+    x = problem.margin.replace(optimum, margin - 4 * barrier)
     start = select(solved, Start(x, jnp.zeros(()), barrier), problem.start)
     return jax.lax.stop_gradient(start), barrier
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _network(
-    outcomes: list[certify.Outcome], like_units: tuple[Group, ...], recording: Recording
-) -> certify.Outcome:
-    neighbours = recording.topology.neighbours
-    outcome = assemble(outcomes, like_units, recording.batch_shape, neighbours.shape[-1])
-    return refuse_disagreeing_ends(outcome, neighbours)
-
-
-def refuse_disagreeing_ends(outcome: certify.Outcome, neighbours: Array) -> certify.Outcome:
+@jax.jit
+def refuse_disagreeing_ends(outcome: Outcome, neighbours: Array) -> Outcome:
     """The one step that looks at two units at once: both methods assume M = M'."""
     status, fit = outcome.status, outcome.fit
     neighbours = jnp.broadcast_to(neighbours, (*status.shape, neighbours.shape[-1]))
     agree = over_axes(ends_agree, status.ndim - 1)(fit.coupling, fit.coupling_radius, neighbours)
-    posed = (status == Status.CERTIFIED.value) | (status == Status.INFEASIBLE.value)
-    refused = ~agree.all(axis=-1) & (posed | (status == Status.SOLVER_FAILURE.value))
-    gain, certificate = certify.withhold((outcome.gain, outcome.certificate), ~refused)
-    return outcome._replace(
+    refused = ~agree.all(axis=-1) & is_among(status, *POSED)
+    return dataclasses.replace(
+        certify.withheld(outcome, refused),
         status=jnp.where(refused, jnp.int32(Status.COUPLING_NOT_OF_ASSUMED_FORM.value), status),
-        gain=gain,
         margin=jnp.where(refused, -jnp.inf, outcome.margin),
-        certificate=certificate,
     )

@@ -5,47 +5,25 @@ q = n + p counts the rows (x⁺, y), r = n + m + p the columns (x, u, v). Where 
 operating point exists it comes last.
 """
 
-import enum
-from collections.abc import Sequence
+# mypy: disable-error-code="misc"
+# (mypy takes per_unit() for a default value)
+
+import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ddjax.arrays import AnyArray
+from ddjax.evidence.axes import Placement, per_unit
+from ddjax.evidence.batches import member
 from ddjax.evidence.recording import default_names
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
+from ddjax.precision import is_traced
 from ddjax.synthesis.specification import Specification
-
-
-class Status(enum.IntEnum):
-    """The verdict on one unit. The numbers are stored in studies and never change."""
-
-    CERTIFIED = 0
-    INFEASIBLE = 1
-    NOISE_BOUND_CONTRADICTED = 2
-    TOO_LITTLE_EXCITATION = 3
-    COUPLING_NOT_OF_ASSUMED_FORM = 4
-    SOLVER_FAILURE = 5
-    INVALID_DATA = 6
-
-    @property
-    def label(self) -> str:
-        return self.name.lower()
-
-
-def first_unmet(
-    requirements: Sequence[tuple[Bool[AnyArray, "*units"], Status]],
-    otherwise: Any = Status.CERTIFIED.value,
-) -> Int[AnyArray, "*units"]:
-    """The status of the first requirement that is not met."""
-    status = jnp.int32(otherwise)
-    for met, reason in reversed(requirements):
-        status = jnp.where(met, status, jnp.int32(reason.value))
-    return status
+from ddjax.synthesis.status import Status
 
 
 class SampleCertificate(eqx.Module):
@@ -59,12 +37,12 @@ class SampleCertificate(eqx.Module):
         weight_witness: weights ≥ 0, then an offset, within the bound at every coupling sample.
     """
 
-    index: Int[AnyArray, "*units kept"]
-    multipliers: Float[AnyArray, "*units kept"]
-    witness: Float[AnyArray, "*units q r+1"]
-    degree_dual: Float[AnyArray, "*units coupling_samples"] | None
-    sign_dual: Float[AnyArray, "*units slots"] | None
-    weight_witness: Float[AnyArray, "*units slots+1"] | None
+    index: Int[AnyArray, "*units kept"] = per_unit("t")
+    multipliers: Float[AnyArray, "*units kept"] = per_unit("t")
+    witness: Float[AnyArray, "*units q r+1"] = per_unit("qR")
+    degree_dual: Float[AnyArray, "*units coupling_samples"] | None = per_unit("t", default=None)
+    sign_dual: Float[AnyArray, "*units slots"] | None = per_unit("s", default=None)
+    weight_witness: Float[AnyArray, "*units slots+1"] | None = per_unit("S", default=None)
 
 
 class Certificate(eqx.Module):
@@ -76,18 +54,22 @@ class Certificate(eqx.Module):
         coupling_multiplier: Theorem 2's τ (`general` with a coupling learnt from data, else 0).
         allowance, coupling_allowance: what is added for rounding to the diagonal of the bound on
             one noise sample. The certificate holds for this slightly larger bound.
+        later_bound, later_coupling_bound: for a unit that `update` kept, the bounds on w w' and
+            ξ ξ' that were stated for the later log. They are zero where its own bounds serve.
     """
 
-    P: Float[AnyArray, "*units n n"]
-    L: Float[AnyArray, "*units m n"]
-    F: Float[AnyArray, "*units p p"]
-    G: Float[AnyArray, "*units p p"]
-    H: Float[AnyArray, "*units p p"]
-    multiplier: Float[AnyArray, "*units"]
-    coupling_multiplier: Float[AnyArray, "*units"]
-    allowance: Float[AnyArray, "*units q"]
-    coupling_allowance: Float[AnyArray, "*units p"]
-    per_sample: SampleCertificate | None
+    P: Float[AnyArray, "*units n n"] = per_unit("nn")
+    L: Float[AnyArray, "*units m n"] = per_unit("mn")
+    F: Float[AnyArray, "*units p p"] = per_unit("pp")
+    G: Float[AnyArray, "*units p p"] = per_unit("pp")
+    H: Float[AnyArray, "*units p p"] = per_unit("pp")
+    multiplier: Float[AnyArray, "*units"] = per_unit()
+    coupling_multiplier: Float[AnyArray, "*units"] = per_unit()
+    allowance: Float[AnyArray, "*units q"] = per_unit("q")
+    coupling_allowance: Float[AnyArray, "*units p"] = per_unit("p")
+    per_sample: SampleCertificate | None = None
+    later_bound: Float[AnyArray, "*units q q"] | None = per_unit("qq", default=None)
+    later_coupling_bound: Float[AnyArray, "*units p p"] | None = per_unit("pp", default=None)
 
 
 class Fit(eqx.Module):
@@ -104,23 +86,35 @@ class Fit(eqx.Module):
             estimate. The middle axis runs over the unit itself and then its neighbour slots.
     """
 
-    model: Float[AnyArray, "*units q r"]
-    offset: Float[AnyArray, "*units q"]
-    mean: Float[AnyArray, "*units r"]
-    samples: Int[AnyArray, "*units"]
-    coupling_samples: Int[AnyArray, "*units"]
-    smallest_noise: Float[AnyArray, "*units"]
-    smallest_coupling_noise: Float[AnyArray, "*units"]
-    excitation: Float[AnyArray, "*units r"]
-    coupling_excitation: Float[AnyArray, "*units slots+1 p"]
-    coupling: Float[AnyArray, "*units p slots+1 p"]
-    coupling_radius: Float[AnyArray, "*units p slots+1 p"]
+    model: Float[AnyArray, "*units q r"] = per_unit("qr")
+    offset: Float[AnyArray, "*units q"] = per_unit("q")
+    mean: Float[AnyArray, "*units r"] = per_unit("r")
+    samples: Int[AnyArray, "*units"] = per_unit()
+    coupling_samples: Int[AnyArray, "*units"] = per_unit()
+    smallest_noise: Float[AnyArray, "*units"] = per_unit()
+    smallest_coupling_noise: Float[AnyArray, "*units"] = per_unit()
+    excitation: Float[AnyArray, "*units r"] = per_unit("r")
+    coupling_excitation: Float[AnyArray, "*units slots+1 p"] = per_unit("eP")
+    coupling: Float[AnyArray, "*units p slots+1 p"] = per_unit("peP")
+    coupling_radius: Float[AnyArray, "*units p slots+1 p"] = per_unit("peP")
 
 
-class Design(eqx.Module):
+class Outcome(eqx.Module):
+    """The arrays that a `Design` has for each unit."""
+
+    status: Int[AnyArray, "*units"] = per_unit()
+    gain: Float[AnyArray, "*units m n"] = per_unit("mn")
+    margin: Float[AnyArray, "*units"] = per_unit()
+    degree_bound: Float[AnyArray, "*units"] = per_unit()
+    certificate: Certificate
+    fit: Fit
+
+
+class Design(Outcome):
     """Local gains for u = K x. (python-control's convention is u = −K x.)
 
-    The network is stable only if every unit is certified: see `certified`.
+    The network is stable only if every unit is certified: see `certified`. A design prints as a
+    table, and `designs[i]` picks a network from a batch.
 
     Attributes:
         status: a `Status` for each unit.
@@ -128,20 +122,47 @@ class Design(eqx.Module):
         margin: the largest t with every normalised LMI block ≥ t·I. It is negative for an
             infeasible unit, and −inf for one whose data were refused.
         degree_bound: the bound on the weighted degree (`diffusive`; NaN for `general`).
+        certificate, fit: the variables of the LMIs, and the estimates that the data give.
+        specification: the options of `design`, each as an attribute.
         solver: the name of the solver that ran.
+        edits: for a design from a file, each unit whose entry says something other than its
+            certificate does, with what that is. `verify` refuses such a unit.
     """
 
-    status: Int[AnyArray, "*batch units"]
-    gain: Float[AnyArray, "*batch units m n"]
-    margin: Float[AnyArray, "*batch units"]
-    degree_bound: Float[AnyArray, "*batch units"]
-    certificate: Certificate
-    fit: Fit
     specification: Specification
     topology: Topology
     sizes: tuple[Sizes, ...] | None = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     solver: str = eqx.field(static=True)
+    edits: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), kw_only=True)
+
+    @staticmethod
+    def of(outcome: Outcome, **rest: Any) -> "Design":
+        return Design(**_outcome_fields(outcome), **rest)
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome(**_outcome_fields(self))
+
+    def __getitem__(self, index: Any) -> "Design":
+        """One network of a batch, or several."""
+        batch = self.status.shape[:-1]
+        return Design.of(
+            member(self.outcome, index, batch),
+            specification=self.specification.map(
+                lambda _, axes, values: member(values, index, batch, rank=1 + len(axes))
+            ),
+            topology=member(self.topology, index, batch, rank=2),
+            sizes=self.sizes,
+            names=self.names,
+            solver=self.solver,
+        )
+
+    def __repr__(self) -> str:
+        from ddjax.synthesis.summary import describe  # which describes this class
+
+        printable = hasattr(self.status, "__array__") and not is_traced(self)
+        return describe(self) if printable else eqx.tree_pformat(self)
 
     @property
     def certified(self) -> Bool[AnyArray, "*batch"]:
@@ -161,6 +182,10 @@ class Design(eqx.Module):
     def unit_names(self) -> tuple[str, ...]:
         return self.names or default_names(self.topology.units)
 
+    def placement(self, sizes: Sizes) -> Placement:
+        """Where a unit of these sizes has its entries in the padded arrays."""
+        return Placement(sizes, self.padded, self.topology.neighbours.shape[-1])
+
     @property
     def gains(self) -> dict[str, Float[AnyArray, "*batch _ _"]]:
         """Each unit's K by name, without padding."""
@@ -179,6 +204,10 @@ class Design(eqx.Module):
         xp = F.__array_namespace__()
         top, bottom = xp.concat([H, G.mT], axis=-1), xp.concat([G, F], axis=-1)
         return _padded_inverse(xp.concat([top, bottom], axis=-2))
+
+
+def _outcome_fields(outcome: Outcome) -> dict[str, Any]:
+    return {field.name: getattr(outcome, field.name) for field in dataclasses.fields(Outcome)}
 
 
 def _padded_inverse(matrix: Float[AnyArray, "*b k k"]) -> Float[AnyArray, "*b k k"]:

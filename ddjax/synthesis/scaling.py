@@ -28,6 +28,11 @@ class Scales(NamedTuple):
     output: Float[Array, ""]
     coupling: Float[Array, ""]
 
+    @property
+    def port(self) -> Float[Array, ""]:
+        """`coupling`, or 1 where that is zero."""
+        return jnp.where(self.coupling > 0, self.coupling, 1.0)
+
     def to_rows(self, p: int) -> Float[Array, " q"]:
         """The factors that take (x⁺, y) to scaled coordinates."""
         return jnp.concatenate([1 / self.state, jnp.full(p, (self.coupling > 0) / self.output)])

@@ -1,69 +1,125 @@
-"""What a design assumes and what it must achieve."""
+"""What a design assumes and what it must achieve: the options of `design`, as a pytree."""
 
-from typing import Any
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError, require_choice
-from ddjax.evidence.noise import Noise, as_noise
+from ddjax.evidence.noise import as_noise
+from ddjax.option import spelled
+from ddjax.options import BOUNDS, OPTIONS
 from ddjax.precision import is_traced
 
-METHODS = ("diffusive", "general")
-NOISE_MODELS = ("energy", "per-sample")
-OPERATING_POINTS = ("zero", "estimate")
+
+def _converted(name: str, value: Any) -> Any:
+    option = OPTIONS[name]
+    if name in BOUNDS:
+        return as_noise(value)
+    if option.choices:
+        value = option.choices[0] if value is None else value
+        require_choice(name, value, option.choices)
+        return value
+    if value is None:
+        return None if option.default is None else as_floats(option.default)
+    return _numbers(name, value)
 
 
-def _optional(values: Any) -> AnyArray | None:
-    return None if values is None else as_floats(values)
+def _numbers(name: str, value: Any) -> AnyArray:
+    """Traced numbers cannot be checked here. `sanitized` gives a bad one a status."""
+    option = OPTIONS[name]
+    if option.search and isinstance(value, str) and value == option.search[0]:
+        raise InputError(f"{spelled(name, value)} is a search: use design_at_limits for it")
+    try:
+        numbers = as_floats(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or an array of them; got {value!r}") from None
+    # A missing gain is one unit's fault, and gets a status too.
+    if not is_traced(numbers) and option.axes != "mn":
+        for wrong in np.asarray(numbers)[~option.valid.holds(np.asarray(numbers))][:1]:
+            raise InputError(f"{name} must be {option.valid.rule}; got {wrong}")
+    return numbers
 
 
-class Specification(eqx.Module):
-    """The arguments of `design`, which documents them. Arrays are traced and words are static."""
+if TYPE_CHECKING:
 
-    noise: Noise = eqx.field(converter=as_noise)
-    coupling_noise: Noise = eqx.field(converter=as_noise)
-    alpha: Float[AnyArray, "..."] = eqx.field(converter=as_floats, default=1.0)
-    rate: Float[AnyArray, "..."] | None = eqx.field(converter=_optional, default=None)
-    max_gain: Float[AnyArray, "..."] | None = eqx.field(converter=_optional, default=None)
-    gain: Float[AnyArray, "... m n"] | None = eqx.field(converter=_optional, default=None)
-    method: str = eqx.field(static=True, default="diffusive")
-    noise_model: str = eqx.field(static=True, default="energy")
-    operating_point: str = eqx.field(static=True, default="zero")
+    class _Fields(eqx.Module):
+        def __getattr__(self, name: str) -> Any: ...
 
-    def __check_init__(self) -> None:
-        require_choice("method", self.method, METHODS)
-        require_choice("noise_model", self.noise_model, NOISE_MODELS)
-        require_choice("operating_point", self.operating_point, OPERATING_POINTS)
-        _require_range("alpha", self.alpha, -np.inf, np.inf, "a finite number")
-        _require_range("rate", self.rate, 0.0, 1.0, "above 0 and at most 1")
-        _require_range("max_gain", self.max_gain, 0.0, np.inf, "a finite number above 0")
-        weighted = self.noise.weighting is not None or self.coupling_noise.weighting is not None
-        if weighted and self.noise_model == "per-sample":
-            raise InputError("a full Φ or Ψ bounds the whole recording; it needs the energy model")
+else:
+    _Fields = type(eqx.Module)(
+        "_Fields",
+        (eqx.Module,),
+        {"__annotations__": dict.fromkeys(OPTIONS, Any), "__module__": __name__}
+        | {
+            name: eqx.field(
+                converter=functools.partial(_converted, name),
+                static=option.axes is None,
+                default=option.default,
+            )
+            for name, option in OPTIONS.items()
+        },
+    )
 
-    def made_harmless(self) -> tuple["Specification", Bool[Array, ""]]:
-        """One unit's specification, with ones for its numbers if any is invalid; and if none is.
 
-        Traced numbers cannot be checked on construction, so this turns a bad one into a status.
-        """
+class Specification(_Fields):
+    """One attribute for each option of `design`, with the defaults filled in.
+
+    Attributes:
+        extra: further `Requirement`s, for which there is no option. Each leaf is a number by unit.
+    """
+
+    extra: tuple[Any, ...] = ()
+
+    if TYPE_CHECKING:
+
+        def __init__(self, *bounds: Any, **options: Any) -> None: ...
+
+    def replace(self, **changes: Any) -> "Specification":
+        return dataclasses.replace(self, **changes)
+
+    def map(self, function: Callable[..., Any], *others: "Specification") -> "Specification":
+        """Call function(name, axes, *arrays) for each array. A part is named as in noise.shape."""
+
+        def leaf(path: Any, *arrays: Any) -> Any:
+            return function(*_declaration(path), *arrays)
+
+        return jax.tree.map_with_path(leaf, self, *others)
+
+    def arrays(self) -> Iterator[tuple[str, str, AnyArray]]:
+        """The name, axes and values of each array."""
+        for path, values in jax.tree.leaves_with_path(self):
+            yield *_declaration(path), values
+
+    def of_unit(self, index: int, units: int) -> "Specification":
+        """One unit's numbers in a single network, still padded, as NumPy arrays."""
+
+        def own(_: str, axes: str, values: AnyArray) -> np.ndarray:
+            shape = (units, *values.shape[values.ndim - len(axes) :])
+            return np.asarray(np.broadcast_to(values, shape)[index])
+
+        return self.map(own)
+
+    def sanitized(self) -> tuple["Specification", Bool[Array, ""]]:
+        """One unit's numbers, or harmless ones in their place if any is invalid; and if none is."""
         valid = (self.noise.level >= 0) & (self.coupling_noise.level >= 0)
-        for leaf in jax.tree.leaves(self):
-            valid &= jnp.isfinite(leaf).all()
-        if self.rate is not None:
-            valid &= (self.rate > 0) & (self.rate <= 1)
-        if self.max_gain is not None:
-            valid &= self.max_gain > 0
-        return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 1.0), self), valid
+        for name, _, values in self.arrays():
+            option = OPTIONS.get(name.partition(".")[0], OPTIONS["noise"])
+            valid &= option.valid.holds(values).all()
+        return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0.5), self), valid
 
 
-def _require_range(name: str, values: AnyArray | None, low: float, high: float, rule: str) -> None:
-    if values is not None and not is_traced(values):
-        values = np.asarray(values)
-        wrong = values[~(np.isfinite(values) & (values > low) & (values <= high))]
-        if wrong.size:
-            raise InputError(f"{name} must be {rule}; got {wrong[0]}")
+def _declaration(path: Any) -> tuple[str, str]:
+    name = path[0].name
+    axes = OPTIONS[name].axes if name in OPTIONS else ""
+    if axes is None or isinstance(axes, str):
+        return name, axes or ""
+    part = jax.tree_util.keystr(path[1:], simple=True)
+    return name if part == "level" else f"{name}.{part}", axes[part]

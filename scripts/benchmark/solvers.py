@@ -30,7 +30,7 @@ _compiled = jax.jit(lambda solver, *given: solver.minimise(*given), static_argnu
 
 
 def timed(solver: Solver, problems: UnitProblem, repeats: int = 5) -> baselines.Timed:
-    run = functools.partial(_compiled, solver) if solver.traceable else solver.minimise
+    run = functools.partial(_compiled, solver)
     took = seconds(lambda: run(problems.program, problems.start), repeats)
     return took, np.asarray(run(problems.program, problems.start)[0])
 

@@ -12,8 +12,10 @@ from ddjax.plants.audit import Promise, prove_locally
 from ddjax.sdp.implicit import NativeSolver
 from ddjax.studies.monte_carlo import collect
 from ddjax.studies.trial import Trial
-from ddjax.synthesis.assessment import assess
-from ddjax.synthesis.design import ROUGH_SHARE, pose_units, specify, synthesize, unit_views
+from ddjax.synthesis.assess import assess
+from ddjax.synthesis.design import ROUGH_SHARE, pose_units, synthesize
+from ddjax.synthesis.groups import unit_views
+from ddjax.synthesis.specify import specify
 from scripts.benchmark.baselines import with_clarabel
 from scripts.benchmark.workload import TOLERANCE, in_turns, seconds, table, unit_problems
 

@@ -10,9 +10,11 @@ import jax
 import ddjax
 from ddjax.evidence.units import groups
 from ddjax.sdp.solvers import choose_solver
-from ddjax.synthesis.assessment import assess
-from ddjax.synthesis.design import pose_units, specify, unit_views
+from ddjax.synthesis.assess import assess
+from ddjax.synthesis.design import pose_units
+from ddjax.synthesis.groups import unit_views
 from ddjax.synthesis.problem import UnitProblem
+from ddjax.synthesis.specify import specify
 
 TOLERANCE = 1e-7
 

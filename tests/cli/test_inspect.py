@@ -6,15 +6,15 @@ import jax
 import numpy as np
 import pytest
 
+from ddjax.analysis.inspection import inspect_recording
 from ddjax.cli import main
 from ddjax.evidence.recording import Recording
 from ddjax.io.design_file import load_design
 from ddjax.io.experiment import read_experiment
 from ddjax.io.export import write_log
 from ddjax.io.residual_plot import plot_residuals
-from ddjax.studies.inspection import inspect_recording
 from ddjax.synthesis.design import design
-from ddjax.synthesis.result import Status
+from ddjax.synthesis.status import Status
 from tests.io.samples import NOISE, grid
 from tests.support import assert_proved
 
@@ -72,14 +72,14 @@ def test_the_residuals_are_those_of_least_squares():
     [
         (lambda u, **_: u[:, 0].fill(0), "Too little excitation in u1"),
         (lambda u, **_: u[:, 0].fill(np.nan), "0 complete transitions"),
-        (lambda u, **_: np.add(u[:, 0], 48, out=u[:, 0]), "--operating-point estimate"),
+        (lambda u, **_: np.add(u[:, 0], 48, out=u[:, 0]), 'operating_point="estimate"'),
         (lambda y, **_: np.add(y[20, 0], 1, out=y[20, 0]), "Transition 20 stands out"),
         (lambda y, **_: np.add(y[:25, 0], 0.1, out=y[:25, 0]), "follow a pattern"),
         (
             lambda y, **_: np.add(y[:, 0, 0], np.tile([0.1, -0.1], 25), out=y[:, 0, 0]),
             "alternate in sign",
         ),
-        (lambda v, **_: np.negative(v, out=v), "--method general"),
+        (lambda v, **_: np.negative(v, out=v), 'method="general"'),
         (
             lambda u, **_: np.copyto(u[:, 0, 0], jax.random.normal(jax.random.key(0), (50,))),
             "No bound is certified",

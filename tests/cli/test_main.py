@@ -4,8 +4,7 @@ import sys
 
 import pytest
 
-from ddjax.cli import COMMANDS, main, options
-from ddjax.synthesis import specification
+from ddjax.cli import COMMANDS, main
 
 HEAVY = ("jax", "numpy", "pandas", "scipy", "matplotlib", "cvxpy", "rich")
 
@@ -29,14 +28,6 @@ def test_help_lists_every_command_and_imports_nothing_heavy():
 def test_each_command_has_help(capsys, command):
     assert main([command, "--help"]) == 0
     assert capsys.readouterr().out.startswith(f"usage: ddjax {command}")
-
-
-def test_the_choices_are_those_of_the_library():
-    from ddjax.sdp.solvers import SOLVERS
-
-    assert set(options.SOLVERS) == set(SOLVERS)
-    for name in ("METHODS", "NOISE_MODELS", "OPERATING_POINTS"):
-        assert getattr(options, name) == getattr(specification, name)
 
 
 def test_bad_usage_exits_with_2(capsys):

@@ -2,9 +2,8 @@ import json
 
 import pytest
 
+from ddjax.analysis import quantities, tuning
 from ddjax.cli import main, tune
-from ddjax.studies import tuning
-from ddjax.synthesis import limits
 
 LOG = ["log.csv", "--edges", "edges.csv"]
 
@@ -52,7 +51,7 @@ def test_paper_size_grids_climb_from_an_infeasible_start(tmp_path, capsys):
 
 
 def test_the_help_matches_the_library_and_points_to_native(capsys):
-    assert (tuning.OBJECTIVES, limits.RAISED, tuning.STEPS) == (
+    assert (tuning.OBJECTIVES, quantities.RAISED, tuning.STEPS) == (
         tune.OBJECTIVES,
         tune.RAISED,
         tune.STEPS,

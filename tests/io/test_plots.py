@@ -6,7 +6,7 @@ import numpy as np
 
 from ddjax.io.figures import save_figure
 from ddjax.io.network_plot import plot_network
-from ddjax.synthesis.result import Status
+from ddjax.synthesis.status import Status
 from tests.io.samples import grid_design
 
 

@@ -14,7 +14,7 @@ from ddjax.plants.closed_loop import spectral_radius
 from ddjax.plants.experiment import record
 from ddjax.proof.verify import CHANGED_GAIN, OTHER_LOG, verify
 from ddjax.synthesis.design import design
-from ddjax.synthesis.result import Status
+from ddjax.synthesis.status import Status
 from tests.proof.cases import NOISE, OPTIONS, case, changed, grid, with_lone_unit
 from tests.support import assert_proved
 
@@ -196,4 +196,4 @@ def test_the_proof_loads_no_solver_and_no_synthesis_code():
     script = "import sys, ddjax.proof.verify; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     engine = [name for name in loaded if name.startswith(("ddjax.synthesis.", "ddjax.sdp", "cvx"))]
-    assert sorted(engine) == ["ddjax.synthesis.result", "ddjax.synthesis.specification"]
+    assert sorted(engine) == [f"ddjax.synthesis.{n}" for n in ("result", "specification", "status")]

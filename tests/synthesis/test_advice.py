@@ -7,9 +7,10 @@ import pytest
 
 from ddjax.evidence.recording import Recording
 from ddjax.plants.experiment import record
-from ddjax.synthesis.advice import advise, rounded
+from ddjax.synthesis.advice import advise
 from ddjax.synthesis.design import design
-from ddjax.synthesis.result import Status
+from ddjax.synthesis.status import Status
+from ddjax.text import rounded
 from tests.io.samples import NOISE, grid, grid_design
 
 
@@ -41,14 +42,14 @@ def test_the_smallest_bound_that_is_named_is_allowed_and_a_little_less_is_not():
         == Status.NOISE_BOUND_CONTRADICTED
     )
     only = advice_after(lambda **_: None, coupling_noise=1e-6)["unit1"]
-    assert "--coupling-noise 1e-06" in only
-    assert "--noise " not in only
+    assert "coupling_noise=1e-06" in only
+    assert " noise=" not in only
 
 
 def test_an_infeasible_unit_is_told_of_the_per_sample_model_and_its_assumption():
     notes = " ".join(advise(grid_design(1.0))["unit1"])
     assert "holds at every single sample" in notes
-    assert "--noise-model per-sample" in notes
+    assert 'noise_model="per-sample"' in notes
 
 
 def test_the_signal_without_excitation_is_named():
@@ -86,7 +87,7 @@ def test_the_edge_whose_ends_disagree_is_named():
 def test_a_coupling_that_is_not_diffusive_points_to_the_general_method():
     advice = advice_after(lambda v, **_: np.negative(v, out=v))
     assert "the edge to unit2 has a weight of about -0.2" in advice["unit1"]
-    assert "--method general" in advice["unit1"]
+    assert 'method="general"' in advice["unit1"]
 
 
 def test_an_infinite_value():

@@ -12,7 +12,7 @@ from ddjax.io.figures import save_figure
 from ddjax.io.files import PathLike, read_bytes, write_text
 from ddjax.io.report import tables
 from ddjax.io.report.figures import draw_figures
-from ddjax.studies.jobs import usable_cores
+from ddjax.native.cores import core_count
 from ddjax.studies.layout import versions
 from ddjax.studies.paper.findings import Findings
 from ddjax.studies.paper.responses import CONSTANT_POWER_NOISE
@@ -54,7 +54,7 @@ def _facts(findings: Findings) -> dict[str, str]:
         "designs": total.networks,
         "certified": total.certified,
         "false_certificates": total.false_certificates,
-        "cores": len(usable_cores()),
+        "cores": core_count(),
     }
     return {name: f"{count:,}" for name, count in counts.items()} | {
         "seed": str(setup.seed),

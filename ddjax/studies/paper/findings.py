@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ddjax.options import OPTIONS
 from ddjax.studies.paper import tables
 from ddjax.studies.paper.published import ALGORITHMS
 from ddjax.studies.paper.responses import Responses, responses
 from ddjax.studies.paper.setup import Setup
-from ddjax.synthesis.specification import NOISE_MODELS
 
 
 class Findings(NamedTuple):
@@ -37,7 +37,7 @@ def run_experiments(setup: Setup, announce: Callable[[str], None]) -> Findings:
     timing = {
         (method, model): tables.time_per_unit(setup, method, model)
         for method in ALGORITHMS
-        for model in NOISE_MODELS
+        for model in OPTIONS["noise_model"].choices
     }
     centralized = {}
     for samples in setup.centralized_samples:

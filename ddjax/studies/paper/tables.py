@@ -14,14 +14,14 @@ from ddjax.plants.closed_loop import closed_loop_matrix
 from ddjax.plants.dense import block_diagonal
 from ddjax.plants.network import Network
 from ddjax.precision import in_float64
-from ddjax.studies.centralized import design_centrally
 from ddjax.studies.jobs import pick
 from ddjax.studies.monte_carlo import collect
 from ddjax.studies.paper.published import ALGORITHMS, Conditions
 from ddjax.studies.paper.setup import Setup
 from ddjax.studies.summary import summarize, wilson_interval
 from ddjax.studies.trial import Trial
-from ddjax.synthesis.result import Status
+from ddjax.synthesis.centralized import design_centrally
+from ddjax.synthesis.status import Status
 
 _TIMED_RUNS = 3
 

@@ -1,0 +1,1 @@
+"""What the data allow beyond one design: limits, indices, inspection and tuning."""

@@ -1,0 +1,198 @@
+"""What a recording allows, for a user who does not know the noise bound yet."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ddjax.analysis.search import noise_search
+from ddjax.errors import InputError
+from ddjax.evidence.recording import Recording
+from ddjax.option import spelled
+from ddjax.synthesis.advice import Columns, advise, channel_names
+from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.result import Design
+from ddjax.synthesis.specify import specify
+from ddjax.synthesis.status import Status
+
+# Noise that fills its bound needs about this many times the smallest bound that the data allow.
+_TYPICAL_ROOM = 3.0
+_WEAK_EXCITATION = 1e-3
+_OUTLIER = 6.0
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """Limits and estimates for each unit. None of them tells the true noise bound.
+
+    Attributes:
+        design: a trial design whose `fit` holds the least-squares models and the excitation.
+        smallest, largest: the lowest level of the bound that the data allow, and the highest that
+            is certified (NaN if none is). The coupling bound keeps its ratio to this level.
+        largest_common: the highest level that certifies all units at once, or NaN.
+        residuals, channels: what the fit leaves of each unit's noisy channels, and their names.
+        unexplained: the largest share of a channel's variation that the fit leaves.
+        notes: what to check or record next, by unit.
+    """
+
+    design: Design
+    smallest: Float[np.ndarray, " units"]
+    largest: Float[np.ndarray, " units"]
+    largest_common: float
+    residuals: list[Float[np.ndarray, "samples _"]]
+    channels: list[list[str]]
+    unexplained: Float[np.ndarray, " units"]
+    notes: dict[str, list[str]]
+
+    @property
+    def room(self) -> Float[np.ndarray, " units"]:
+        """largest / smallest, and zero where no bound is certified."""
+        return _room(self.smallest, self.largest)
+
+
+def inspect_recording(
+    recording: Recording,
+    noise: Any = 0.0,
+    *,
+    columns: Columns | None = None,
+    solver: str = "auto",
+    **options: Any,
+) -> Inspection:
+    """The arguments are those of `design`. Of the two bounds only shapes and ratio matter."""
+    if recording.batch_shape:
+        raise InputError("inspect one network at a time, not a batch")
+    search = noise_search(recording, specify(recording, noise, **options), "both", solver)
+    limit = jax.tree.map(np.asarray, search.limit())
+
+    def trial(level: np.ndarray) -> Design:
+        found = synthesize(recording, search.at(level), solver, smooth=False)
+        return jax.tree.map(np.asarray, found)
+
+    # A unit without a limit is tried at a plausible bound, where its status gives the reason.
+    guess = _TYPICAL_ROOM * _smallest(trial(np.ones(recording.units)))
+    design = trial(np.nan_to_num(np.fmin(limit.units, guess), posinf=1.0))
+    smallest = np.where(design.status == Status.TOO_LITTLE_EXCITATION, np.nan, _smallest(design))
+    refusals, room = advise(design, recording, columns), _room(smallest, limit.units)
+    fits = [_UnitFit(recording, design, i, columns) for i in range(recording.units)]
+    notes = {}
+    for i, name in enumerate(design.unit_names):
+        refused = room[i] == 0 and design.status[i] not in (Status.CERTIFIED, Status.INFEASIBLE)
+        notes[name] = refusals[name] if refused else fits[i].notes(room[i])
+    return Inspection(
+        design,
+        smallest,
+        limit.units,
+        float(limit.network),
+        [fit.residual for fit in fits],
+        [fit.channels for fit in fits],
+        np.array([fit.unexplained for fit in fits]),
+        {name: own for name, own in notes.items() if own},
+    )
+
+
+def weakest_signal(design: Design, i: int, columns: Columns | None = None) -> tuple[str, float]:
+    """Which of a unit's (x, u, v) the others explain best, and the share that they leave."""
+    size = design.unit_sizes[i]
+    shares = np.asarray(design.fit.excitation)[i, size.columns(design.padded)]
+    if not design.topology.occupied[i].any():
+        shares = shares[: size.n + size.m]  # its port need not be excited
+    return channel_names(size, columns and columns[i])[shares.argmin()], float(shares.min())
+
+
+def _smallest(design: Design) -> Float[np.ndarray, " units"]:
+    spec, fit = design.specification, design.fit
+    with np.errstate(all="ignore"):
+        ratio = spec.noise.level / spec.coupling_noise.level
+        coupling = fit.smallest_coupling_noise * np.where(np.isinf(ratio), 0.0, ratio)
+    return np.fmax(fit.smallest_noise, coupling)
+
+
+def _room(smallest: np.ndarray, largest: np.ndarray) -> Float[np.ndarray, " units"]:
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(largest / smallest)
+
+
+class _UnitFit:
+    """One unit's residuals, without the channels that the fit matches to rounding."""
+
+    def __init__(
+        self, recording: Recording, design: Design, i: int, columns: Columns | None
+    ) -> None:
+        size, padded = recording.unit_sizes[i], recording.padded
+        x, u, v, y = (np.asarray(getattr(recording, name))[:, i] for name in "xuvy")
+        rows = size.rows(padded)
+        self.design, self.weakest = design, weakest_signal(design, i, columns)
+        self.regressors = np.hstack([x[:-1], u, v])[:, size.columns(padded)]
+        responses = np.hstack([x[1:], y])[:, rows]
+        model = design.fit.model[i][np.ix_(rows, size.columns(padded))]
+        with np.errstate(all="ignore"):
+            residual = responses - self.regressors @ model.T - design.fit.offset[i, rows]
+            self.complete = np.isfinite(residual).all(axis=1)
+            residual[~self.complete] = np.nan
+            left, whole = residual[self.complete], responses[self.complete]
+            left_size = np.linalg.norm(left, axis=0)
+            noisy = left_size > _ROUNDING * np.linalg.norm(whole, axis=0)
+            variation = np.linalg.norm(whole - whole.sum(axis=0) / len(whole), axis=0)
+            self.unexplained = (left_size / variation)[noisy].max(initial=0.0)
+        names = [f"x{k + 1}" for k in range(size.n)] + [f"y{k + 1}" for k in range(size.p)]
+        names = [*columns[i]["x"], *columns[i]["y"]] if columns else names
+        self.channels = [name for name, kept in zip(names, noisy, strict=True) if kept]
+        self.residual = residual[:, noisy]
+
+    def notes(self, room: float) -> list[str]:
+        found = (self._room(room), self._offset(), self._pattern(), self._outlier())
+        return [note for note in found if note]
+
+    def _room(self, room: float) -> str | None:
+        if room >= _TYPICAL_ROOM:
+            return None
+        finding = "No bound is certified. Check that the input acts on the unit, and record"
+        if room:
+            finding = "The true bound may well exceed the largest certified one. Record"
+        name, share = self.weakest
+        weak = f" Above all, {name} must move on its own." if share < _WEAK_EXCITATION else ""
+        return (
+            f"{finding} with larger inputs, each random and independent of the others: twice the "
+            f"amplitude certifies about four times the bound.{weak}"
+        )
+
+    def _offset(self) -> str | None:
+        signals = self.regressors[self.complete]
+        if self.design.specification.operating_point == "estimate" or not len(signals):
+            return None
+        if (np.abs(signals.mean(axis=0)) > 2 * signals.std(axis=0)).any():
+            return f"The signals lie far from zero; try {spelled('operating_point', 'estimate')}."
+        return None
+
+    def _scaled(self) -> np.ndarray:
+        residual = np.nan_to_num(self.residual)
+        return residual / np.linalg.norm(residual, axis=0)
+
+    def _pattern(self) -> str | None:
+        """White noise has a correlation of about 1/√N between one sample and the next."""
+        scaled = self._scaled()
+        correlation = (scaled[1:] * scaled[:-1]).sum(axis=0)
+        chance = max(0.3, 3.5 / np.sqrt(max(self.complete.sum(), 1)))
+        if (correlation > chance).any():
+            return (
+                "The residuals follow a pattern, so a linear model with these states is a rough "
+                "fit. Record a further state, or stay closer to one operating point."
+            )
+        if (correlation < -chance).any():
+            return (
+                "The residuals alternate in sign, as sensor noise on a state makes them. "
+                "Use a finer sensor, or a longer sampling period."
+            )
+        return None
+
+    def _outlier(self) -> str | None:
+        sizes = np.abs(self._scaled()).max(axis=1, initial=0.0) * np.sqrt(self.complete.sum())
+        if sizes.max() <= _OUTLIER:
+            return None
+        return (
+            f"Transition {sizes.argmax()} stands out from the rest. If it is a faulty reading, "
+            "empty that cell."
+        )

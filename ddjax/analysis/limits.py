@@ -1,0 +1,184 @@
+"""The most that the data certify: the largest noise bound, fastest rate and gentlest gain."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+from numpy.typing import ArrayLike
+
+from ddjax.analysis.quantities import PROMISED
+from ddjax.analysis.search import Limit, Search, for_all_units, noise_search
+from ddjax.errors import InputError
+from ddjax.evidence.noise import Noise
+from ddjax.evidence.recording import Recording
+from ddjax.options import SEARCHES, Options, takes_options
+from ddjax.precision import in_float64
+from ddjax.sdp.solvers import SolverOptions
+from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.result import Design
+from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.specify import specify
+
+
+@in_float64
+@takes_options()
+def largest_noise(
+    recording: Recording,
+    noise: ArrayLike | Noise = 0.0,
+    *,
+    raised: str = "both",
+    solver: str | SolverOptions = "auto",
+    **options: Unpack[Options],
+) -> Limit:
+    """The largest level of the noise bound that is certified. It says nothing of the true noise.
+
+    Args:
+        recording, solver: as in `design`.
+        noise: gives the shape of the bound and a first guess. The limit may lie beneath it.
+        raised: "both" keeps the ratio of `coupling_noise` to `noise`, and gives the level of
+            `noise`. "local" and "coupling" raise one bound and hold the other as stated.
+        {options}
+
+    Returns:
+        The `Limit` of each unit and of each network. It has a first derivative.
+
+    Raises:
+        InputError: if an option is malformed, or a known coupling's bound is to be raised.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> bool(ddjax.design(recording, ddjax.largest_noise(recording).network).certified)
+        True
+    """
+    return noise_search(recording, specify(recording, noise, **options), raised, solver).limit()
+
+
+@in_float64
+@takes_options()
+def fastest_rate(
+    recording: Recording,
+    noise: ArrayLike | Noise | None = None,
+    *,
+    solver: str | SolverOptions = "auto",
+    **options: Unpack[Options],
+) -> Limit:
+    """The smallest `rate` that is certified.
+
+    Args:
+        recording, noise, solver: as in `design`.
+        {options}
+
+    Returns:
+        The `Limit` of each unit and of each network. It has a first derivative.
+
+    Raises:
+        InputError: if an option is malformed.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> bool(ddjax.fastest_rate(recording, 1e-4).network < 0.9)
+        True
+    """
+    return Search(recording, specify(recording, noise, **options), PROMISED["rate"], solver).limit()
+
+
+@in_float64
+@takes_options()
+def gentlest_gain(
+    recording: Recording,
+    noise: ArrayLike | Noise | None = None,
+    *,
+    solver: str | SolverOptions = "auto",
+    **options: Unpack[Options],
+) -> Limit:
+    """The smallest `max_gain` that is certified.
+
+    A unit that needs no feedback gets a millionth of the ratio of its recorded input and state.
+
+    Args:
+        recording, noise, solver: as in `design`.
+        {options}
+
+    Returns:
+        The `Limit` of each unit and of each network. It has a first derivative.
+
+    Raises:
+        InputError: if an option is malformed.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> bool(ddjax.gentlest_gain(recording, 1e-4).network < 4)
+        True
+    """
+    stated = specify(recording, noise, **options)
+    return Search(recording, stated, PROMISED["max_gain"], solver).limit()
+
+
+@in_float64
+@takes_options()
+def design_at_limits(
+    recording: Recording,
+    noise: ArrayLike | Noise | None = None,
+    *,
+    solver: str | SolverOptions = "auto",
+    **options: Unpack[Options],
+) -> Design:
+    """`design`, where `rate` may also be "fastest" and `max_gain` may be "gentlest".
+
+    Several limits are sought in that order, and each but the last gives up 1 % to leave room.
+
+    Args:
+        recording, noise, solver: as in `design`.
+        {options}
+
+    Returns:
+        A `Design`, whose `specification` holds the limits that were found.
+
+    Raises:
+        InputError: if an option is malformed, or the options have no proof together.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> fast = ddjax.design_at_limits(recording, 1e-4, rate="fastest")
+        >>> bool(ddjax.spectral_radius(grid, fast.gain) < fast.specification.rate < 0.9)
+        True
+    """
+    sought, rest = sought_limits(options)
+    specification = tighten(recording, specify(recording, noise, **rest), solver, sought)
+    return synthesize(recording, specification, solver)
+
+
+def sought_limits(options: Mapping[str, Any]) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The options that are given as the word for their limit, and the rest."""
+    sought = tuple(name for name in SEARCHES if isinstance(options.get(name), str))
+    for name in sought:
+        if options[name] != (word := SEARCHES[name][0]):
+            raise InputError(f"{name} must be a number or {word!r}; got {options[name]!r}")
+    return sought, {name: value for name, value in options.items() if name not in sought}
+
+
+@in_float64
+def tighten(
+    recording: Recording,
+    stated: Specification,
+    solver: str | SolverOptions,
+    sought: Collection[str],
+) -> Specification:
+    """The specification with each network's own limit of each option that is sought.
+
+    A network that cannot be certified gets limits that fail none of its other units.
+    """
+    quantities = [quantity for name, quantity in PROMISED.items() if name in sought]
+    for quantity in quantities:
+        limit = Search(recording, stated, quantity, solver).limit().network
+        limit = limit if quantity is quantities[-1] else quantity.relaxed(limit)
+        stated = quantity.at(stated, for_all_units(jnp.nan_to_num(limit, nan=quantity.easiest)))
+    return stated

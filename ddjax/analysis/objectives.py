@@ -1,0 +1,185 @@
+"""What alpha is tuned for: a limit of the data, or any function of a certified design."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ddjax.analysis.boundary import Boundary, follow
+from ddjax.analysis.cost import QuadraticCost
+from ddjax.analysis.quantities import Assumed, Promised, Quantity
+from ddjax.analysis.search import Search, for_all_units
+from ddjax.arrays import select
+from ddjax.errors import InputError
+from ddjax.evidence.recording import Recording
+from ddjax.sdp.solvers import SolverOptions
+from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.result import Design
+from ddjax.synthesis.specification import Specification
+
+# While alpha moves, a limit is found to this relative accuracy, starting from the one before.
+_ROUGH = {"tolerance": 1e-3, "stride": 0.1}
+# If the design at a limit fails its check, it is tried this much further inside.
+_RETREATS = (0.0, 1e-3, 1e-2, 1e-1)
+
+
+class Score(NamedTuple):
+    """How good an alpha is for each network.
+
+    Attributes:
+        value: the objective in its own terms, or NaN where it has none.
+        loss: lower is better. It only ranks alphas that both have a value, or both have none.
+        feasible: whether the network is certified for the stated bounds.
+    """
+
+    value: Float[Array, "*batch"]
+    loss: Float[Array, "*batch"]
+    feasible: Bool[Array, "*batch"]
+
+
+class Objective(abc.ABC):
+    name: str
+    least_value: float | None = None
+    """The stated bound, where the objective is a noise bound."""
+
+    def __init__(
+        self, recording: Recording, specification: Specification, solver: str | SolverOptions
+    ) -> None:
+        self.recording, self.stated, self.solver = recording, specification, solver
+
+    @abc.abstractmethod
+    def scorer(self, alpha: Float[Array, "*batch"]) -> Callable[[Array], Score]:
+        """The score as a function that is right at this alpha, and has the right derivative."""
+
+    @abc.abstractmethod
+    def conclude(
+        self, alpha: Float[Array, "*batch"], posed: Bool[Array, "*batch"]
+    ) -> tuple[Design, Float[Array, "*batch"]]:
+        """A fresh design at this alpha, and the value that it attains.
+
+        A network that is not `posed` has had its data refused, and keeps the stated bounds.
+        """
+
+    def _with_alpha(self, alpha: Float[Array, "*batch"]) -> Specification:
+        return self.stated.replace(alpha=for_all_units(alpha))
+
+
+class OfDesign(Objective):
+    """Minimise a function of the design, among the alphas that certify every unit."""
+
+    def __init__(self, function: Callable[[Design], Any], *problem: Any) -> None:
+        super().__init__(*problem)
+        self.function = function
+        self.name = "closed-loop cost" if isinstance(function, QuadraticCost) else "objective"
+
+    def scorer(self, alpha: Array) -> Callable[[Array], Score]:
+        def score(alpha: Array) -> Score:
+            design, value = self._evaluate(alpha)
+            return Score(value, jnp.where(jnp.isfinite(value), value, 0.0), design.certified)
+
+        return score
+
+    def conclude(self, alpha: Array, posed: Array) -> tuple[Design, Array]:
+        return self._evaluate(alpha)
+
+    def _evaluate(self, alpha: Array) -> tuple[Design, Array]:
+        design = synthesize(self.recording, self._with_alpha(alpha), self.solver)
+        # The NaN of a unit without a gain must not flow back into the solver with the others.
+        parts = (design.gain, design.margin, design.certificate)
+        gain, margin, certificate = select(design.certified, parts, jax.lax.stop_gradient(parts))
+        shown = dataclasses.replace(design, gain=gain, margin=margin, certificate=certificate)
+        value = jnp.asarray(self.function(shown), float)
+        if value.shape != alpha.shape:
+            raise InputError(
+                f"an objective must return one number for each network, of shape {alpha.shape}; "
+                f"got shape {value.shape}"
+            )
+        return design, jnp.where(design.certified, value, jnp.nan)
+
+
+class OfLimit(Objective):
+    """Push a limit as far as it goes. Stated noise bounds all rise by one factor, and never fall.
+
+    Where some unit has no limit at all, the loss is the lowest margin for the stated bounds.
+    """
+
+    def __init__(self, quantity: Quantity, *problem: Any) -> None:
+        super().__init__(*problem)
+        self.quantity, self.name = quantity, quantity.label
+        self._start: Array | None = None
+        self._shares: Any = 1.0
+        if isinstance(quantity, Assumed):
+            stated = quantity.level(self.stated)
+            largest = stated.max(axis=-1, keepdims=True) if stated.ndim else stated
+            self._shares = jnp.where(stated > 0, stated / largest, 1.0)
+            self.least_value = float(largest.max())
+
+    def scorer(self, alpha: Array) -> Callable[[Array], Score]:
+        fixed = self._search(alpha)
+        boundary = fixed.run(self._start, **_ROUGH)
+        if isinstance(self.quantity, Assumed):
+            # A failed search ends where the data are all but refused, and no margin may be left.
+            stated = jnp.log(jnp.maximum(self.quantity.level(self.stated), 1e-100))
+            boundary = boundary._replace(
+                difficulty=jnp.where(boundary.found, boundary.difficulty, stated)
+            )
+        self._start = boundary.difficulty
+
+        def score(alpha: Array) -> Score:
+            search = self._search(alpha)
+            margin = search.design(boundary.difficulty).margin
+            found = boundary.found.all(axis=-1)
+            reach = self._reach(follow(boundary, margin))
+            shortfall = jnp.where(boundary.found, jnp.inf, margin).min(axis=-1)
+            value = jnp.where(found, search.value(reach), jnp.nan)
+            return Score(value, -jnp.where(found, reach, shortfall), self._covers(boundary, search))
+
+        return score
+
+    def conclude(self, alpha: Array, posed: Array) -> tuple[Design, Array]:
+        search = self._search(alpha)
+        boundary = search.run(self._start)
+        feasible, limit = posed & self._covers(boundary, search), self._reach(boundary.difficulty)
+        reach, pending = limit, feasible
+        for retreat in _RETREATS:
+            reach = jnp.where(pending, limit - retreat, reach)
+            specification, value = self._attaining(alpha, search.value(reach), feasible)
+            design = synthesize(self.recording, specification, self.solver)
+            pending = feasible & ~design.certified
+            if not pending.any():
+                break
+        return design, jnp.where(design.certified, value, jnp.nan)
+
+    def _search(self, alpha: Array) -> Search:
+        search = Search(self.recording, self._with_alpha(alpha), self.quantity, self.solver)
+        return search.by_unit()
+
+    def _reach(self, difficulties: Float[Array, "*batch units"]) -> Float[Array, "*batch"]:
+        return (difficulties - jnp.log(self._shares)).min(axis=-1)
+
+    def _covers(self, boundary: Boundary, search: Search) -> Bool[Array, "*batch"]:
+        found = boundary.found
+        if isinstance(self.quantity, Assumed):
+            found &= search.value(boundary.difficulty) >= self.quantity.level(self.stated)
+        return found.all(axis=-1)
+
+    def _attaining(
+        self, alpha: Array, value: Array, feasible: Array
+    ) -> tuple[Specification, Array]:
+        """The specification that claims this value, and the value. No stated bound is lowered."""
+        stated, quantity = self._with_alpha(alpha), self.quantity
+        if isinstance(quantity, Promised):
+            claimed = for_all_units(jnp.where(feasible, value, quantity.easiest))
+            return quantity.at(stated, claimed), value
+        assert isinstance(quantity, Assumed)
+        raised = quantity.at(stated, for_all_units(jnp.where(feasible, value, 0.0)) * self._shares)
+        raised = raised.map(
+            lambda name, _, new, old: jnp.maximum(new, old) if name in quantity.names else new,
+            stated,
+        )
+        levels = quantity.level(raised)
+        return raised, levels.max(axis=-1) if levels.ndim else levels

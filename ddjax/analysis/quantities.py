@@ -1,0 +1,136 @@
+"""The numbers of a specification whose limit can be sought."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ddjax.arrays import AnyArray
+from ddjax.errors import InputError, require_choice
+from ddjax.evidence.recording import Recording
+from ddjax.synthesis.result import Design
+from ddjax.synthesis.specification import Specification
+
+RAISED = ("both", "local", "coupling")
+
+
+class Quantity(eqx.Module):
+    """Its difficulty is `sign` times its logarithm: the higher, the harder it is to certify."""
+
+    sign: ClassVar[float]
+    title: ClassVar[str]
+
+    @property
+    def label(self) -> str:
+        return self.title
+
+    @abc.abstractmethod
+    def at(self, stated: Specification, value: Float[AnyArray, "..."]) -> Specification: ...
+
+    @abc.abstractmethod
+    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
+        """A first guess, and the least and the greatest value."""
+
+
+class Promised(Quantity):
+    """A requirement. `easiest` asks for nothing."""
+
+    name: ClassVar[str]
+    easiest: ClassVar[float]
+
+    def at(self, stated: Specification, value: Float[AnyArray, "..."]) -> Specification:
+        return stated.replace(**{self.name: value})
+
+    def relaxed(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        """A little less than the limit, which leaves room for a further search."""
+        return value * 1.01**-self.sign
+
+
+class FastestRate(Promised):
+    name, title, sign, easiest = "rate", "fastest certified rate", -1.0, 1.0
+
+    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
+        return 1.0, 1e-4, 1.0
+
+    def relaxed(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        return value + 0.01 * (1 - value)
+
+
+class GentlestGain(Promised):
+    name, title, sign, easiest = "max_gain", "gentlest certified limit on |K|", -1.0, 1e12
+
+    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
+        ratio = typical_ratio(recording.u, recording.x)
+        return ratio, 1e-6 * ratio, 1e12 * ratio
+
+
+def typical_ratio(top: AnyArray, bottom: AnyArray) -> Float[Array, "*batch units"]:
+    ratio = jnp.divide(*(jnp.nanmax(jnp.abs(signal), axis=(-3, -1)) for signal in (top, bottom)))
+    return jnp.where(jnp.isfinite(ratio) & (ratio > 0), ratio, 1.0)
+
+
+# In the order in which they are sought.
+PROMISED = {quantity.name: quantity for quantity in (FastestRate(), GentlestGain())}
+
+
+class Assumed(Quantity):
+    """A level of noise. Data can refuse one that is too low, and tuning never lowers it."""
+
+    sign = 1.0
+    names: ClassVar[tuple[str, ...]]
+    """The options that rise with it."""
+
+    @abc.abstractmethod
+    def level(self, stated: Specification) -> Float[AnyArray, "..."]: ...
+
+    @abc.abstractmethod
+    def smallest(self, design: Design, stated: Specification) -> Float[Array, "*batch units"]:
+        """The lowest level that the design's data allow."""
+
+    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
+        level = self.level(stated)
+        return jnp.where(level > 0, level, 1e-3), 1e-100, 1e100
+
+
+class NoiseBound(Assumed):
+    """The local bound, that on v, or both together in the ratio in which they are stated."""
+
+    raised: str = eqx.field(static=True)
+
+    names = ("noise", "coupling_noise")
+
+    @property
+    def label(self) -> str:
+        return f"largest certified {self.raised} noise bound".replace("both ", "")
+
+    def level(self, stated: Specification) -> Float[AnyArray, "..."]:
+        return (stated.coupling_noise if self.raised == "coupling" else stated.noise).level
+
+    def at(self, stated: Specification, value: Float[AnyArray, "..."]) -> Specification:
+        local, coupling, ratio = stated.noise, stated.coupling_noise, self._ratio(stated)
+        if self.raised != "coupling":
+            local = local.with_level(value)
+        if self.raised != "local":
+            coupling = coupling.with_level(jnp.where(ratio > 0, value * ratio, coupling.level))
+        return stated.replace(noise=local, coupling_noise=coupling)
+
+    def smallest(self, design: Design, stated: Specification) -> Float[Array, "*batch units"]:
+        local, ratio = design.fit.smallest_noise, self._ratio(stated)
+        coupling = jnp.where(ratio > 0, design.fit.smallest_coupling_noise / ratio, 0.0)
+        return {"local": local, "coupling": coupling}.get(self.raised, jnp.fmax(local, coupling))
+
+    def _ratio(self, stated: Specification) -> Any:
+        """If just one of the two bounds is zero, that on v is held."""
+        if self.raised == "coupling":
+            return 1.0
+        local, coupling = stated.noise.level, stated.coupling_noise.level
+        return jnp.where(local > 0, coupling / jnp.where(local > 0, local, 1.0), coupling == 0)
+
+
+def noise_quantity(recording: Recording, stated: Specification, raised: str) -> Assumed:
+    require_choice("raised", raised, RAISED)
+    if raised == "coupling" and recording.weights is not None:
+        raise InputError("the coupling is known, so its noise bound limits nothing")
+    return NoiseBound(raised)

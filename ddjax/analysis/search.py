@@ -1,0 +1,133 @@
+"""The search for one quantity's limit, for all units at once."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ddjax.analysis.boundary import Boundary, Probe, find_boundary, follow
+from ddjax.analysis.quantities import Assumed, Quantity, noise_quantity
+from ddjax.arrays import AnyArray
+from ddjax.evidence.recording import Recording
+from ddjax.evidence.units import Group
+from ddjax.orders import first_order_only
+from ddjax.precision import is_traced
+from ddjax.sdp.solvers import SolverOptions
+from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.groups import spread
+from ddjax.synthesis.result import Design
+from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.status import Status
+from ddjax.synthesis.verdict import is_among
+
+# A search starts this far above the smallest bound that the data allow, in the logarithm.
+_CLEARANCE = 1e-3
+
+
+class Limit(NamedTuple):
+    """What a search finds. A design is certified at each number, and NaN means that none is.
+
+    Attributes:
+        units: the limit of each unit.
+        network: the one number that serves all units of a network.
+    """
+
+    units: Float[AnyArray, "*batch units"]
+    network: Float[AnyArray, "*batch"]
+
+
+class Search(eqx.Module):
+    """`difficulty` is that of the quantity, one for each unit."""
+
+    recording: Recording
+    specification: Specification
+    quantity: Quantity = eqx.field(static=True)
+    solver: str | SolverOptions = eqx.field(static=True)
+
+    def at(self, value: Float[AnyArray, "..."]) -> Specification:
+        return self.quantity.at(self.specification, value)
+
+    def by_unit(self) -> "Search":
+        """With a level of noise for every unit, so that all such searches share one compilation."""
+        recording, names = self.recording, getattr(self.quantity, "names", ())
+
+        def for_each_unit(name: str, axes: str, values: Any) -> Any:
+            if name not in names:
+                return values
+            each = spread(name, values, recording, Group.of_all(recording))
+            return each.reshape(*recording.batch_shape, -1)
+
+        return Search(recording, self.specification.map(for_each_unit), self.quantity, self.solver)
+
+    def value(self, difficulty: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.exp(self.quantity.sign * difficulty)
+
+    def design(self, difficulty: Float[Array, "*batch units"]) -> Design:
+        return synthesize(
+            self.recording, self.at(self.value(difficulty)), self.solver, smooth=False
+        )
+
+    def run(self, start: Float[Array, "*batch units"] | None = None, **options: Any) -> Boundary:
+        """Each unit's highest certified difficulty, without a derivative."""
+        fixed, sign = jax.lax.stop_gradient(self), self.quantity.sign
+        guess, *ends = fixed.quantity.range(fixed.recording, fixed.specification)
+        shape = (*self.recording.batch_shape, self.recording.units)
+        if start is None:
+            start = jnp.broadcast_to(sign * jnp.log(guess), shape)
+        low, high = (sign * jnp.log(end) for end in ends[:: int(sign)])
+        return find_boundary(fixed._probe, start, (low, high), compiled=is_traced(fixed), **options)
+
+    def limit(self, boundary: Boundary | None = None) -> Limit:
+        """Differentiable by the implicit function theorem: the margin at a limit stays constant."""
+        boundary = self.run() if boundary is None else boundary
+        fixed, difficulty = jax.lax.stop_gradient(self), boundary.difficulty
+        if is_traced(self):
+            slope = jax.grad(lambda s: _finite_sum(fixed.design(s).margin))(difficulty)
+            exact = boundary._replace(slope=jnp.where(boundary.slope < 0, slope, jnp.nan))
+            difficulty = follow(exact, self.design(difficulty).margin)
+            difficulty = first_order_only(difficulty, "the second derivative of a limit")
+        # One unit's limit can lie beneath the smallest bound that another's data allow.
+        common = difficulty.min(axis=-1)
+        everywhere = jnp.broadcast_to(jax.lax.stop_gradient(common)[..., None], difficulty.shape)
+        served = boundary.found.all(axis=-1) & fixed.design(everywhere).certified
+        return Limit(
+            jnp.where(boundary.found, self.value(difficulty), jnp.nan),
+            jnp.where(served, self.value(common), jnp.nan),
+        )
+
+    def _probe(self, difficulty: Float[Array, "*batch units"]) -> Probe:
+        design, smallest = self.design(difficulty), None
+        if isinstance(self.quantity, Assumed):
+            smallest = self.quantity.smallest(design, self.specification)
+        return _as_probe(design.status, design.margin, smallest)
+
+
+def noise_search(
+    recording: Recording, stated: Specification, raised: str, solver: str | SolverOptions
+) -> Search:
+    return Search(recording, stated, noise_quantity(recording, stated, raised), solver).by_unit()
+
+
+def for_all_units(values: Float[AnyArray, "*batch"]) -> Float[AnyArray, "..."]:
+    """One number for each network, shaped to broadcast against (*batch, units)."""
+    return values[..., None] if values.ndim else values
+
+
+@jax.jit
+def _as_probe(status: Array, margin: Array, smallest: Array | None) -> Probe:
+    """Only a higher noise bound, whose `smallest` level is then given, can lift a refusal."""
+    too_low = is_among(status, Status.NOISE_BOUND_CONTRADICTED, Status.COUPLING_NOT_OF_ASSUMED_FORM)
+    hopeless = is_among(status, Status.TOO_LITTLE_EXCITATION, Status.INVALID_DATA)
+    floor = jnp.full(margin.shape, -jnp.inf, float)
+    if smallest is None:
+        hopeless |= too_low
+    else:
+        floor = jnp.fmax(floor, jnp.log(smallest) + _CLEARANCE)
+    certified = is_among(status, Status.CERTIFIED)
+    return Probe(margin, certified, too_low, jnp.where(hopeless, jnp.inf, floor))
+
+
+def _finite_sum(values: Array) -> Float[Array, ""]:
+    return jnp.where(jnp.isfinite(values), values, 0.0).sum()

@@ -1,0 +1,267 @@
+"""Tune each network's alpha by gradient, and certify the result afresh."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
+
+from ddjax.analysis.cost import QuadraticCost
+from ddjax.analysis.limits import sought_limits, tighten
+from ddjax.analysis.objectives import Objective, OfDesign, OfLimit, Score
+from ddjax.analysis.quantities import PROMISED, noise_quantity
+from ddjax.analysis.search import for_all_units, noise_search
+from ddjax.arrays import AnyArray, as_floats, select
+from ddjax.errors import InputError, UnavailableError, require_choice
+from ddjax.evidence.noise import Noise
+from ddjax.evidence.recording import Recording
+from ddjax.options import SEARCHES, Options, takes_options
+from ddjax.precision import in_float64, is_traced
+from ddjax.sdp.solvers import SolverOptions
+from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.result import Design
+from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.specify import specify
+from ddjax.synthesis.variants import variants
+from ddjax.synthesis.verdict import POSED, is_among
+
+if TYPE_CHECKING:
+    import optax
+
+OBJECTIVES = ("noise", "cost", "rate", "gain")
+STEPS = 14
+# The default optimiser's steps shrink by this factor. Above 1/2 they can undo any overshoot.
+_DECAY = 0.65
+# The option whose limit an objective is.
+_LIMITS = {"rate": "rate", "gain": "max_gain"}
+
+Progress = Callable[[Float[AnyArray, "*batch"], Float[AnyArray, "*batch"]], None]
+
+
+class Tuning(NamedTuple):
+    """The outcome for each network.
+
+    Attributes:
+        design: made afresh at the best alpha, and at the bound, rate or gain limit that was found.
+        value: the objective of that design, or NaN where it is not certified. Where units have
+            unlike noise bounds, it is the highest of them.
+        alphas, values: the path, from the start on. A value is NaN where there is none.
+        start: the design at the first alpha and the stated bounds, to compare with.
+        objective: what `landscape` evaluates.
+    """
+
+    design: Design
+    alpha: Float[AnyArray, "*batch"]
+    value: Float[AnyArray, "*batch"]
+    alphas: Float[AnyArray, "steps *batch"]
+    values: Float[AnyArray, "steps *batch"]
+    start: Design
+    objective: Objective
+
+    @in_float64
+    def landscape(self, alphas: ArrayLike) -> Float[AnyArray, "points *batch"]:
+        """The objective at each of these alphas."""
+        points = (jnp.full(self.alpha.shape, alpha, float) for alpha in as_floats(alphas))
+        return jnp.stack([self.objective.scorer(alpha)(alpha).value for alpha in points])
+
+
+class _Visit(NamedTuple):
+    alpha: Float[Array, "*batch"]
+    score: Score
+
+
+@in_float64
+@takes_options()
+def tune(
+    recording: Recording,
+    noise: ArrayLike | Noise | None = None,
+    objective: str | Callable[[Design], ArrayLike] = "noise",
+    *,
+    raised: str = "both",
+    steps: int = STEPS,
+    optimizer: "optax.GradientTransformation | None" = None,
+    progress: Progress | None = None,
+    solver: str | SolverOptions = "cvxpylayers",
+    **options: Unpack[Options],
+) -> Tuning:
+    """Tune the alpha that a network's units share. Each network of a batch gets its own.
+
+    A stated noise bound is never lowered, and one that the data contradict is refused. `alpha` is
+    the start. The rate "fastest" and the max_gain "gentlest" are found at the first certified
+    alpha, and then held.
+
+    Args:
+        recording, noise: as in `design`.
+        objective: "noise" for the largest certified bound, "rate" for the fastest rate, "gain" for
+            the gentlest gain, "cost" for `QuadraticCost()`, or a differentiable function to
+            minimise, which takes a `Design` and returns one number for each network.
+        raised: the bounds that "noise" raises, as in `largest_noise`.
+        steps: how many alphas to try. An infeasible start may take as many again.
+        optimizer: an optax optimiser, which moves arsinh(alpha). The default takes shrinking steps
+            against the sign of the gradient, since the best alpha is often at a kink.
+        progress: is called with each step's alpha and value.
+        solver: "native" is much faster, above all for large batches.
+        {options}
+
+    Returns:
+        A `Tuning`, whose `design` is certified afresh at the best alpha.
+
+    Raises:
+        InputError: if an option is malformed, or does not go with the objective.
+        UnavailableError: under jit, vmap or grad. Pass batch axes instead.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> tuning = ddjax.tune(recording, 1e-4, alpha=0.3, solver="auto")
+        >>> round(float(tuning.alpha), 1)
+        1.0
+    """
+    if is_traced((recording, noise, options)):
+        raise UnavailableError("tune cannot run under jit, vmap or grad; pass batch axes instead")
+    if steps < 1:
+        raise InputError(f"tuning needs at least one step; got {steps}")
+    sought, rest = sought_limits(options)
+    stated = _for_each_network(recording, specify(recording, noise, **rest))
+    _check_objective(objective, recording, stated, raised, sought)
+    first = synthesize(recording, stated, solver)
+    alpha = stated.alpha.reshape(recording.batch_shape)
+    posed = is_among(first.status, *POSED).all(axis=-1)
+    movable = posed & variants(stated).method.has_alpha
+
+    path: list[tuple[Array, Array]] = []
+
+    def note(alpha: Array, value: Array) -> None:
+        path.append((alpha, jnp.where(posed, value, jnp.nan)))
+        if progress is not None:
+            progress(*path[-1])
+
+    lost = movable & ~first.certified
+    if lost.any() and (objective != "noise" or sought):
+        # An infeasible unit's margin is a poor guide, so the largest noise bound leads the way.
+        guide = OfLimit(noise_quantity(recording, stated, "both"), recording, stated, solver)
+        for visit, best in _descend(guide, alpha, lost, steps, optimizer):
+            alpha = best.alpha
+            if (best.score.feasible | ~lost).all():
+                break
+            note(visit.alpha, jnp.full(alpha.shape, jnp.nan))
+
+    stated = stated.replace(alpha=for_all_units(alpha))
+    stated = tighten(recording, stated, solver, sought)
+    goal = _objective(objective, raised, recording, stated, solver)
+    for visit, best in _descend(goal, alpha, movable, steps, optimizer):
+        alpha = best.alpha
+        note(visit.alpha, visit.score.value)
+    design, value = goal.conclude(alpha, posed)
+    alphas, values = map(jnp.stack, zip(*path, strict=True))
+    return Tuning(design, alpha, value, alphas, values, first, goal)
+
+
+def _for_each_network(recording: Recording, specification: Specification) -> Specification:
+    """With an alpha and bounds of each network's own, so the first design compiles for the last."""
+    ones = for_all_units(jnp.ones(recording.batch_shape))
+    alpha = specification.alpha
+    if alpha.shape not in ((), (1,), ones.shape):
+        raise InputError(
+            f"give one start for alpha, or one for each network with shape {ones.shape}; "
+            f"got shape {alpha.shape}"
+        )
+    noise_search(recording, specification, "both", "auto")
+    local, coupling = specification.noise, specification.coupling_noise
+    return specification.replace(
+        alpha=(alpha * ones).reshape(ones.shape),
+        noise=local.with_level(local.level * ones),
+        coupling_noise=coupling.with_level(coupling.level * ones),
+    )
+
+
+def _check_objective(
+    objective: Any,
+    recording: Recording,
+    stated: Specification,
+    raised: str,
+    sought: tuple[str, ...],
+) -> None:
+    if not callable(objective):
+        require_choice("objective", objective, OBJECTIVES)
+    noise_quantity(recording, stated, raised)
+    if raised != "both" and objective != "noise":
+        raise InputError("only the objective noise raises a bound")
+    limit = _LIMITS.get(objective) if isinstance(objective, str) else None
+    if limit and (limit in sought or getattr(stated, limit) is not None):
+        raise InputError(
+            f"the objective {objective} finds the {SEARCHES[limit][0]} {objective} itself; "
+            f"give no {limit}"
+        )
+
+
+def _objective(
+    objective: Any, raised: str, recording: Recording, stated: Specification, solver: Any
+) -> Objective:
+    if objective == "cost":
+        objective = QuadraticCost()
+    if callable(objective):
+        return OfDesign(objective, recording, stated, solver)
+    if objective == "noise":
+        return OfLimit(noise_quantity(recording, stated, raised), recording, stated, solver)
+    return OfLimit(PROMISED[_LIMITS[objective]], recording, stated, solver)
+
+
+def _descend(
+    objective: Objective,
+    alpha: Float[Array, "*batch"],
+    movable: Bool[Array, "*batch"],
+    steps: int,
+    optimizer: "optax.GradientTransformation | None",
+) -> Iterator[tuple[_Visit, _Visit]]:
+    """Each alpha that is tried, and the best one so far."""
+    place = jnp.arcsinh(alpha)
+    if optimizer is None:
+        optimizer = _sign_descent(jnp.maximum(jnp.abs(place) / 2, 1.0))
+    state, best = optimizer.init(place), None
+    for _ in range(steps):
+        score, slope = _score_and_slope(objective, alpha, movable)
+        visit = _Visit(alpha, score)
+        best, gradient = _judge(visit, visit if best is None else best, slope)
+        yield visit, best
+        if not movable.any():
+            return
+        update, state = optimizer.update(gradient, state, place)
+        place += update
+        alpha = jnp.where(movable, jnp.sinh(place), alpha)
+
+
+def _sign_descent(first_step: Float[Array, "*batch"]) -> "optax.GradientTransformation":
+    import optax
+
+    return optax.chain(
+        optax.sign_sgd(optax.exponential_decay(1.0, 1, _DECAY)), optax.scale(first_step)
+    )
+
+
+def _score_and_slope(objective: Objective, alpha: Array, movable: Array) -> tuple[Score, Array]:
+    """Networks do not interact, so the gradient of the total loss holds the slope of each."""
+    scorer = objective.scorer(alpha)
+    if not movable.any():
+        return scorer(alpha), jnp.zeros_like(alpha)
+
+    def total(alpha: Array) -> tuple[Array, Score]:
+        score = scorer(alpha)
+        return score.loss.sum(), score
+
+    slope, score = jax.grad(total, has_aux=True)(alpha)
+    return score, slope
+
+
+@jax.jit
+def _judge(visit: _Visit, best: _Visit, slope: Array) -> tuple[_Visit, Array]:
+    """The better visit, and the gradient in arsinh(alpha). A step too far is led back."""
+    valued, was_valued = jnp.isfinite(visit.score.value), jnp.isfinite(best.score.value)
+    better = jnp.where(valued == was_valued, visit.score.loss < best.score.loss, valued)
+    best = select(better, visit, best)
+    gradient = slope * jnp.hypot(1.0, visit.alpha)
+    astray = (was_valued & ~valued) | ~jnp.isfinite(gradient) | (gradient == 0)
+    return best, jnp.where(astray, jnp.arcsinh(visit.alpha) - jnp.arcsinh(best.alpha), gradient)

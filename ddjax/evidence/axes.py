@@ -1,0 +1,93 @@
+"""Where a unit's own entries lie in arrays that are padded to the largest unit.
+
+An array's axes behind (*batch, units) are declared where the array is, with one letter each:
+
+    n, m, p   states, inputs and port channels
+    q, r, R   the rows (x⁺, y), the columns (x, u, v), and those with one for an offset
+    s, S      the neighbour slots, and those with one for an offset
+    e, P      the unit itself and then its slots, and the port channels of any of these
+    t         anything that a unit has more or fewer of, such as samples. It is padded at its end.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from ddjax.arrays import Tree
+from ddjax.evidence.sizes import Sizes
+
+
+def per_unit(axes: str = "", **settings: Any) -> Any:
+    """A field of a module that has one array with these axes for each unit."""
+    return eqx.field(metadata={"axes": axes}, **settings)
+
+
+def declared(owner: Any) -> dict[str, str]:
+    """The axes of each array of a module or its class."""
+    fields = dataclasses.fields(owner)
+    return {field.name: field.metadata["axes"] for field in fields if "axes" in field.metadata}
+
+
+def map_arrays(function: Callable[..., Any], *modules: Tree) -> Tree:
+    """Call function(axes, *arrays) for each field. Some of the arrays may be None, but not all."""
+    first: Any = next(module for module in modules if module is not None)
+    axes, mapped = declared(first), {}
+    for field in dataclasses.fields(first):
+        values = [getattr(module, field.name, None) for module in modules]
+        if all(value is None for value in values):
+            continue
+        if field.name in axes:
+            mapped[field.name] = function(axes[field.name], *values)
+        else:
+            mapped[field.name] = map_arrays(function, *values)
+    return dataclasses.replace(first, **mapped)
+
+
+class Placement(NamedTuple):
+    """One unit in the arrays of a network.
+
+    Attributes:
+        order: the slots of its neighbours, in an order that outlasts a change of the network. By
+            default all slots count, as they stand.
+        widest: how many channels of the axis P count, by default all.
+    """
+
+    sizes: Sizes
+    padded: Sizes
+    slots: int = 0
+    order: tuple[int, ...] | None = None
+    widest: int | None = None
+
+    def positions(self, axis: str, free_length: int = 0) -> tuple[np.ndarray, int]:
+        """The indices of the unit's entries along an axis, and the padded length of that axis."""
+        own, padded = self.sizes, self.padded
+        slots = np.array(range(self.slots) if self.order is None else self.order, int)
+        match axis:
+            case "t":
+                return np.arange(free_length), free_length
+            case "q":
+                return own.rows(padded), padded.n + padded.p
+            case "r":
+                return own.columns(padded), sum(padded)
+            case "s":
+                return slots, self.slots
+            case "R" | "S":
+                index, length = self.positions(axis.lower())
+                return np.append(index, length), length + 1
+            case "e":
+                return np.append(0, slots + 1), self.slots + 1
+            case "P":
+                return np.arange(self.widest or padded.p), padded.p
+        return np.arange(getattr(own, axis)), getattr(padded, axis)
+
+    def own(self, axes: str, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+        """Picks the unit's own entries from its padded array of this shape."""
+        return np.ix_(*(self.positions(*axis)[0] for axis in zip(axes, shape, strict=True)))
+
+    def shape(self, axes: str, *shapes: tuple[int, ...]) -> tuple[int, ...]:
+        """The padded shape that holds arrays of all these shapes."""
+        longest = [max(shape[k] for shape in shapes) for k in range(len(axes))]
+        return tuple(self.positions(*axis)[1] for axis in zip(axes, longest, strict=True))

@@ -1,0 +1,52 @@
+"""A specification as the top-level entries of a design file."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ddjax.errors import InputError
+from ddjax.evidence.noise import Noise
+from ddjax.io.json_file import entry, from_json, to_json
+from ddjax.options import BOUNDS, OPTIONS
+from ddjax.synthesis.specification import Specification
+
+# Every file has these, in this order. Any other option is written where it is stated.
+_ALWAYS = ("method", "noise_model", "operating_point", "alpha", "rate", "max_gain", *BOUNDS)
+
+
+def options_of(stated: Specification) -> dict[str, Any]:
+    for requirement in stated.extra:
+        raise InputError(f"a design file has no entry for the requirement {requirement.name!r}")
+    entries = {name: getattr(stated, name) for name in _ALWAYS}
+    return entries | {_key(name): to_json(values) for name, _, values in stated.arrays()}
+
+
+def options_from(entries: dict[str, Any], units: int) -> Specification:
+    def numbers(name: str, axes: str) -> np.ndarray | None:
+        key = _key(name)
+        value = entry(entries, key) if name in ("alpha", *BOUNDS) else entries.get(key)
+        if value is None and name not in ("alpha", *BOUNDS):
+            return None
+        array = from_json(value, f"`{key}`")
+        each = array.shape[: array.ndim - len(axes)]
+        if array.ndim < len(axes) or len(each) > 1 or math.prod(each) not in (1, units):
+            raise InputError(f"`{key}` has shape {array.shape}; it needs one value, or one a unit")
+        return array
+
+    options: dict[str, Any] = {}
+    for name, option in OPTIONS.items():
+        if option.axes is None:
+            options[name] = entry(entries, name, str)
+        elif isinstance(option.axes, str):
+            options[name] = numbers(name, option.axes)
+        else:
+            parts = option.axes.items()
+            names = {part: name if part == "level" else f"{name}.{part}" for part, _ in parts}
+            found: Any = {part: numbers(names[part], axes) for part, axes in parts}
+            options[name] = Noise(**found)
+    return Specification(**options)
+
+
+def _key(name: str) -> str:
+    return (OPTIONS[name].key if name in OPTIONS else None) or name.replace(".", "_")

@@ -1,0 +1,1 @@
+"""Plug and play: change a network, or build one up, without designing it all again."""

@@ -1,0 +1,71 @@
+"""One design from units that were designed apart."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ddjax.errors import InputError
+from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.topology import Topology
+from ddjax.plug import units
+from ddjax.precision import in_float64
+from ddjax.proof.verify import objections
+from ddjax.synthesis.result import Design
+
+
+@in_float64
+def join(designs: Iterable[Design]) -> Design:
+    """One design from several, each made from a `local_recording` or for part of the network.
+
+    Both ends of an edge are refused if only one lists it, or if their data disagree about its
+    weight.
+
+    Args:
+        designs: each gives the units of which it had data.
+
+    Returns:
+        The `Design` of the whole network. `verify` proves it from all the recordings together.
+
+    Raises:
+        InputError: if a unit is missing, given twice or was edited, or if the designs differ in an
+            option that all units share, such as the method or alpha.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> log = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> def own_design(i):
+        ...     names, listed = log.unit_names, grid.topology.neighbours[i]
+        ...     outputs = {names[j]: log.y[:, j] for j in listed if j >= 0}
+        ...     signals = log.x[:, i], log.u[:, i], log.v[:, i], log.y[:, i]
+        ...     return ddjax.design(ddjax.local_recording(names[i], *signals, outputs), 1e-4)
+        >>> bool(ddjax.join(own_design(i) for i in range(6)).certified)
+        True
+    """
+    found: dict[str, units.UnitDesign] = {}
+    for design in designs:
+        own = {n: u for n, u in units.take_apart(design).items() if u.outcome.fit.samples > 0}
+        for name in own.keys() & found.keys():
+            raise InputError(f"two of the designs have data of {name}")
+        for name, flaw in objections(design, None, own).items():
+            raise InputError(f"the gain of {name} is not the one that was certified: {flaw}")
+        found |= own
+    if not found:
+        raise InputError("there is no unit to join")
+    old = [unit.node for unit in found.values()]
+    lists, sizes = _neighbour_lists(old), [node.placement.sizes for node in old]
+    network = units.nodes_of(list(found), sizes, Sizes(*np.max(sizes, axis=0).tolist()), lists)
+    return units.put_together(list(found.values()), network, Topology(lists))
+
+
+def _neighbour_lists(nodes: Sequence[units.Node]) -> np.ndarray:
+    index = {node.name: i for i, node in enumerate(nodes)}
+    lists = np.full((len(nodes), max(1, *(len(node.neighbours) for node in nodes))), -1, np.int32)
+    for row, node in zip(lists, nodes, strict=True):
+        for name, ports in node.neighbours.items():
+            if name not in index:
+                raise InputError(f"no design has data of {name}, a neighbour of {node.name}")
+            if ports != nodes[index[name]].placement.sizes.p:
+                raise InputError(f"{node.name} and {name} differ on how many outputs {name} has")
+        row[: len(node.neighbours)] = sorted(index[name] for name in node.neighbours)
+    return lists

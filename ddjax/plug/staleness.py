@@ -1,0 +1,119 @@
+"""Whether a unit's certificate may be kept in a network that has changed.
+
+It rests on the unit's earlier data, and holds as long as the unit and its lines are what they were.
+A new recording cannot confirm that, but it can refute it. What `verify` would hold against the
+certificate is in proof/later.py, and here is what only the new options can tell.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ddjax.plug.units import Node, UnitDesign
+from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.result import Fit
+from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.status import Status
+from ddjax.synthesis.variants import variants
+
+_ROUNDING = 1e-12
+# The fits of two experiments differ by far more than this share of their usual distance.
+_SAME_EXPERIMENT = 0.05
+
+
+def can_keep(
+    unit: UnitDesign, node: Node, wanted: Specification, found: Assessment, fit: Fit
+) -> bool:
+    """`wanted` is the unit's new specification, and the last two are what its new data show."""
+    return (
+        int(unit.outcome.status) == Status.CERTIFIED
+        and unit.node.neighbourhood == node.neighbourhood
+        and _meets(unit.specification, wanted)
+        and not _refutes_assumptions(found)
+        and not _refutes_coupling(unit, node, fit)
+        and not (_is_larger(unit, found) and _is_same_experiment(unit, found))
+    )
+
+
+def with_later_bounds(unit: UnitDesign, found: Assessment, wanted: Specification) -> UnitDesign:
+    """`verify` judges the new log by the bounds that were stated for it, so they are stored."""
+    if found.local.samples == 0:
+        return unit
+    later: dict[str, Any] = {"later_bound": None, "later_coupling_bound": None}
+    parts = zip(later, _own_bounds(unit), (found.local, found.coupling), "qp", strict=True)
+    for (name, own, new, axis), noise in zip(parts, _bounds(wanted), strict=True):
+        if noise.weighting is None and not np.allclose(own, new.bound, rtol=_ROUNDING, atol=0):
+            index, length = unit.node.placement.positions(axis)
+            later[name] = matrix = np.zeros((length, length))
+            matrix[np.ix_(index, index)] = new.bound + np.diag(2 * new.slack + 1e-200)
+    certificate = dataclasses.replace(unit.outcome.certificate, **later)
+    return unit._replace(outcome=dataclasses.replace(unit.outcome, certificate=certificate))
+
+
+def _meets(certified: Specification, wanted: Specification) -> bool:
+    proved = {one.name: one for one in variants(certified).requirements}
+    return all(
+        one.is_void() or (one.name in proved and proved[one.name].implies(one))
+        for one in variants(wanted).requirements
+    )
+
+
+def _refutes_assumptions(found: Assessment) -> bool:
+    """Too few data to design from can still contradict a bound."""
+    sets = (found.local, found.coupling)
+    well_formed = found.well_formed or not found.coupling.excited or found.coupling.samples == 0
+    fits = all(part.nonempty or part.samples == 0 for part in sets) and (
+        found.fits_each_sample or not all(part.excited for part in sets)
+    )
+    return not (found.valid and fits and well_formed)
+
+
+def _refutes_coupling(unit: UnitDesign, node: Node, fit: Fit) -> bool:
+    """Whether the old and the new interval of some entry of M are disjoint."""
+    (centre, radius), (new_centre, new_radius) = (
+        [part[place.own("peP", part.shape)] for part in (own.coupling, own.coupling_radius)]
+        for own, place in ((unit.outcome.fit, unit.node.placement), (fit, node.placement))
+    )
+    return bool((np.abs(centre - new_centre) > radius + new_radius).any())
+
+
+def _bounds(specification: Specification) -> tuple:
+    return specification.noise, specification.coupling_noise
+
+
+def _own_bounds(unit: UnitDesign) -> list[np.ndarray]:
+    """The matrices that bound w w' and ξ ξ' in its certificate, without padding."""
+    matrices = []
+    for noise, axis in zip(_bounds(unit.specification), "qp", strict=True):
+        index, length = unit.node.placement.positions(axis)
+        shape = np.eye(length) if noise.shape is None else noise.shape
+        matrices.append(noise.level * shape[np.ix_(index, index)])
+    return matrices
+
+
+def _is_larger(unit: UnitDesign, found: Assessment) -> bool:
+    for own, new in zip(_own_bounds(unit), (found.local.bound, found.coupling.bound), strict=True):
+        size = np.sqrt(np.diagonal(own + new)) + 1e-150
+        if np.linalg.eigvalsh((new - own) / size / size[:, None])[-1] > _ROUNDING:
+            return True
+    return False
+
+
+def _is_same_experiment(unit: UnitDesign, found: Assessment) -> bool:
+    """A bound belongs to one recording, so a larger one counts against that recording alone.
+
+    Two experiments give fits whose rows differ by about twice their variance. The same one gives
+    the same fit nearly, even if the log was rounded, or cut by a row, or read by another solver.
+    """
+    old, new = unit.outcome.fit.model, found.local
+    if new.samples == 0:
+        return False
+    old = old[unit.node.placement.own("qr", old.shape)]
+    covariance = (new.whitener[:, : old.shape[1]] ** 2).sum(axis=0)
+    variance = np.diagonal(new.residual) / new.samples + new.slack * new.samples
+    usual = 2 * np.outer(variance, covariance)
+    distance = (old - new.estimate[:, : old.shape[1]]) ** 2
+    noisy = np.diagonal(new.residual) > new.slack * new.samples
+    rows = noisy if noisy.any() else ~noisy
+    return not (distance[rows] > _SAME_EXPERIMENT * usual[rows]).mean() > 0.25

@@ -1,0 +1,171 @@
+"""Take designs apart into their units, and build a design from units of any origin.
+
+Values are only moved, never recomputed. Indices, slots and padding are those of the new network.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ddjax.arrays import Tree
+from ddjax.errors import InputError
+from ddjax.evidence.axes import Placement, map_arrays
+from ddjax.evidence.noise import Noise
+from ddjax.evidence.recording import Recording
+from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.topology import Topology
+from ddjax.options import BOUNDS, OPTIONS
+from ddjax.synthesis.design import refuse_disagreeing_ends
+from ddjax.synthesis.result import Design, Outcome
+from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.variants import variants
+
+
+class Node(NamedTuple):
+    """A unit in a network. `neighbours` gives each one's number of ports, sorted by name."""
+
+    name: str
+    neighbours: dict[str, int]
+    placement: Placement
+
+    @property
+    def neighbourhood(self) -> tuple[Sizes, dict[str, int]]:
+        return self.placement.sizes, self.neighbours
+
+
+class UnitDesign(NamedTuple):
+    """One unit's part of a design, as NumPy arrays that are padded as its node says."""
+
+    node: Node
+    outcome: Outcome
+    specification: Specification
+    solver: str
+
+
+def nodes(network: Design | Recording) -> list[Node]:
+    lists = np.asarray(network.topology.neighbours)
+    return nodes_of(network.unit_names, network.unit_sizes, network.padded, lists)
+
+
+def nodes_of(
+    names: Sequence[str], sizes: Sequence[Sizes], padded: Sizes, lists: np.ndarray
+) -> list[Node]:
+    def node(name: str, own: Sizes, row: list[int]) -> Node:
+        listed = sorted((names[j], slot, sizes[j].p) for slot, j in enumerate(row) if j >= 0)
+        ports, order = {other: p for other, _, p in listed}, tuple(slot for _, slot, _ in listed)
+        widest = max([own.p, *ports.values()])
+        return Node(name, ports, Placement(own, padded, len(row), order, widest))
+
+    return list(map(node, names, sizes, lists.tolist()))
+
+
+def take_apart(design: Design) -> dict[str, UnitDesign]:
+    if not isinstance(design, Design) or design.status.ndim != 1:
+        raise InputError("expected the Design of one network")
+    members = range(len(design.status))
+    found = unit_designs(
+        design.outcome, members, nodes(design), design.specification, design.solver
+    )
+    return {unit.node.name: unit for unit in found}
+
+
+def unit_designs(
+    outcome: Outcome,
+    members: Sequence[int],
+    network: Sequence[Node],
+    specification: Specification,
+    solver: str,
+) -> Iterator[UnitDesign]:
+    """The rows of the outcome belong to these members of the network."""
+    for i, own in zip(members, rows_of(outcome), strict=True):
+        yield UnitDesign(network[i], own, specification.of_unit(i, len(network)), solver)
+
+
+def rows_of(batch: Tree) -> Iterator[Tree]:
+    """The members of a batch along the first axis, as NumPy arrays."""
+    leaves, structure = jax.tree.flatten(batch)
+    for row in zip(*map(np.asarray, leaves), strict=True):
+        yield jax.tree.unflatten(structure, row)
+
+
+def put_together(
+    units: Sequence[UnitDesign], network: Sequence[Node], topology: Topology, *, named: bool = True
+) -> Design:
+    """Each unit takes the node of its name, which must have its sizes and neighbours."""
+    mover = _Mover([unit.node.placement for unit in units], [node.placement for node in network])
+    specification = _common_specification([unit.specification for unit in units], mover)
+    outcome = map_arrays(mover.stack, *(unit.outcome for unit in units))
+    sizes = tuple(place.sizes for place in mover.new)
+    return Design.of(
+        refuse_disagreeing_ends(outcome, topology.neighbours),
+        specification=specification,
+        topology=topology,
+        sizes=None if set(sizes) == {mover.new[0].padded} else sizes,
+        names=tuple(node.name for node in network) if named else None,
+        solver="+".join(sorted({name for unit in units for name in unit.solver.split("+")})),
+    )
+
+
+class _Mover(NamedTuple):
+    old: Sequence[Placement]
+    new: Sequence[Placement]
+
+    def stack(self, axes: str, *arrays: Any) -> np.ndarray:
+        """One padded array. What a unit does not have is zero."""
+        given = [np.asarray(array) for array in arrays if array is not None]
+        shape = self.new[0].shape(axes, *(array.shape for array in given))
+        stacked = np.zeros((len(arrays), *shape), given[0].dtype)
+        for i, (array, old, new) in enumerate(zip(arrays, self.old, self.new, strict=True)):
+            if array is not None:
+                own = np.asarray(array)[old.own(axes, np.shape(array))]
+                stacked[i, ...][new.own(axes, np.shape(array))] = own
+        return stacked
+
+    def common(self, name: str, axes: str, *arrays: Any) -> np.ndarray:
+        """A number that all units have stands once."""
+        each = self.stack(axes, *arrays)
+        return each[0] if not axes and (each == each[0]).all() else each
+
+
+def require_compatible(first: Specification, second: Specification) -> None:
+    """The units' conditions add up to the network's only if these options are the same."""
+    for name, option in OPTIONS.items():
+        one, other = (getattr(own, name) for own in (first, second))
+        matters = option.shared and (name != "alpha" or variants(first).method.has_alpha)
+        if matters and np.ravel(one)[0] != np.ravel(other)[0]:
+            raise InputError(
+                f"all units of a design share one {name.replace('_', ' ')}; got {one} and {other}"
+            )
+
+
+def _common_specification(own: Sequence[Specification], mover: _Mover) -> Specification:
+    """A requirement remains only if every unit has it, or it has a value that asks for nothing."""
+    for specification in own:
+        require_compatible(own[0], specification)
+    changes: list[dict[str, Any]] = [{"extra": ()} for _ in own]
+    for name, option in OPTIONS.items():
+        values = [getattr(specification, name) for specification in own]
+        if name in BOUNDS:
+            values = _of_one_form(values, [place.padded for place in mover.old], name == "noise")
+        elif option.shared:
+            values = values[:1] * len(own)
+        elif len({value is None for value in values}) > 1:
+            fill = option.neutral
+            values = [fill if value is None or fill is None else value for value in values]
+        for change, value in zip(changes, values, strict=True):
+            change[name] = value
+    first, *others = (s.replace(**change) for s, change in zip(own, changes, strict=True))
+    return first.map(mover.common, *others)
+
+
+def _of_one_form(bounds: list[Noise], padded: list[Sizes], local: bool) -> list[Noise]:
+    if len({getattr(noise.weighting, "shape", None) for noise in bounds}) > 1:
+        raise InputError("a full Φ or Ψ must be given for all units, and for logs of one length")
+    if all(noise.shape is None for noise in bounds):
+        return bounds
+    return [
+        Noise(noise.level, np.eye(n * local + p)) if noise.shape is None else noise
+        for noise, (n, _, p) in zip(bounds, padded, strict=True)
+    ]

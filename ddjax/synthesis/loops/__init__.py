@@ -1,0 +1,1 @@
+"""Loops: how the control law meets the plant."""

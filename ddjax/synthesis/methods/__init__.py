@@ -1,0 +1,1 @@
+"""Methods: local conditions on the supply rates under which the network is stable."""

@@ -1,0 +1,70 @@
+"""The interface of the methods."""
+
+import abc
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from ddjax.evidence.consistent import Ellipsoid
+from ddjax.evidence.coupling import Intervals
+from ddjax.sdp.affine import Affine
+from ddjax.sdp.builder import Builder
+from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.lmi import Supply, Targets
+from ddjax.synthesis.scaling import Scales
+
+
+class Interconnection(NamedTuple):
+    """A unit's scaled supply rate, and what takes it to the scale that the network shares.
+
+    Attributes:
+        common: the factor for all of the unit's certificate.
+        multiplier: Theorem 2's τ at that scale, in physical units.
+    """
+
+    supply: Supply
+    common: Float[Array, ""]
+    multiplier: Affine
+
+
+class Method(eqx.Module):
+    """A condition on each unit's supply rate under which the network is stable (Proposition 4)."""
+
+    name: ClassVar[str]
+    form: ClassVar[str]
+    """The kind of coupling that it assumes."""
+    has_alpha: ClassVar[bool] = False
+    bounds_degree: ClassVar[bool] = False
+
+    def require_ports(self, channels: int) -> None:
+        """Raise if the method does not cover ports with this many channels."""
+
+    @abc.abstractmethod
+    def has_port(self, degree: Int[Array, ""], known: bool) -> Bool[Array, ""]:
+        """Whether v can be other than zero."""
+
+    @abc.abstractmethod
+    def assess(
+        self, coupling: Ellipsoid, present: Bool[Array, " outputs"], has_port: Bool[Array, ""]
+    ) -> tuple[Intervals, Float[Array, ""], Bool[Array, ""]]:
+        """The couplings of its form, a bound on their weighted degree, and whether there is any."""
+
+    @abc.abstractmethod
+    def coupling_gain(self, found: Assessment, targets: Targets) -> Float[Array, ""]:
+        """The ratio of v to y by which the port is scaled."""
+
+    @abc.abstractmethod
+    def interconnect(
+        self, build: Builder, found: Assessment, scales: Scales, targets: Targets
+    ) -> Interconnection:
+        """Pose the condition."""
+
+    @abc.abstractmethod
+    def ill_formed(self, weights: Mapping[str, float]) -> str:
+        """Advice where no coupling of its form fits, given the estimated weight of each edge."""
+
+    def advice(self) -> list[str]:
+        """For a unit that is infeasible."""
+        return []

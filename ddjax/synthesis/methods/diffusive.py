@@ -1,0 +1,75 @@
+"""Proposition 5, for v_i = Σ a_ij (y_j − y_i) with positive weights whose sum is at most d."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ddjax.errors import InputError
+from ddjax.evidence.consistent import Ellipsoid
+from ddjax.evidence.coupling import Intervals, degree_bound, diffusive_form
+from ddjax.option import spelled
+from ddjax.sdp.affine import Affine
+from ddjax.sdp.builder import Builder
+from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.lmi import Supply, Targets
+from ddjax.synthesis.methods.base import Interconnection, Method
+from ddjax.synthesis.scaling import Scales
+
+# Keeps the supply rate inside the strict inequalities of Proposition 5.
+STRICT = 1e-9
+
+
+class Diffusive(Method):
+    name = form = "diffusive"
+    has_alpha = bounds_degree = True
+
+    alpha: Float[Array, ""]
+
+    def require_ports(self, channels: int) -> None:
+        if channels != 1:
+            raise InputError(
+                f"the method diffusive needs ports of one channel, not {channels}; use general"
+            )
+
+    def has_port(self, degree: Int[Array, ""], known: bool) -> Bool[Array, ""]:
+        return degree > 0
+
+    def assess(
+        self, coupling: Ellipsoid, present: Bool[Array, " outputs"], has_port: Bool[Array, ""]
+    ) -> tuple[Intervals, Float[Array, ""], Bool[Array, ""]]:
+        intervals, possible = diffusive_form(coupling, present)
+        d = degree_bound(coupling)
+        return intervals, d, possible & ((d > 0) | ~has_port)
+
+    def coupling_gain(self, found: Assessment, targets: Targets) -> Float[Array, ""]:
+        """2d bounds the gain of a diffusive coupling."""
+        return 2 * found.degree_bound * (1 + STRICT)
+
+    def interconnect(
+        self, build: Builder, found: Assessment, scales: Scales, targets: Targets
+    ) -> Interconnection:
+        """Proposition 5 asks for G = α/2, −1/(2d) < F < 0 and H > 2d·max(1 − α, 0).
+
+        Theorem 1 only gains from a lower F and a lower H, so both sit at their limits and are no
+        variables. The scaling makes 2d = 1.
+        """
+        H = jnp.maximum(1 - self.alpha, 0.0) * (1 + STRICT) + STRICT
+        supply = Supply(*map(Affine.constant, (-1.0, self.alpha / 2, H)))
+        return Interconnection(supply, jnp.ones(()), Affine.constant(0.0))
+
+    def ill_formed(self, weights: Mapping[str, float]) -> str:
+        negative = "".join(
+            f", and the edge to {name} has a weight of about {weight:.3g}"
+            for name, weight in weights.items()
+            if weight <= 0
+        )
+        return (
+            "The coupling is not diffusive: v is not a sum of weight * (neighbour's y - own y) "
+            f"with positive weights{negative}. Check the sign of v and the edge list, or use "
+            f"{spelled('method', 'general')}."
+        )
+
+    def advice(self) -> list[str]:
+        usual = f"Try {spelled('alpha', 1)}, which usually certifies the most noise."
+        return [usual] if self.alpha != 1 else []

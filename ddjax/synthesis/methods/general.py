@@ -1,0 +1,106 @@
+"""Theorem 2, repaired, for any symmetric coupling."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ddjax import linalg
+from ddjax.evidence.consistent import Ellipsoid
+from ddjax.evidence.coupling import Intervals, any_form
+from ddjax.sdp.affine import Affine
+from ddjax.sdp.builder import Builder
+from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.lmi import Supply, Targets
+from ddjax.synthesis.methods.base import Interconnection, Method
+from ddjax.synthesis.scaling import ScaledSet, Scales, scale_set
+
+
+class General(Method):
+    name, form = "general", "symmetric"
+
+    def has_port(self, degree: Int[Array, ""], known: bool) -> Bool[Array, ""]:
+        return (degree > 0) | (not known)
+
+    def assess(
+        self, coupling: Ellipsoid, present: Bool[Array, " outputs"], has_port: Bool[Array, ""]
+    ) -> tuple[Intervals, Float[Array, ""], Bool[Array, ""]]:
+        return any_form(coupling, len(present)), jnp.array(jnp.nan), jnp.array(True)
+
+    def coupling_gain(self, found: Assessment, targets: Targets) -> Float[Array, ""]:
+        """The typical gain of a consistent coupling."""
+        (centre, spread, whitener), outputs = found.coupling.ellipsoid, len(found.present)
+        uncertainty = jnp.trace(spread) * (whitener[:, :outputs] ** 2).sum()
+        return jnp.sqrt(((centre[:, :outputs] ** 2).sum() + uncertainty) / len(centre) + 1e-200)
+
+    def interconnect(
+        self, build: Builder, found: Assessment, scales: Scales, targets: Targets
+    ) -> Interconnection:
+        """A free supply rate. H > 0 > F gives the inertia condition.
+
+        The unit solves with b = 1 / degree, and measures its neighbours' outputs by √b.
+        """
+        model, outputs, p = build.model, len(found.present), len(found.coupling.bound)
+        F = build.variable(model.symmetric(p), -0.5 * np.eye(p))
+        G = build.variable(model.matrix(p, p), 0.5 * np.eye(p))
+        H = build.variable(model.symmetric(p), 0.5 * np.eye(p))
+        build.definite(H)
+        build.definite(-F)
+        build.bounded((H - F).trace() * (1 / p))
+
+        degree, to_rows = jnp.maximum(found.degree, 1.0), jnp.full(p, 1 / scales.port)
+        from_columns = jnp.where(np.arange(outputs) < p, 1.0, jnp.sqrt(degree))
+        coupling: Array | ScaledSet
+        if found.known_coupling:
+            coupling = to_rows[:, None] * found.coupling.estimate[:, :outputs] * from_columns
+            multiplier, balance = Affine.constant(0.0), jnp.ones(())
+        else:
+            coupling = scale_set(found.coupling.ellipsoid, to_rows, from_columns)
+            multiplier, balance = build.variable(model.scalar(), 1.0), coupling.balance
+            build.positive(multiplier)
+            build.bounded(multiplier)
+        _lend_and_borrow(build, Supply(F, G, H), coupling, multiplier, found)
+        return Interconnection(
+            Supply(F, G, H), degree / scales.port, multiplier * (degree * balance)
+        )
+
+    def ill_formed(self, weights: Mapping[str, float]) -> str:
+        return (
+            "No symmetric coupling fits the data, and both methods need one. Check the edge "
+            "list, and the sign and the physical unit of each channel of v and y."
+        )
+
+
+def _lend_and_borrow(
+    build: Builder,
+    supply: Supply,
+    coupling: Float[Array, "p outputs"] | ScaledSet,
+    multiplier: Affine,
+    found: Assessment,
+) -> None:
+    """For every consistent M̃, with w = M̃ z̃,
+
+        z_i' H z_i − 2 w' G z_i + w' F w + b Σ_j (|z_j|² − |z_i|²) > 0.
+
+    The last terms cancel over the network. An uncertain coupling gives w = M̂ z̃ + Δ^½ ζ with
+    |ζ| ≤ |whitener z̃|, which needs no inverse of Δ.
+    """
+    p, outputs = supply.F.shape[0], len(found.present)
+    block = build.model.inequality()
+    z = block.rows(outputs)
+    if isinstance(coupling, ScaledSet):
+        zeta = block.rows(p)
+        root = linalg.inverse_root(coupling.spread) @ coupling.spread
+        w = block.directions(jnp.concatenate([coupling.centre.T, root]))
+        block.add(z, -multiplier.times(coupling.whitener.T @ coupling.whitener))
+        block.add(zeta, multiplier.times_identity(p))
+    else:
+        w = block.directions(coupling.T)
+    block.add(z[:p], supply.H)
+    block.add_pair(w, -supply.G, z[:p])
+    block.add(w, supply.F)
+    borrowed = jnp.where(np.arange(outputs) < p, -1.0 * (found.degree > 0), 1.0)
+    block.add(z, Affine.constant(1.0).times_diagonal(borrowed))
+    in_use = jnp.pad(1.0 * found.present, (0, block.size - outputs), constant_values=1.0)
+    build.with_margin(block, in_use)

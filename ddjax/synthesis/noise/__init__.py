@@ -1,0 +1,1 @@
+"""Noise models: what is assumed of the errors in a recording."""

@@ -1,0 +1,55 @@
+"""The paper's model: the bound holds for the mean of w w' over a unit's complete transitions."""
+
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ddjax.evidence.consistent import ConsistentSet, consistent_set
+from ddjax.evidence.noise import Noise
+from ddjax.evidence.units import UnitData
+from ddjax.option import spelled
+from ddjax.synthesis.methods.base import Method
+from ddjax.synthesis.noise.base import NoiseModel
+from ddjax.text import span
+
+
+class Energy(NoiseModel):
+    name = "energy"
+    each_sample: ClassVar[bool] = False
+
+    def local_set(self, data: UnitData, needed: Bool[Array, " r"], native: bool) -> ConsistentSet:
+        noise, per_sample = self.stated.noise, self.each_sample
+        return consistent_set(data.local, needed, noise, per_sample=per_sample, native=native)
+
+    def coupling_set(
+        self, data: UnitData, needed: Bool[Array, " r"], method: Method, native: bool
+    ) -> ConsistentSet:
+        noise, per_sample = self.stated.coupling_noise, self.each_sample and method.bounds_degree
+        return consistent_set(data.coupling, needed, noise, per_sample=per_sample, native=native)
+
+    def assumptions(self) -> list[str]:
+        when = "on average over each unit's complete transitions"
+        return [
+            f"noise bound: {in_words(self.stated.noise)}, "
+            + ("at every sample" if self.each_sample else when),
+            f"coupling noise bound: {in_words(self.stated.coupling_noise)}",
+        ]
+
+    def advice(self) -> list[str]:
+        if self.each_sample or self.stated.noise.weighting is not None:
+            return []
+        return [
+            "If the bound holds at every single sample, and not only on average, "
+            f"{spelled('noise_model', 'per-sample')} certifies more."
+        ]
+
+
+def in_words(noise: Noise) -> str:
+    text = span(noise.level)
+    if noise.shape is not None:
+        widths = np.diagonal(noise.shape, axis1=-2, axis2=-1)
+        text += f" times the stored shape, whose diagonal is {span(widths)}"
+    if noise.weighting is not None:
+        text += ", about the stored centre and with the stored weighting"
+    return text

@@ -1,0 +1,78 @@
+"""The bound holds at every step, so each sample gets a multiplier of its own."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ddjax.errors import InputError
+from ddjax.evidence.per_sample import sample_sets
+from ddjax.evidence.sample_degree import sample_degrees
+from ddjax.evidence.units import UnitData
+from ddjax.sdp.affine import Affine
+from ddjax.sdp.solver import Solver
+from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.lmi import UnitLMI
+from ddjax.synthesis.methods.base import Method
+from ddjax.synthesis.noise.energy import Energy
+from ddjax.synthesis.result import SampleCertificate
+
+# A rough minimax fit ends when its error is this share of the room within the bound.
+ROUGH_FIT_SHARE = 0.04
+
+
+class PerSample(Energy):
+    name = "per-sample"
+    each_sample = True
+
+    def __check_init__(self) -> None:
+        if any(b.weighting is not None for b in (self.stated.noise, self.stated.coupling_noise)):
+            raise InputError("a full Φ or Ψ bounds the whole recording; it needs the energy model")
+
+    def refine(
+        self, data: UnitData, found: Assessment, method: Method, solver: Solver, rough: bool
+    ) -> Assessment:
+        share, degree = ROUGH_FIT_SHARE * rough, None
+        samples = sample_sets(data.local, found.local, self.stated.noise, solver, share)
+        if method.bounds_degree and not found.known_coupling:
+            noise = self.stated.coupling_noise
+            degree = sample_degrees(
+                data.coupling, data.present, found.coupling, noise, solver, share
+            )
+        return dataclasses.replace(found, samples=samples, sample_degree=degree)
+
+    def add_multipliers(self, unit: UnitLMI, found: Assessment) -> Affine:
+        """Subtract Σ a_t J_t, with J_t = diag(bound, 0) − ω_t ω_t'.
+
+        The constant parts share one variable, at least the mean of the a_t, so each has rank one.
+        """
+        assert found.samples is not None
+        build, lmi, local, samples = unit.build, unit.dissipation, found.local, found.samples
+        block, kept = lmi.block, len(samples.kept)
+        mean = build.variable(build.model.scalar(), 1.5)
+        multipliers = build.variable(build.model.matrix(kept, 1), 1.0)
+        for column in (lmi.multiplier, multipliers, mean - multipliers.sum() * (1 / kept)):
+            build.positive(column)
+        build.bounded(mean)
+
+        ports = len(lmi.response) - len(unit.scales.state)
+        to_rows = unit.scales.to_rows(ports) / jnp.sqrt(lmi.balance)
+        omega = jnp.concatenate([to_rows[:, None] * samples.residuals, -samples.whitened])
+        bound = to_rows[:, None] * jnp.where(local.usable, local.widened(3), 0.0) * to_rows
+        block.add(block.directions(omega * (1 - local.share)), multipliers.diagonal_matrix())
+        block.add(lmi.response, -mean.times(kept * bound))
+        error = mean * (kept * local.sample_error)
+        block.add(lmi.regressor, -error.times_identity(len(lmi.regressor)))
+        return multipliers
+
+    def stored(self, found: Assessment, multipliers: Array) -> dict[str, Any]:
+        def with_offset(values: Array) -> Array:
+            missing = self.stated.operating_point != "estimate"
+            return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, int(missing))])
+
+        assert found.samples is not None
+        parts = [found.samples.kept, multipliers[:, 0], with_offset(found.samples.witness)]
+        if (degree := found.sample_degree) is not None:
+            parts += [degree.sample_dual, degree.sign_dual, with_offset(degree.witness)]
+        return {"per_sample": SampleCertificate(*parts)}

@@ -1,0 +1,1 @@
+"""Requirements: what a design promises beyond stability."""

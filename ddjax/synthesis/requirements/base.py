@@ -1,0 +1,41 @@
+"""The interface of the requirements."""
+
+import abc
+from typing import ClassVar, Self
+
+import equinox as eqx
+
+from ddjax.synthesis.lmi import Targets, UnitLMI
+
+
+class Requirement(eqx.Module):
+    """A promise beyond stability. Its fields are one unit's numbers while a program is posed.
+
+    `verify` has a rule of its own for each, and refuses one that it does not know.
+    """
+
+    name: ClassVar[str]
+    """The option that states it."""
+    easier: ClassVar[str | None] = None
+    """Whether a "larger" or a "smaller" value asks for less."""
+    limits: ClassVar[str | None] = None
+    """What its option is an upper bound on, if that says it all."""
+
+    def aim(self, targets: Targets) -> Targets:
+        """Tell the loop and the method what to pose."""
+        return targets
+
+    def constrain(self, unit: UnitLMI) -> None:
+        """Add to the program that they have posed."""
+
+    def is_void(self) -> bool:
+        """Whether every stable network meets it."""
+        return False
+
+    @abc.abstractmethod
+    def implies(self, other: Self) -> bool:
+        """Whether a unit that was certified for this meets the other."""
+
+    @abc.abstractmethod
+    def promise(self) -> str:
+        """What holds for the network, as a clause."""

@@ -1,0 +1,93 @@
+"""A design as a table, a verdict and advice."""
+
+import jax
+import numpy as np
+
+from ddjax.evidence.recording import Recording
+from ddjax.synthesis.advice import Columns, advise
+from ddjax.synthesis.law import control_law, operating_points
+from ddjax.synthesis.result import Design
+from ddjax.synthesis.status import Status
+from ddjax.synthesis.variants import variants
+from ddjax.text import as_matrix, bullets, counted, paragraph, rows_to_show, table
+
+
+def describe(
+    design: Design, recording: Recording | None = None, columns: Columns | None = None
+) -> str:
+    """The last two arguments are those of `advise`."""
+    design = jax.tree.map(np.asarray, design)
+    stated, units = design.specification, design.status.shape[-1]
+    heading = paragraph(
+        f"{counted(units, 'unit')}, method {stated.method}, noise model "
+        f"{variants(stated).noise_model.name}, solver {design.solver}"
+    )
+    if design.status.ndim > 1:
+        return f"{heading}\n\n{_batch(design)}"
+    if design.certified:
+        promise = "if the noise is within its bound, these gains make the network stable"
+        verdict = [
+            paragraph(f"Certified: {', and '.join([promise, *promises(design)])}."),
+            paragraph(f"Apply {control_law(design)}"),
+        ]
+    else:
+        advice = advise(design, recording, columns)
+        finding = (
+            f"Not certified: {len(advice)} of {units} units have no certificate, so nothing is "
+            "promised for the network."
+        )
+        verdict = [paragraph(finding), bullets(advice)]
+    return "\n".join([heading, "", _units(design), "", *verdict])
+
+
+def promises(design: Design) -> list[str]:
+    """What a certified design promises beyond stability."""
+    return [requirement.promise() for requirement in variants(design.specification).requirements]
+
+
+def assumptions(design: Design) -> list[str]:
+    """What its certificate takes on trust."""
+    stated, later = design.specification, design.certificate
+    lines = variants(stated).noise_model.assumptions()
+    for what, bound in (
+        ("noise", later.later_bound),
+        ("coupling noise", later.later_coupling_bound),
+    ):
+        if bound is not None:
+            lines.append(f"{what} in the later log of kept units: at most {np.max(bound):.3g}")
+    point = "zero" if stated.operating_point == "zero" else "any constant"
+    return [*lines, f"operating point: {point}"]
+
+
+def _units(design: Design) -> str:
+    names, sizes, stated = design.unit_names, design.unit_sizes, design.specification
+    numbers = {"margin": design.margin}
+    if variants(stated).method.bounds_degree:
+        numbers["degree bound"] = design.degree_bound
+    matrices = {"K": ("mn", design.gain)}
+    if stated.operating_point == "estimate":
+        x0, u0 = operating_points(design)
+        matrices |= {"x0": ("n", x0), "u0": ("m", u0)}
+    rows = []
+    for i in rows_to_show(design.margin):
+        status, place = Status(design.status[i]), design.placement(sizes[i])
+        row = [names[i], status.label.replace("_", " ")]
+        row += [f"{own[i]:.3g}" if np.isfinite(own[i]) else "-" for own in numbers.values()]
+        for axes, padded in matrices.values():
+            own = np.atleast_2d(padded[i][place.own(axes, padded[i].shape)])
+            row.append(as_matrix(own) if status == Status.CERTIFIED else "-")
+        rows.append(row)
+    text = table(["unit", "status", *numbers, *matrices], rows, "<<" + ">" * (len(rows[0]) - 2))
+    if len(rows) < len(names):
+        text += f"\nThese are the {len(rows)} units with the lowest margins; a file holds them all."
+    return text
+
+
+def _batch(design: Design) -> str:
+    counts = {status: int((design.status == status).sum()) for status in Status}
+    rows = [[status.label.replace("_", " "), str(n)] for status, n in counts.items() if n]
+    verdict = (
+        f"{design.certified.sum()} of {design.certified.size} networks are certified, in a batch "
+        f"of shape {design.certified.shape}. designs[i] picks one."
+    )
+    return f"{table(['status', 'units'], rows, '<>')}\n\n{paragraph(verdict)}"
