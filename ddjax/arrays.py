@@ -31,7 +31,7 @@ def as_floats(values: Any) -> AnyArray:
 
 
 def product(
-    left: Float[Array, "*#b i k"], right: Float[Array, "*#b k j"]
+    left: Float[AnyArray, "*#b i k"], right: Float[AnyArray, "*#b k j"]
 ) -> Float[Array, "*b i j"]:
     """left @ right. XLA fuses the spelled-out sum, which beats a batch of tiny matrix products."""
     inner = left.shape[-1]

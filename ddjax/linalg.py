@@ -60,6 +60,18 @@ def _general_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return result, -result @ tangents[0] @ result
 
 
+def spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """As the limit of |matrix^k|^(1/k). Not differentiable."""
+    squarings = 40
+
+    def square(power: Array, _: None) -> tuple[Array, Array]:
+        norm = jnp.abs(power).max() + 1e-150
+        return product(power / norm, power / norm), jnp.log(norm)
+
+    _, logarithms = jax.lax.scan(square, jax.lax.stop_gradient(matrix), length=squarings)
+    return jnp.where(matrix.any(), jnp.exp(logarithms @ 0.5 ** jnp.arange(squarings)), 0.0)
+
+
 def largest_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     """Of a positive semidefinite matrix, as the limit of tr(matrix^k)^(1/k). Not differentiable."""
     squarings = 40

@@ -22,6 +22,7 @@ class Range(NamedTuple):
 
 
 FINITE = Range(-math.inf, math.inf, "a finite number")
+NOT_NEGATIVE = Range(-1e-300, math.inf, "a finite number, zero or above")
 POSITIVE = Range(0.0, math.inf, "a finite number above 0")
 
 
@@ -33,13 +34,15 @@ class Option:
         help: a phrase that serves both the docstring and --help.
         group, metavar: its section of --help, and the name of its value there. An option without a
             group has no flag.
-        choices: the words that it can be.
+        choices: the words that it can be. A default of False makes a switch, and one of 0 a count.
         axes: for numbers, the axes behind (*batch, units), in the letters of evidence/axes.py. An
             option with several arrays has them by part. One without axes is static under jit.
         search: the word that has its limit found, and the name of that limit in a study.
         shared: all units of a network must have one value.
         neutral: the value that asks for nothing, if there is one.
         looser: picks the weaker of two values, for a unit that joins a network.
+        only: it has a meaning only with one of these options.
+        since: the first format of the design file that has it.
         key: its name in a design file, where that differs.
     """
 
@@ -54,6 +57,8 @@ class Option:
     shared: bool = False
     neutral: Any = None
     looser: Callable[..., Any] | None = None
+    only: tuple[str, ...] = ()
+    since: int = 2
     key: str | None = None
 
 

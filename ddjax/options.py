@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Annotated, Any, TypedDict, TypeVar, get_args
 
 from ddjax.errors import InputError
-from ddjax.option import POSITIVE, Option, Range
+from ddjax.option import NOT_NEGATIVE, POSITIVE, Option, Range
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -24,10 +24,13 @@ if TYPE_CHECKING:
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 SOLVERS = ("auto", "native", "jax", "cvxpylayers")
-NOISE, MODEL, GOALS = (
+# The sections of --help.
+GROUPS = NOISE, MODEL, LOOP, GOALS, COST = (
     "what you know about the noise",
     "how the data are used",
+    "the digital controller",
     "what the gains must achieve",
+    "a certified cost",
 )
 
 
@@ -43,6 +46,52 @@ class Options(TypedDict, total=False):
             group=NOISE,
             metavar="E",
             axes=_bound_axes("p"),
+            since=1,
+        ),
+    ]
+    sensor_std: Annotated[
+        "ArrayLike | Mapping[str, ArrayLike] | None",
+        Option(
+            "the standard deviation of independent Gaussian errors on the measured x, v and y; "
+            "in Python, a dict with the keys x, u, v and y gives it by channel",
+            group=NOISE,
+            metavar="S",
+            axes={"x": "n", "u": "m", "v": "p", "y": "p"},
+            valid=NOT_NEGATIVE,
+        ),
+    ]
+    sensor_noise: Annotated[
+        "ArrayLike | None",
+        Option(
+            "a bound on the squared norm of the errors on one sample of a unit's measured (x, v, "
+            "y)",
+            group=NOISE,
+            metavar="E",
+            axes="",
+            valid=NOT_NEGATIVE,
+        ),
+    ]
+    noise_std: Annotated[
+        "ArrayLike | None",
+        Option(
+            "the standard deviation of white Gaussian noise on each state; in continuous time "
+            "its square is the intensity",
+            group=NOISE,
+            metavar="S",
+            axes="",
+            valid=NOT_NEGATIVE,
+        ),
+    ]
+    confidence: Annotated[
+        "ArrayLike | None",
+        Option(
+            "the probability that Gaussian noise stays within what the certificate allows for, "
+            "in the whole network (default: 0.999)",
+            group=NOISE,
+            metavar="C",
+            axes="",
+            valid=Range(0.0, 1 - 1e-12, "above 0 and below 1"),
+            only=("sensor_std", "noise_std"),
         ),
     ]
     method: Annotated[
@@ -53,6 +102,7 @@ class Options(TypedDict, total=False):
             group=MODEL,
             choices=("diffusive", "general"),
             shared=True,
+            since=1,
         ),
     ]
     noise_model: Annotated[
@@ -64,6 +114,7 @@ class Options(TypedDict, total=False):
             MODEL,
             choices=("energy", "per-sample"),
             shared=True,
+            since=1,
         ),
     ]
     operating_point: Annotated[
@@ -74,6 +125,57 @@ class Options(TypedDict, total=False):
             "zero",
             MODEL,
             choices=("zero", "estimate"),
+            shared=True,
+            since=1,
+        ),
+    ]
+    known_weights: Annotated[
+        "bool",
+        Option(
+            "the edge list's weights are upper bounds on the lines' conductances, although v is "
+            "measured",
+            default=False,
+            group=MODEL,
+            shared=True,
+        ),
+    ]
+    continuous: Annotated[
+        "bool",
+        Option(
+            "the plant is a differential equation, and the certificate covers the time between "
+            "samples and lines of any inductance",
+            default=False,
+            group=MODEL,
+            shared=True,
+        ),
+    ]
+    period: Annotated[
+        "ArrayLike | None",
+        Option(
+            "the controller's period in seconds (default: the log's)",
+            group=LOOP,
+            metavar="H",
+            axes="",
+            valid=POSITIVE,
+            shared=True,
+        ),
+    ]
+    delay: Annotated[
+        "int",
+        Option(
+            "the whole periods from a sample to the moment at which its command acts",
+            default=0,
+            group=LOOP,
+            metavar="D",
+            shared=True,
+        ),
+    ]
+    integral: Annotated[
+        "bool",
+        Option(
+            "add an integrator of r - y to the law, so that y settles at any set point r",
+            default=False,
+            group=LOOP,
             shared=True,
         ),
     ]
@@ -86,6 +188,7 @@ class Options(TypedDict, total=False):
             "A",
             axes="",
             shared=True,
+            since=1,
         ),
     ]
     rate: Annotated[
@@ -99,6 +202,7 @@ class Options(TypedDict, total=False):
             search=("fastest", "fastest_rate"),
             neutral=1.0,
             looser=max,
+            since=1,
         ),
     ]
     max_gain: Annotated[
@@ -111,6 +215,102 @@ class Options(TypedDict, total=False):
             valid=POSITIVE,
             search=("gentlest", "gentlest_gain"),
             looser=max,
+            since=1,
+        ),
+    ]
+    decay: Annotated[
+        "ArrayLike | str | None",
+        Option(
+            "a rate of decay to certify, in 1/s",
+            group=GOALS,
+            metavar="S",
+            axes="",
+            valid=NOT_NEGATIVE,
+            search=("fastest", "fastest_decay"),
+            neutral=0.0,
+            looser=min,
+        ),
+    ]
+    line_time_constant: Annotated[
+        "ArrayLike | None",
+        Option(
+            "the largest L/R of a line, in seconds, for which the decay is certified (default: "
+            "0.02 / decay)",
+            group=GOALS,
+            metavar="T",
+            axes="",
+            valid=NOT_NEGATIVE,
+            neutral=0.0,
+            looser=min,
+            only=("continuous",),
+        ),
+    ]
+    load_range: Annotated[
+        "ArrayLike | None",
+        Option(
+            "the lowest and the highest extra shunt conductance at each port under which all "
+            "promises hold",
+            group=GOALS,
+            metavar="LO:HI",
+            axes="2",
+            neutral=(0.0, 0.0),
+        ),
+    ]
+    disturbance_gain: Annotated[
+        "ArrayLike | str | None",
+        Option(
+            "a bound to certify on the network's L2 gain from extra inputs at the ports to the "
+            "outputs",
+            group=GOALS,
+            metavar="G",
+            axes="",
+            valid=POSITIVE,
+            search=("lowest", "lowest_disturbance_gain"),
+            looser=max,
+        ),
+    ]
+    state_weight: Annotated[
+        "ArrayLike | Mapping[str, ArrayLike] | None",
+        Option(
+            "Q in the cost x'Qx + u'Ru, whose certified bound is minimised; in Python, also a "
+            "matrix for each unit (default: 1 if the other weight is given)",
+            group=COST,
+            metavar="Q",
+            axes="nn",
+        ),
+    ]
+    input_weight: Annotated[
+        "ArrayLike | Mapping[str, ArrayLike] | None",
+        Option(
+            "R in that cost, likewise",
+            group=COST,
+            metavar="R",
+            axes="mm",
+        ),
+    ]
+    integral_weight: Annotated[
+        "ArrayLike | None",
+        Option(
+            "the weight of the integrator's square in what is minimised (default: 0 with a rate "
+            "or decay, else the mean of Q's diagonal over (20 periods)^2)",
+            group=COST,
+            metavar="W",
+            axes="",
+            valid=NOT_NEGATIVE,
+            only=("state_weight", "input_weight"),
+        ),
+    ]
+    cost_scale: Annotated[
+        "ArrayLike | None",
+        Option(
+            "the scale that the units share in the bound on the cost; by default it is tuned, "
+            "and alpha with it",
+            group=COST,
+            metavar="SCALE",
+            axes="",
+            valid=POSITIVE,
+            shared=True,
+            only=("state_weight", "input_weight"),
         ),
     ]
     gain: Annotated[
@@ -118,7 +318,26 @@ class Options(TypedDict, total=False):
         Option(
             "gains to certify instead of designing them, shaped (*batch, units, m, n) or by name",
             axes="mn",
+            since=1,
             key="given_gain",
+        ),
+    ]
+    integral_gain: Annotated[
+        "ArrayLike | Mapping[str, ArrayLike] | None",
+        Option(
+            "with given gains, those of the integrators, shaped (*batch, units, m, p)",
+            axes="mp",
+            only=("gain",),
+            key="given_integral_gain",
+        ),
+    ]
+    pending_gain: Annotated[
+        "ArrayLike | Mapping[str, ArrayLike] | None",
+        Option(
+            "with given gains, those of the pending commands, oldest first (default: 0)",
+            axes="mD",
+            only=("gain",),
+            key="given_pending_gain",
         ),
     ]
 
@@ -131,9 +350,11 @@ OPTIONS: dict[str, Option] = {
         group=NOISE,
         metavar="E",
         axes=_bound_axes("q"),
+        since=1,
     )
 } | {name: option for name, (_, option) in _DECLARED.items()}
 BOUNDS = ("noise", "coupling_noise")
+GIVEN = ("gain", "integral_gain", "pending_gain")
 SEARCHES = {name: option.search for name, option in OPTIONS.items() if option.search}
 
 

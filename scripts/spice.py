@@ -83,7 +83,9 @@ def dithered_log(
     # u ramps across an edge, and its mean over that step is the value that acts as if held.
     u = (run.u[:-1] + run.u[1:])[..., None] / 2
     x, v, y = measured[..., :2], measured[..., 2:], measured[..., :1]
-    return Recording(x, u, v, y, circuit.topology, weights=circuit.weights(), dt=np.diff(run.time))
+    return Recording(
+        x, u, v, y, circuit.topology, weight_bounds=circuit.weights(), dt=np.diff(run.time)
+    )
 
 
 def _rest(circuit: Circuit, i: int) -> tuple[float, float]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ddjax import linalg
 from ddjax.arrays import product
 from ddjax.evidence.consistent import Ellipsoid
 from ddjax.sdp.affine import Affine
@@ -18,9 +19,8 @@ from ddjax.sdp.builder import Builder, Posed
 from ddjax.sdp.program import Solution
 from ddjax.sdp.solver import ACCEPTABLE, Solver
 from ddjax.synthesis.assessment import Assessment
-from ddjax.synthesis.lmi import Supply, Targets, UnitLMI
-from ddjax.synthesis.loops.discrete import dissipation
-from ddjax.synthesis.scaling import Scales, scale_set
+from ddjax.synthesis.lmi import Interconnection, Supply, Targets, UnitLMI
+from ddjax.synthesis.scaling import Scales
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status
 from ddjax.synthesis.variants import variants
@@ -53,7 +53,7 @@ def best_supply(
     """The largest F or H of each unit of a batch, and its status."""
     problem = jax.vmap(_pose)(found, specification, family)
     widest = solver.solve(problem.posed.program, problem.posed.start)
-    value, best = solver.minimise(*jax.vmap(Posed.towards_goal)(problem.posed, widest.x))
+    value, best = solver.minimise(*jax.vmap(Posed.towards_goal)(problem.posed, widest.x[:, 0]))
     return jax.vmap(_conclude)(found, family, problem, widest, value, best)
 
 
@@ -62,7 +62,6 @@ def _pose(found: Assessment, specification: Specification, family: Family) -> _P
     gain = specification.gain
     n, p = gain.shape[1], len(found.coupling.bound)
     scales = _scales(*jax.lax.stop_gradient((found.local.ellipsoid, gain)))
-    systems = scale_set(found.local.ellipsoid, scales.to_rows(p), scales.from_columns(p))
     # Without G the supply rate is homogeneous, and H sets its scale.
     k = scales.coupling
     common = jnp.where(family.G == 0, k, 1.0)
@@ -76,8 +75,10 @@ def _pose(found: Assessment, specification: Specification, family: Family) -> _P
     F = step * family.moves_F + common * family.F * k
     H = step * (1 - family.moves_F) + common * family.H / k
     supply = Supply(*(Affine.constant(part).times_identity(p) for part in (F, family.G, H)))
-    lmi = dissipation(build.model, systems, P, L, supply, multiplier, Targets())
-    variants(specification).noise_model.add_multipliers(UnitLMI(build, P, L, lmi, scales), found)
+    chosen = variants(specification)
+    link = Interconnection(supply, supply, common, Affine.constant(0.0), (0.0, 0.0))
+    lmi = chosen.loop.dissipation(build, found, scales, (P, L, multiplier), supply, Targets())
+    chosen.noise_model.add_multipliers(UnitLMI(build, P, L, lmi, scales, link), found)
     build.with_margin(lmi.block)
     build.goal = -step
     return _Problem(build.finish(), step, jnp.where(family.moves_F > 0, 1 / k, k) / common)
@@ -97,23 +98,19 @@ def _scales(systems: Ellipsoid, gain: Float[Array, "m n"]) -> Scales:
     X = _gramian(closed[:n], direct[:n, :n])
     output = jnp.sqrt(jnp.diagonal(product(product(closed, X), closed.T) + direct)[n:].mean())
     inputs = jnp.sqrt(gain**2 @ jnp.diagonal(X))
-    return Scales(jnp.sqrt(jnp.diagonal(X)), jnp.maximum(inputs, 1e-100), output, 1 / output)
+    return Scales(
+        jnp.sqrt(jnp.diagonal(X)), jnp.maximum(inputs, 1e-100), output, 1 / output, jnp.zeros(0)
+    )
 
 
 def _gramian(A: Float[Array, "n n"], source: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Σ Aᵏ source A'ᵏ. An A that grows is slowed until it decays as fast as it grew."""
 
-    def square(power: Array, _: None) -> tuple[Array, Array]:
-        norm = jnp.abs(power).max() + 1e-100
-        return product(power / norm, power / norm), jnp.log(norm)
-
     def double(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         power, X = state
         return (product(power, power), X + product(product(power, X), power.T)), None
 
-    _, logarithms = jax.lax.scan(square, A, length=2 * _DOUBLINGS)
-    radius = jnp.exp(logarithms @ 0.5 ** jnp.arange(2 * _DOUBLINGS))
-    decaying = A / jnp.maximum(radius, 1.0) ** 2
+    decaying = A / jnp.maximum(linalg.spectral_radius(A), 1.0) ** 2
     return jax.lax.scan(double, (decaying, source), length=_DOUBLINGS)[0][1]
 
 
@@ -126,7 +123,7 @@ def _conclude(
     best: Solution,
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The index is that of the point which passes the check, with the optimum's derivative."""
-    (program, _, margin, _), x = jax.lax.stop_gradient((problem.posed, best.x))
+    (program, _, margin, *_), x = jax.lax.stop_gradient((problem.posed, best.x))
     passes = (best.error < ACCEPTABLE) & program.holds_strictly(margin.replace(x, 0.0))
     conditions = [(jnp.isfinite(jnp.array(family)).all(), Status.INVALID_DATA), *found.conditions]
     status = verdict(conditions, passes, margin.at(widest.x)[0, 0], widest.error)

@@ -32,6 +32,9 @@ def largest_noise(
 ) -> Limit:
     """The largest level of the noise bound that is certified. It says nothing of the true noise.
 
+    With `sensor_std`, `sensor_noise` or `noise_std`, all the noise rises together, and the result
+    is the level of the first of these that is given.
+
     Args:
         recording, solver: as in `design`.
         noise: gives the shape of the bound and a first guess. The limit may lie beneath it.
@@ -129,9 +132,11 @@ def design_at_limits(
     solver: str | SolverOptions = "auto",
     **options: Unpack[Options],
 ) -> Design:
-    """`design`, where `rate` may also be "fastest" and `max_gain` may be "gentlest".
+    """`design`, where a limit may also be given as the word for the best that is certified.
 
-    Several limits are sought in that order, and each but the last gives up 1 % to leave room.
+    The words are "fastest" for `rate` and `decay`, "lowest" for `disturbance_gain`, and "gentlest"
+    for `max_gain`. Several are sought in that order. Each gives up 1 % to leave room for those that
+    follow it, and for a cost.
 
     Args:
         recording, noise, solver: as in `design`.
@@ -162,7 +167,9 @@ def sought_limits(options: Mapping[str, Any]) -> tuple[tuple[str, ...], dict[str
     for name in sought:
         if options[name] != (word := SEARCHES[name][0]):
             raise InputError(f"{name} must be a number or {word!r}; got {options[name]!r}")
-    return sought, {name: value for name, value in options.items() if name not in sought}
+    # A decay of zero asks for nothing, and has the period taken from the log.
+    rest = {name: value for name, value in options.items() if name not in sought}
+    return sought, rest | ({"decay": 0.0} if "decay" in sought else {})
 
 
 @in_float64
@@ -179,6 +186,7 @@ def tighten(
     quantities = [quantity for name, quantity in PROMISED.items() if name in sought]
     for quantity in quantities:
         limit = Search(recording, stated, quantity, solver).limit().network
-        limit = limit if quantity is quantities[-1] else quantity.relaxed(limit)
+        if quantity is not quantities[-1] or stated.has_open_scale:
+            limit = quantity.relaxed(limit)
         stated = quantity.at(stated, for_all_units(jnp.nan_to_num(limit, nan=quantity.easiest)))
     return stated

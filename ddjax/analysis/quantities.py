@@ -10,8 +10,12 @@ from jaxtyping import Array, Float
 from ddjax.arrays import AnyArray
 from ddjax.errors import InputError, require_choice
 from ddjax.evidence.recording import Recording
+from ddjax.option import spelled
+from ddjax.synthesis.noise.statement import POWERS, SeveralSources
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.specify import with_line_time
+from ddjax.synthesis.variants import variants
 
 RAISED = ("both", "local", "coupling")
 
@@ -66,13 +70,42 @@ class GentlestGain(Promised):
         return ratio, 1e-6 * ratio, 1e12 * ratio
 
 
+class FastestDecay(Promised):
+    name, title, sign, easiest = "decay", "fastest certified decay", 1.0, 1e-12
+
+    def at(self, stated: Specification, value: Float[AnyArray, "..."]) -> Specification:
+        return with_line_time(stated.replace(decay=value))
+
+    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
+        """A continuous loop is no faster than its controller, nor than its lines."""
+        if stated.period is None:
+            raise InputError(f"a decay is per second, so give the {spelled('period')}")
+        age = stated.period * (1 + stated.delay)
+        if stated.line_time_constant is not None:
+            age = jnp.maximum(age, stated.line_time_constant)
+        return 1e-2 / age, 1e-9 / age, (0.99 if stated.continuous else 9.0) / age
+
+
+class LowestDisturbanceGain(Promised):
+    name, title = "disturbance_gain", "lowest certified disturbance gain"
+    sign, easiest = -1.0, 1e12
+
+    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
+        y, v = (s - jnp.nanmean(s, axis=-3, keepdims=True) for s in (recording.y, recording.v))
+        ratio = typical_ratio(y, v)
+        return ratio, 1e-8 * ratio, 1e8 * ratio
+
+
 def typical_ratio(top: AnyArray, bottom: AnyArray) -> Float[Array, "*batch units"]:
     ratio = jnp.divide(*(jnp.nanmax(jnp.abs(signal), axis=(-3, -1)) for signal in (top, bottom)))
     return jnp.where(jnp.isfinite(ratio) & (ratio > 0), ratio, 1.0)
 
 
 # In the order in which they are sought.
-PROMISED = {quantity.name: quantity for quantity in (FastestRate(), GentlestGain())}
+PROMISED = {
+    quantity.name: quantity
+    for quantity in (FastestRate(), FastestDecay(), LowestDisturbanceGain(), GentlestGain())
+}
 
 
 class Assumed(Quantity):
@@ -80,7 +113,9 @@ class Assumed(Quantity):
 
     sign = 1.0
     names: ClassVar[tuple[str, ...]]
-    """The options that rise with it."""
+    """The arrays of a specification that rise with it."""
+    drowns: ClassVar[bool] = False
+    """Whether too much of it looks like too little excitation."""
 
     @abc.abstractmethod
     def level(self, stated: Specification) -> Float[AnyArray, "..."]: ...
@@ -129,8 +164,49 @@ class NoiseBound(Assumed):
         return jnp.where(local > 0, coupling / jnp.where(local > 0, local, 1.0), coupling == 0)
 
 
+class AllNoise(Assumed):
+    """Every source of noise in its stated proportion, measured by the leading one."""
+
+    title, drowns = "largest certified noise", True
+    names = (*POWERS, "coupling_noise", *(f"sensor_std.{signal}" for signal in "xuvy"))
+
+    def level(self, stated: Specification) -> Float[AnyArray, "..."]:
+        return _sources(stated).level
+
+    def at(self, stated: Specification, value: Float[AnyArray, "..."]) -> Specification:
+        """A leading option that is zero becomes the value, and the rest stay as they are."""
+        level, leading = self.level(stated), _sources(stated).leading
+        ratio = jnp.where(level > 0, value / jnp.where(level > 0, level, 1.0), 1.0)
+
+        def scaled(name: str, axes: str, values: AnyArray) -> AnyArray:
+            if name not in self.names:
+                return values
+            option, own = name.partition(".")[0], (..., *[None] * len(axes))
+            values = values * ratio[own] ** (POWERS[leading] / POWERS.get(option, 1))
+            starts = option == leading and name != "sensor_std.u"
+            return values + (starts * (level == 0) * value)[own]
+
+        return stated.map(scaled)
+
+    def smallest(self, design: Design, stated: Specification) -> Float[Array, "*batch units"]:
+        """The fit only estimates it, so this is on the low side."""
+        return 0.8 * jnp.fmax(design.fit.smallest_noise, design.fit.smallest_coupling_noise)
+
+
+def _sources(stated: Specification) -> SeveralSources:
+    model = variants(stated).noise_model
+    assert isinstance(model, SeveralSources)
+    return model
+
+
 def noise_quantity(recording: Recording, stated: Specification, raised: str) -> Assumed:
     require_choice("raised", raised, RAISED)
+    if isinstance(variants(stated).noise_model, SeveralSources):
+        if raised != "both":
+            raise InputError(
+                f"with these options all noise is raised together, and not {raised} alone"
+            )
+        return AllNoise()
     if raised == "coupling" and recording.weights is not None:
         raise InputError("the coupling is known, so its noise bound limits nothing")
     return NoiseBound(raised)

@@ -56,8 +56,8 @@ class Search(eqx.Module):
         def for_each_unit(name: str, axes: str, values: Any) -> Any:
             if name not in names:
                 return values
-            each = spread(name, values, recording, Group.of_all(recording))
-            return each.reshape(*recording.batch_shape, -1)
+            each = spread(name, values, recording, Group.of_all(recording), axes)
+            return each.reshape(*recording.batch_shape, -1, *each.shape[1:])
 
         return Search(recording, self.specification.map(for_each_unit), self.quantity, self.solver)
 
@@ -65,9 +65,11 @@ class Search(eqx.Module):
         return jnp.exp(self.quantity.sign * difficulty)
 
     def design(self, difficulty: Float[Array, "*batch units"]) -> Design:
-        return synthesize(
-            self.recording, self.at(self.value(difficulty)), self.solver, smooth=False
-        )
+        """A cost whose scale is still open limits nothing, so it is left out."""
+        stated = self.at(self.value(difficulty))
+        if stated.has_open_scale:
+            stated = stated.replace(state_weight=None, input_weight=None, integral_weight=None)
+        return synthesize(self.recording, stated, self.solver, smooth=False)
 
     def run(self, start: Float[Array, "*batch units"] | None = None, **options: Any) -> Boundary:
         """Each unit's highest certified difficulty, without a derivative."""
@@ -101,7 +103,9 @@ class Search(eqx.Module):
         design, smallest = self.design(difficulty), None
         if isinstance(self.quantity, Assumed):
             smallest = self.quantity.smallest(design, self.specification)
-        return _as_probe(design.status, design.margin, smallest)
+        return _as_probe(
+            design.status, design.margin, smallest, getattr(self.quantity, "drowns", False)
+        )
 
 
 def noise_search(
@@ -116,10 +120,11 @@ def for_all_units(values: Float[AnyArray, "*batch"]) -> Float[AnyArray, "..."]:
 
 
 @jax.jit
-def _as_probe(status: Array, margin: Array, smallest: Array | None) -> Probe:
+def _as_probe(status: Array, margin: Array, smallest: Array | None, drowns: Array) -> Probe:
     """Only a higher noise bound, whose `smallest` level is then given, can lift a refusal."""
     too_low = is_among(status, Status.NOISE_BOUND_CONTRADICTED, Status.COUPLING_NOT_OF_ASSUMED_FORM)
-    hopeless = is_among(status, Status.TOO_LITTLE_EXCITATION, Status.INVALID_DATA)
+    hopeless = is_among(status, Status.TOO_LITTLE_EXCITATION) & jnp.logical_not(drowns)
+    hopeless |= is_among(status, Status.INVALID_DATA)
     floor = jnp.full(margin.shape, -jnp.inf, float)
     if smallest is None:
         hopeless |= too_low

@@ -130,7 +130,7 @@ def tune(
     first = synthesize(recording, stated, solver)
     alpha = stated.alpha.reshape(recording.batch_shape)
     posed = is_among(first.status, *POSED).all(axis=-1)
-    movable = posed & variants(stated).method.has_alpha
+    movable = posed & (variants(stated).has_alpha and not stated.has_open_scale)
 
     path: list[tuple[Array, Array]] = []
 
@@ -207,6 +207,8 @@ def _objective(
         return OfDesign(objective, recording, stated, solver)
     if objective == "noise":
         return OfLimit(noise_quantity(recording, stated, raised), recording, stated, solver)
+    if objective == "rate" and stated.continuous:
+        return OfLimit(PROMISED["decay"], recording, stated, solver)
     return OfLimit(PROMISED[_LIMITS[objective]], recording, stated, solver)
 
 

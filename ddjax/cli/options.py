@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ddjax.cli.terminal import report
 from ddjax.errors import InputError
 from ddjax.option import flag
-from ddjax.options import BOUNDS, GOALS, MODEL, NOISE, OPTIONS, SOLVERS
+from ddjax.options import BOUNDS, GROUPS, MODEL, OPTIONS, SOLVERS
 
 if TYPE_CHECKING:
     from ddjax.io.experiment import Experiment
@@ -38,7 +38,7 @@ def add_design_arguments(
     parser: argparse.ArgumentParser, *groups: str, solver: str = "auto"
 ) -> None:
     """A flag for each option of these groups, by default all. What is not typed is None."""
-    for title in groups or (NOISE, MODEL, GOALS):
+    for title in groups or GROUPS:
         add = parser.add_argument_group(title).add_argument
         for name, option in OPTIONS.items():
             if option.group == title:
@@ -51,11 +51,14 @@ def add_design_arguments(
 def _parsing(name: str) -> dict[str, Any]:
     option = OPTIONS[name]
     text = option.help + (f", or `{option.search[0]}`" if option.search else "")
+    if option.default is False:
+        return {"action": "store_const", "const": True, "help": text}
     if option.default is not None:
         text += f" (default: {option.default})"
     if option.choices:
         return {"choices": option.choices, "help": text}
-    parse = _number_or(option.search[0]) if option.search else float
+    parse: Callable[[str], Any] = _number_or(option.search[0]) if option.search else float
+    parse = int if option.axes is None else pair if option.axes == "2" else parse
     return {"type": parse, "metavar": option.metavar, "help": text}
 
 
@@ -80,9 +83,17 @@ def model_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[s
 
 def design_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[str, Any]:
     """Everything but the recording in `design(experiment.recording, **keywords)`."""
+    otherwise = any(
+        getattr(args, name) is not None for name in ("sensor_std", "sensor_noise", "noise_std")
+    )
     if args.noise is None and not experiment.states_noise:
+        if otherwise:
+            return model_keywords(args, experiment) | {
+                "noise": None,
+                "coupling_noise": args.coupling_noise,
+            }
         raise InputError(
-            "give --noise E, a bound on the squared norm of one noise sample; "
+            "give --noise E, a bound on the squared norm of one noise sample, or --sensor-std S; "
             "`ddjax inspect` shows which bounds the log allows"
         )
     if args.noise is not None and experiment.states_noise:
@@ -108,6 +119,12 @@ def check_outputs(
         if os.path.realpath(path) in taken:
             raise InputError(f"cannot write {path}: this command already reads or writes that file")
         taken.add(os.path.realpath(path))
+
+
+def pair(text: str) -> tuple[float, float]:
+    """LOW:HIGH, or one number for both."""
+    low, colon, high = text.partition(":")
+    return float(low), float(high if colon else low)
 
 
 def _number_or(word: str) -> Callable[[str], float | str]:

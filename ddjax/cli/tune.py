@@ -48,8 +48,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "cost, the fastest rate or the gentlest gain; --alpha is the start",
     )
     add("--raise", dest="raised", choices=RAISED, default="both", help="the noise bounds to raise")
-    add("--state-weight", type=float, metavar="Q", help="of |x|^2 in the cost (default: 1)")
-    add("--input-weight", type=float, metavar="R", help="of |u|^2 in the cost (default: 1)")
     add(
         "--steps", type=int, default=STEPS, metavar="N", help="alphas to try (default: %(default)s)"
     )
@@ -137,13 +135,12 @@ def _tune_batch(args: argparse.Namespace, simulated: dict[str, Any]) -> int:
 def _tuning_keywords(args: argparse.Namespace) -> dict[str, Any]:
     from ddjax.analysis.cost import QuadraticCost
 
-    names = ("state_weight", "input_weight")
+    # With this objective the weights are those of the simulated cost, and no cost is certified.
+    names = ("state_weight", "input_weight") if args.objective == "cost" else ()
     weights = {name: v for name in names if (v := vars(args)[name]) is not None}
-    if weights and args.objective != "cost":
-        raise InputError("--state-weight and --input-weight go with --objective cost")
     objective = QuadraticCost(**weights) if args.objective == "cost" else args.objective
     progress = _progress(args.objective)
-    return {
+    return dict.fromkeys(weights) | {
         "objective": objective,
         "raised": args.raised,
         "steps": args.steps,

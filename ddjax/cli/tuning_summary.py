@@ -28,7 +28,7 @@ def print_outcome(tuning: Tuning) -> None:
             )
         return
     value = rounded(float(tuning.value), up=not is_noise)
-    if variants(tuning.design.specification).method.has_alpha:
+    if variants(tuning.design.specification).has_alpha:
         before = "which was not certified"
         if np.isfinite(values[0]):
             before = f"with {rounded(values[0], up=not is_noise)}"

@@ -6,6 +6,8 @@ An array's axes behind (*batch, units) are declared where the array is, with one
     q, r, R   the rows (x⁺, y), the columns (x, u, v), and those with one for an offset
     s, S      the neighbour slots, and those with one for an offset
     e, P      the unit itself and then its slots, and the port channels of any of these
+    D, N      the pending commands, oldest first, and the loop's state: x, any integrator, and those
+    2, 4      that many entries
     t         anything that a unit has more or fewer of, such as samples. It is padded at its end.
 """
 
@@ -46,6 +48,13 @@ def map_arrays(function: Callable[..., Any], *modules: Tree) -> Tree:
     return dataclasses.replace(first, **mapped)
 
 
+class Memory(NamedTuple):
+    """What a controller keeps: whether an integrator, and how many commands that are pending."""
+
+    integral: bool = False
+    pending: int = 0
+
+
 class Placement(NamedTuple):
     """One unit in the arrays of a network.
 
@@ -57,6 +66,7 @@ class Placement(NamedTuple):
 
     sizes: Sizes
     padded: Sizes
+    memory: Memory
     slots: int = 0
     order: tuple[int, ...] | None = None
     widest: int | None = None
@@ -68,6 +78,14 @@ class Placement(NamedTuple):
         match axis:
             case "t":
                 return np.arange(free_length), free_length
+            case "2" | "4":
+                return np.arange(int(axis)), int(axis)
+            case "D" | "N":
+                parts = "n" + "p" * self.memory.integral if axis == "N" else ""
+                index, length = np.zeros(0, int), 0
+                for part, width in map(self.positions, parts + "m" * self.memory.pending):
+                    index, length = np.append(index, length + part), length + width
+                return index, length
             case "q":
                 return own.rows(padded), padded.n + padded.p
             case "r":

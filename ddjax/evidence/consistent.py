@@ -51,6 +51,7 @@ class ConsistentSet(NamedTuple):
         share, sample_error: the relative error allowed for, and what one whitened sample can be
             off by.
         smallest: the lowest level of the bound that the data allow.
+        shares, window: for several sources of errors, their shares, and the span of any windows.
     """
 
     ellipsoid: Ellipsoid
@@ -67,6 +68,8 @@ class ConsistentSet(NamedTuple):
     in_range: Bool[Array, ""]
     excited: Bool[Array, ""]
     nonempty: Bool[Array, ""]
+    shares: Float[Array, " 4"] | None = None
+    window: Int[Array, ""] | None = None
 
     @property
     def usable(self) -> Bool[AnyArray, ""]:
@@ -87,7 +90,7 @@ def consistent_set(
     shape = jnp.eye(q) if noise.shape is None else noise.shape
     bound = noise.level * shape
 
-    excitation, share, sample_error, floor = _rounding(
+    excitation, share, sample_error, floor = rounding(
         jax.lax.stop_gradient(fit), length, per_sample
     )
     excited = jnp.where(needed | (fit.energy[:r] > 0), excitation > 0, True).all()
@@ -130,7 +133,7 @@ def _unit_weighted(data: Samples, noise: Noise) -> Samples:
     return Samples(jnp.where(data.complete.all(), rows, jnp.nan), data.regressors)
 
 
-def _rounding(fit: Regression, length: int, per_sample: bool) -> tuple[Array, Array, Array, Array]:
+def rounding(fit: Regression, length: int, per_sample: bool) -> tuple[Array, Array, Array, Array]:
     """Each regressor's excitation, and the relative and absolute widening that covers rounding.
 
     Each row of the data is off by at most γ times its norm. For any share η > 0, a perturbation δ

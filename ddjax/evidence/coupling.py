@@ -21,6 +21,22 @@ class Intervals(NamedTuple):
     radius: Float[Array, "*units p outputs"]
 
 
+def diffusive_rows(
+    weights: Float[Array, " slots"], p: int, outputs: int
+) -> Float[Array, "p outputs"]:
+    """The unit's rows of M for v = Σ weight·(y_j − y_i)."""
+    neighbours = jnp.kron(weights, jnp.eye(p, (outputs - p) // len(weights)))
+    return jnp.concatenate([-weights.sum() * jnp.eye(p), neighbours], axis=1)
+
+
+def admits(learnt: ConsistentSet, M: Float[Array, "p outputs"], as_bounds: bool) -> Bool[Array, ""]:
+    """Whether each entry of a learnt coupling can be that of M, or else between it and zero."""
+    centre, radius = any_form(learnt.ellipsoid, M.shape[1])
+    low, high = (jnp.minimum(M, 0.0), jnp.maximum(M, 0.0)) if as_bounds else (M, M)
+    within = (centre + radius >= low) & (centre - radius <= high)
+    return learnt.nonempty & (within.all() | ~learnt.excited)
+
+
 def known_coupling(
     weights: Float[Array, " slots"], data: Samples, noise: Noise, outputs: int
 ) -> tuple[ConsistentSet, Bool[Array, ""]]:
@@ -31,8 +47,7 @@ def known_coupling(
     p, r = len(data.Z), len(data.R)
     finite = jnp.isfinite(weights).all()
     weights = jnp.where(finite, weights, 0.0)
-    neighbours = jnp.kron(weights, jnp.eye(p, (outputs - p) // len(weights)))
-    M = jnp.concatenate([-weights.sum() * jnp.eye(p), neighbours, jnp.zeros((p, r - outputs))], 1)
+    M = jnp.pad(diffusive_rows(weights, p, outputs), ((0, 0), (0, r - outputs)))
     samples = data.complete.sum(dtype=jnp.int32)
     residual = data.Z - M @ data.R
     if r > outputs:

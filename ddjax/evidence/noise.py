@@ -38,7 +38,7 @@ class Noise(eqx.Module):
         if (self.centre is None) != (self.weighting is None):
             raise InputError("a noise bound has a centre and a weighting together, or neither")
         if self.shape is not None and not is_traced(self.shape):
-            _require_semidefinite("the shape of a noise bound", np.asarray(self.shape))
+            require_semidefinite("the shape of a noise bound", np.asarray(self.shape))
 
     @staticmethod
     @in_float64
@@ -60,7 +60,7 @@ class Noise(eqx.Module):
         """w w' ≤ matrix. For an invertible matrix that is w' matrix⁻¹ w ≤ 1."""
         matrix = jnp.asarray(as_floats(matrix))
         if not is_traced(matrix):
-            _require_semidefinite("a noise ellipsoid", np.asarray(matrix))
+            require_semidefinite("a noise ellipsoid", np.asarray(matrix))
         level = jnp.diagonal(matrix, axis1=-2, axis2=-1).max(axis=-1)
         scale = level[..., None, None]
         shape = matrix / jnp.where(scale > 0, scale, 1.0)
@@ -100,7 +100,7 @@ def as_noise(bound: Any) -> Noise:
         raise InputError(f"a noise bound must be a number, array or Noise; got {bound!r}") from None
 
 
-def _require_semidefinite(what: str, matrix: Float[np.ndarray, "..."]) -> None:
+def require_semidefinite(what: str, matrix: Float[np.ndarray, "..."]) -> None:
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not np.isfinite(matrix).all():
         raise InputError(f"{what} must be a finite square matrix; got shape {matrix.shape}")
     size = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))

@@ -17,7 +17,7 @@ from ddjax.evidence.topology import Topology
 from ddjax.precision import is_traced
 
 # These fields are indexed (unit, slot), and a batch may hold them once for all its networks.
-SHARED_BY_BATCH = ("topology", "weights")
+SHARED_BY_BATCH = ("topology", "weights", "weight_bounds")
 
 
 class Recording(eqx.Module):
@@ -37,7 +37,9 @@ class Recording(eqx.Module):
         names: a name for each unit.
         dt: the seconds between rows. With the shape of the batch, or as one number, it holds for
             all rows. With one axis more it has an entry for each transition, NaN across a gap.
-        d: measured disturbances, with rows like those of `u`.
+        d: measured disturbances, with rows like those of `u`. The fit uses them, and no law does.
+        weight_bounds: upper bounds on the weights of a coupling whose v is measured, laid out like
+            `weights`. Only a design with `known_weights` uses them.
     """
 
     x: Float[AnyArray, "*batch samples+1 units n"]
@@ -50,6 +52,7 @@ class Recording(eqx.Module):
     coupling_y: Float[AnyArray, "*batch coupling_samples units p"] | None
     dt: Float[AnyArray, "*batch"] | Float[AnyArray, "*batch samples"] | None
     d: Float[AnyArray, "*batch samples units disturbances"] | None
+    weight_bounds: Float[AnyArray, "*batch units slots"] | None
     sizes: tuple[Sizes, ...] | None = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -68,6 +71,7 @@ class Recording(eqx.Module):
         names: Sequence[str] | None = None,
         dt: Any = None,
         d: Any = None,
+        weight_bounds: Any = None,
     ) -> None:
         self.x = _signal("x", x)
         self.u, self.v, self.y = (
@@ -76,6 +80,7 @@ class Recording(eqx.Module):
         )
         self.topology = topology
         self.weights = None if weights is None else as_floats(weights)
+        self.weight_bounds = None if weight_bounds is None else as_floats(weight_bounds)
         self.coupling_v = None if coupling_v is None else _signal("coupling_v", coupling_v)
         self.coupling_y = None if coupling_y is None else _signal("coupling_y", coupling_y)
         self.sizes = None if sizes is None else tuple(Sizes(*map(int, size)) for size in sizes)
@@ -96,8 +101,12 @@ class Recording(eqx.Module):
                 f"the topology has shape {lists}, but x has {self.units} units in a batch of shape "
                 f"{self.batch_shape}; signals are indexed (time, unit, channel)"
             )
-        if self.weights is not None and self.weights.shape not in (lists, lists[-2:]):
-            raise InputError(f"weights has shape {self.weights.shape}, the neighbour lists {lists}")
+        for name in ("weights", "weight_bounds"):
+            if (given := getattr(self, name)) is not None and given.shape not in (
+                lists,
+                lists[-2:],
+            ):
+                raise InputError(f"{name} has shape {given.shape}, the neighbour lists {lists}")
         if self.names is not None and not len(self.names) == len(set(self.names)) == self.units:
             raise InputError(f"names must hold {self.units} different names, one for each unit")
         if self.sizes is not None and len(self.sizes) != self.units:
@@ -135,6 +144,10 @@ class Recording(eqx.Module):
     @property
     def samples(self) -> int:
         return self.u.shape[-3]
+
+    def known(self, as_bounds: bool) -> Float[AnyArray, "*batch units slots"] | None:
+        """The weights that a design takes as known, with or without `known_weights`."""
+        return self.weight_bounds if as_bounds and self.weight_bounds is not None else self.weights
 
     @property
     def steps(self) -> Float[AnyArray, "*batch samples"] | None:

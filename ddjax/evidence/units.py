@@ -17,10 +17,13 @@ class UnitData(eqx.Module):
     """One unit's view.
 
     Attributes:
-        local: (x⁺, y) against (x, u, v).
+        local: (x⁺, y) against (x, u, v) and any measured disturbances.
         coupling: v against the unit's own y and then the y of each neighbour slot.
         present: which of those coupling regressors exist. The others are zero.
         weights: the known coupling, if there is one.
+        steps, coupling_steps: the seconds of each transition, for a plant in continuous time.
+        states: the C of each output that is a state, for a noise model that asks.
+        neighbour_errors: the variance of each neighbour's outputs, and the bound on their errors.
     """
 
     local: Samples
@@ -28,7 +31,13 @@ class UnitData(eqx.Module):
     present: Bool[Array, " outputs"]
     degree: Int[Array, ""]
     weights: Float[Array, " slots"] | None
+    steps: Float[Array, " samples"] | None
+    coupling_steps: Float[Array, " coupling_samples"] | None
+    sizes: Sizes = eqx.field(static=True)
     slots: int = eqx.field(static=True)
+    disturbances: int = eqx.field(static=True)
+    states: Float[Array, "p n"] | None = None
+    neighbour_errors: Float[Array, "2 neighbours"] | None = None
 
 
 class Group(NamedTuple):
@@ -57,7 +66,7 @@ def groups(recording: Recording) -> list[Group]:
     ]
 
 
-def unit_data(recording: Recording, group: Group) -> UnitData:
+def unit_data(recording: Recording, group: Group, *, continuous: bool, as_bounds: bool) -> UnitData:
     """The views of a group's units in all networks, along one leading axis."""
     batch, (n, m, p) = recording.batch_shape, group.sizes
     lists = (*batch, *recording.topology.neighbours.shape[-2:])
@@ -85,14 +94,26 @@ def unit_data(recording: Recording, group: Group) -> UnitData:
     x = own(recording.x, n)
     local = [x[..., :-1], own(recording.u, m), own(recording.v, p), x[..., 1:], own(recording.y, p)]
     coupling = [own(port_y, p), jnp.where(present[..., None], outputs, 0.0), own(port_v, p)]
-    weights = recording.weights
+    k = 0 if recording.d is None else recording.d.shape[-1]
+    if recording.d is not None:
+        local.insert(3, own(recording.d, k))
+    weights, steps, coupling_steps = recording.known(as_bounds), None, None
+    if continuous:
+        seconds = jnp.nan_to_num(jnp.asarray(recording.steps)).reshape(-1, recording.samples)
+        steps = coupling_steps = jnp.repeat(seconds, len(x) // len(seconds), axis=0)
+        if recording.coupling_v is not None:
+            coupling_steps = jnp.ones((len(x), port_v.shape[-3]))
     return UnitData(
-        local=Samples(jnp.concatenate(local, axis=1), n + m + p),
+        local=Samples(jnp.concatenate(local, axis=1), n + m + p + k),
         coupling=Samples(jnp.concatenate(coupling, axis=1), p + present.shape[1]),
         present=jnp.concatenate([jnp.ones((len(present), p), bool), present], axis=1),
         degree=flat((mine >= 0).sum(axis=-1)),
         weights=None
         if weights is None
         else flat(jnp.where(mine >= 0, group.take(jnp.broadcast_to(weights, lists), -2), 0.0)),
+        steps=steps,
+        coupling_steps=coupling_steps,
+        sizes=group.sizes,
         slots=lists[-1],
+        disturbances=k,
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.evidence.axes import declared
+from ddjax.evidence.axes import Memory, declared
 from ddjax.evidence.recording import default_names
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
@@ -17,11 +17,12 @@ from ddjax.io.json_file import as_strict_json, entry, read_json, to_json, write_
 from ddjax.io.stored_options import options_from, options_of
 from ddjax.io.tables.table import quoted
 from ddjax.io.unit_arrays import Shapes, from_units, to_units
-from ddjax.synthesis.law import control_law, operating_points, require_single
+from ddjax.synthesis.law import GAIN_KEYS, control_law, operating_points, require_single
 from ddjax.synthesis.result import Certificate, Design, Fit, Outcome, SampleCertificate
 from ddjax.synthesis.status import Status
 
-FORMAT = 1
+# A file has the lowest format that holds it, so that an older reader opens what it can.
+FORMAT = 2
 
 # The modules that hold a design's arrays, and the table of a unit's entry in which each has them.
 _TABLES: dict[type, str] = {
@@ -30,10 +31,10 @@ _TABLES: dict[type, str] = {
     SampleCertificate: "per_sample",
     Fit: "fit",
 }
-_KEYS = {"gain": "K"}
-_COUNTS = ("index", "samples", "coupling_samples")
+_COUNTS = ("index", "samples", "coupling_samples", "window", "coupling_window")
 # The entry of `layout` that gives the length of an array's axis t.
 _LENGTHS = {"index": "kept", "multipliers": "kept", "degree_dual": "coupling_samples"}
+_DISTURBANCES = dict.fromkeys(("disturbance", "disturbance_witness"), "disturbances")
 _STATUSES = {status.label: status.value for status in Status}
 
 
@@ -107,13 +108,24 @@ def _header(design: Design) -> dict[str, Any]:
         layout[length] = 0 if array is None else array.shape[-1]
     layout |= {"padded": list(design.padded), "sized": design.sizes is not None}
     layout["named"] = design.names is not None
-    entries = {"format": FORMAT} | _summary(design) | {"solver": design.solver}
-    return entries | options_of(design.specification) | {"layout": layout}
+    options, version = options_of(design.specification)
+    if design.fit.disturbance is not None:
+        layout["disturbances"], version = design.fit.disturbance.shape[-1], 2
+    return (
+        {"format": version}
+        | _summary(design)
+        | {"solver": design.solver}
+        | options
+        | {"layout": layout}
+    )
 
 
 def _summary(design: Design) -> dict[str, Any]:
     """Entries for the reader, which follow from the rest."""
-    return {"certified": bool(design.certified), "control_law": control_law(design)}
+    entries = {"certified": bool(design.certified), "control_law": control_law(design)}
+    return entries | (
+        {} if design.cost_bound is None else {"cost_bound": to_json(design.cost_bound)}
+    )
 
 
 def _operating_points(design: Design) -> Iterator[dict[str, Any]]:
@@ -127,13 +139,20 @@ def _edits(design: Design, entries: dict[str, Any]) -> Iterator[tuple[str, str]]
     for name, point in zip(design.unit_names, _operating_points(design), strict=True):
         stated = entries | entries["units"][name]
         for key, value in (summary | point).items():
-            if stated.get(key) != value:
+            # A mean may be rounded in another way where the file is read.
+            if stated.get(key) != value and not (
+                key == "cost_bound" and _is_near(stated.get(key), value)
+            ):
                 yield name, f"`{key}` in the file is not what the certificate was made for"
+
+
+def _is_near(stated: Any, value: Any) -> bool:
+    return isinstance(stated, float) and value is not None and abs(stated - value) <= 1e-12 * value
 
 
 def _units(design: Design) -> dict[str, dict[str, Any]]:
     names, lists = design.unit_names, design.topology.neighbours.tolist()
-    shapes = Shapes(design.padded, design.unit_sizes, len(lists[0]))
+    shapes = Shapes(design.padded, design.unit_sizes, len(lists[0]), design.specification.memory)
     units: list[dict[str, Any]] = [{"status": Status(s).label} for s in design.status.tolist()]
     _store(units, design.outcome, shapes)
     for i, (unit, point) in enumerate(zip(units, _operating_points(design), strict=True)):
@@ -150,7 +169,7 @@ def _store(units: list[dict[str, Any]], owner: Any, shapes: Shapes) -> None:
     for name, axes in declared(owner).items():
         if name == "status" or (array := getattr(owner, name)) is None:
             continue
-        array, key, count = np.asarray(array), _KEYS.get(name, name), len(units)
+        array, key, count = np.asarray(array), GAIN_KEYS.get(name, name), len(units)
         values = to_units(array, axes, shapes)
         rebuilt = from_units(values, axes, shapes, array.shape[-1], [key] * count, [None] * count)
         same = (rebuilt == array) | (np.isnan(rebuilt) & np.isnan(array))
@@ -167,7 +186,8 @@ def _design(entries: dict[str, Any]) -> Design:
     if not names or [listed[name]["index"] for name in names] != list(range(len(names))):
         raise InputError("`index` must number the units from 0 on, with none left out")
     units, layout = {name: listed[name] for name in names}, entry(entries, "layout", dict)
-    shapes, specification = _shapes(layout, units), options_from(entries, len(names))
+    specification = options_from(entries, len(names))
+    shapes = _shapes(layout, units, specification.memory)
 
     def load(owner: type) -> dict[str, Any]:
         return _load(units, owner, shapes, layout)
@@ -175,6 +195,11 @@ def _design(entries: dict[str, Any]) -> Design:
     status, arrays = np.array(list(map(_status, names, units.values())), np.int32), load(Outcome)
     for i in np.flatnonzero((status == 0) & ~np.isfinite(arrays["gain"]).all(axis=(1, 2)))[:1]:
         raise InputError(f"{names[i]} is marked certified, but its K is not a matrix of numbers")
+    for name, has in zip(("integral_gain", "pending_gain"), specification.memory, strict=True):
+        if bool(has) != (name in arrays):
+            raise InputError(
+                f"`{GAIN_KEYS[name]}` does not go with `integral` and `delay` as stated"
+            )
     per_sample = SampleCertificate(**load(SampleCertificate)) if layout["kept"] else None
     return Design(
         status=status,
@@ -197,7 +222,7 @@ def _status(name: str, unit: dict[str, Any]) -> int:
     return _STATUSES[label]
 
 
-def _shapes(layout: dict[str, Any], units: dict[str, Any]) -> Shapes:
+def _shapes(layout: dict[str, Any], units: dict[str, Any], memory: Memory) -> Shapes:
     def sizes(table: Any, name: str, owner: str, most: Sizes) -> Sizes:
         found = entry(table, name, list, owner)
         whole = len(found) == 3 and all(type(size) is int for size in found)
@@ -208,12 +233,13 @@ def _shapes(layout: dict[str, Any], units: dict[str, Any]) -> Shapes:
     padded = sizes(layout, "padded", "the layout", Sizes(*[limits.CHANNELS.most] * 3))
     own = [sizes(unit, "sizes", name, padded) for name, unit in units.items()]
     slots, *lengths = (entry(layout, n, int, "the layout") for n in ("slots", *_LENGTHS.values()))
+    lengths.append(entry({"disturbances": 0} | layout, "disturbances", int, "the layout"))
     alike = all(size == padded for size in own)
     if not (alike or layout.get("sized")) or min(slots - 1, *lengths) < 0:
         raise InputError("`layout` does not fit the units")
-    largest = max(sum(padded) ** 2, slots * padded.p**2, *lengths)
+    largest = max((sum(padded) + memory.pending * padded.m) ** 2, slots * padded.p**2, *lengths)
     limits.require("its largest array", len(units) * largest, limits.VALUES)
-    return Shapes(padded, own, slots)
+    return Shapes(padded, own, slots, memory)
 
 
 def _load(units: dict[str, Any], owner: type, shapes: Shapes, layout: Any) -> dict[str, Any]:
@@ -224,11 +250,14 @@ def _load(units: dict[str, Any], owner: type, shapes: Shapes, layout: Any) -> di
     optional = {field.name for field in dataclasses.fields(owner) if field.default is None}
     arrays: dict[str, Any] = {}
     for name, axes in declared(owner).items():
-        key = _KEYS.get(name, name)
+        key = GAIN_KEYS.get(name, name)
         if name == "status" or (name in optional and not any(key in t for t in tables.values())):
             continue
         values = [entry(own, key, owner=unit) for unit, own in tables.items()]
-        places, length = [f"`{key}` of {unit}" for unit in units], layout.get(_LENGTHS.get(name), 0)
+        places, length = (
+            [f"`{key}` of {unit}" for unit in units],
+            layout.get((_LENGTHS | _DISTURBANCES).get(name), 0),
+        )
         array = from_units(values, axes, shapes, length, places, [own.get(key) for own in padding])
         if name in _COUNTS:
             if not ((np.abs(array) < 2**31) & (array == np.round(array))).all():

@@ -15,11 +15,20 @@ from ddjax.synthesis.specification import Specification
 _ALWAYS = ("method", "noise_model", "operating_point", "alpha", "rate", "max_gain", *BOUNDS)
 
 
-def options_of(stated: Specification) -> dict[str, Any]:
+def options_of(stated: Specification) -> tuple[dict[str, Any], int]:
+    """The entries, and the first format that has them all."""
     for requirement in stated.extra:
         raise InputError(f"a design file has no entry for the requirement {requirement.name!r}")
+    used = [
+        name
+        for name, option in OPTIONS.items()
+        if (value := getattr(stated, name)) is not None
+        and (option.axes is not None or value != option.default)
+    ]
     entries = {name: getattr(stated, name) for name in _ALWAYS}
-    return entries | {_key(name): to_json(values) for name, _, values in stated.arrays()}
+    entries |= {name: getattr(stated, name) for name in used if OPTIONS[name].axes is None}
+    entries |= {_key(name): to_json(values) for name, _, values in stated.arrays()}
+    return entries, max(OPTIONS[name].since for name in used)
 
 
 def options_from(entries: dict[str, Any], units: int) -> Specification:
@@ -36,15 +45,18 @@ def options_from(entries: dict[str, Any], units: int) -> Specification:
 
     options: dict[str, Any] = {}
     for name, option in OPTIONS.items():
+        if option.since > entries["format"]:
+            continue  # in an older file, that name is one of the user's own extra entries
         if option.axes is None:
-            options[name] = entry(entries, name, str)
+            options[name] = entry(entries, name, str) if option.choices else entries.get(name)
         elif isinstance(option.axes, str):
             options[name] = numbers(name, option.axes)
         else:
             parts = option.axes.items()
             names = {part: name if part == "level" else f"{name}.{part}" for part, _ in parts}
             found: Any = {part: numbers(names[part], axes) for part, axes in parts}
-            options[name] = Noise(**found)
+            is_stated = any(values is not None for values in found.values())
+            options[name] = Noise(**found) if name in BOUNDS else found if is_stated else None
     return Specification(**options)
 
 

@@ -5,24 +5,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddjax.evidence.axes import Placement
+from ddjax.evidence.axes import Memory, Placement
 from ddjax.evidence.sizes import Sizes
 from ddjax.io.json_file import from_json, to_json
 
 
 class Shapes(NamedTuple):
-    """The padded sizes, each unit's own, and the number of neighbour slots."""
+    """The padded sizes, each unit's own, the number of neighbour slots, and the law's memory."""
 
     padded: Sizes
     sizes: Sequence[Sizes]
     slots: int
+    memory: Memory
 
     def groups(self) -> dict[Placement, list[int]]:
         members: dict[Placement, list[int]] = {}
         for i, size in enumerate(self.sizes):
-            members.setdefault(Placement(size, self.padded, self.slots, widest=size.p), []).append(
-                i
-            )
+            members.setdefault(
+                Placement(size, self.padded, self.memory, self.slots, widest=size.p), []
+            ).append(i)
         return members
 
 

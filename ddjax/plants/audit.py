@@ -77,9 +77,9 @@ class Promise(eqx.Module):
         asked = {
             name: as_floats(value) + np.zeros(design.status.shape + shape)
             for name, shape in shapes.items()
-            if (value := getattr(design.specification, name, None)) is not None
+            if (value := getattr(design.specification, name)) is not None
         }
-        bound = getattr(design, "cost_bound", None)
+        bound = design.cost_bound
         supply = (proof.F, proof.G, proof.H)
         return Promise(Law.of(design), proof.P, supply, cost_bound=bound, **asked)
 

@@ -122,6 +122,6 @@ def _record(
         v[..., None],
         x[..., :1],
         circuit.topology,
-        weights=circuit.weights(),
+        weight_bounds=circuit.weights(),
         dt=law.period,
     )

@@ -40,13 +40,13 @@ class Law(eqx.Module):
     def of(design: Any) -> "Law":
         """The law of a `Design`, with its batch axes."""
         asked = design.specification
-        period = getattr(asked, "period", None)
+        period = asked.period
         return Law(
             design.gain,
-            getattr(design, "integral_gain", None),
-            getattr(design, "pending_gain", None),
+            design.integral_gain,
+            design.pending_gain,
             None if period is None else (period + np.zeros(design.status.shape))[..., 0],
-            getattr(asked, "delay", None) or 0,
+            asked.delay,
         )
 
     @property

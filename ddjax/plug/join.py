@@ -54,7 +54,8 @@ def join(designs: Iterable[Design]) -> Design:
         raise InputError("there is no unit to join")
     old = [unit.node for unit in found.values()]
     lists, sizes = _neighbour_lists(old), [node.placement.sizes for node in old]
-    network = units.nodes_of(list(found), sizes, Sizes(*np.max(sizes, axis=0).tolist()), lists)
+    padded, memory = Sizes(*np.max(sizes, axis=0).tolist()), old[0].placement.memory
+    network = units.nodes_of(list(found), sizes, padded, lists, memory)
     return units.put_together(list(found.values()), network, Topology(lists))
 
 

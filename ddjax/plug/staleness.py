@@ -32,13 +32,13 @@ def can_keep(
         and _meets(unit.specification, wanted)
         and not _refutes_assumptions(found)
         and not _refutes_coupling(unit, node, fit)
-        and not (_is_larger(unit, found) and _is_same_experiment(unit, found))
+        and not (_is_plain(wanted) and _is_larger(unit, found) and _is_same_experiment(unit, found))
     )
 
 
 def with_later_bounds(unit: UnitDesign, found: Assessment, wanted: Specification) -> UnitDesign:
     """`verify` judges the new log by the bounds that were stated for it, so they are stored."""
-    if found.local.samples == 0:
+    if found.local.samples == 0 or not _is_plain(wanted):
         return unit
     later: dict[str, Any] = {"later_bound": None, "later_coupling_bound": None}
     parts = zip(later, _own_bounds(unit), (found.local, found.coupling), "qp", strict=True)
@@ -52,11 +52,18 @@ def with_later_bounds(unit: UnitDesign, found: Assessment, wanted: Specification
 
 
 def _meets(certified: Specification, wanted: Specification) -> bool:
-    proved = {one.name: one for one in variants(certified).requirements}
-    return all(
+    old, new = variants(certified), variants(wanted)
+    proved = {one.name: one for one in old.requirements}
+    same_noise = old.noise_model.name == new.noise_model.name and old.noise_model.covers(wanted)
+    return same_noise and all(
         one.is_void() or (one.name in proved and proved[one.name].implies(one))
-        for one in variants(wanted).requirements
+        for one in new.requirements
     )
+
+
+def _is_plain(stated: Specification) -> bool:
+    """Whether the two bounds are all that is said of the noise."""
+    return not variants(stated).noise_model.reads_sensors
 
 
 def _refutes_assumptions(found: Assessment) -> bool:

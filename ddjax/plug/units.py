@@ -11,12 +11,12 @@ import numpy as np
 
 from ddjax.arrays import Tree
 from ddjax.errors import InputError
-from ddjax.evidence.axes import Placement, map_arrays
+from ddjax.evidence.axes import Memory, Placement, map_arrays
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
-from ddjax.options import BOUNDS, OPTIONS
+from ddjax.options import BOUNDS, NOISE, OPTIONS
 from ddjax.synthesis.design import refuse_disagreeing_ends
 from ddjax.synthesis.result import Design, Outcome
 from ddjax.synthesis.specification import Specification
@@ -44,19 +44,19 @@ class UnitDesign(NamedTuple):
     solver: str
 
 
-def nodes(network: Design | Recording) -> list[Node]:
+def nodes(network: Design | Recording, memory: Memory) -> list[Node]:
     lists = np.asarray(network.topology.neighbours)
-    return nodes_of(network.unit_names, network.unit_sizes, network.padded, lists)
+    return nodes_of(network.unit_names, network.unit_sizes, network.padded, lists, memory)
 
 
 def nodes_of(
-    names: Sequence[str], sizes: Sequence[Sizes], padded: Sizes, lists: np.ndarray
+    names: Sequence[str], sizes: Sequence[Sizes], padded: Sizes, lists: np.ndarray, memory: Memory
 ) -> list[Node]:
     def node(name: str, own: Sizes, row: list[int]) -> Node:
         listed = sorted((names[j], slot, sizes[j].p) for slot, j in enumerate(row) if j >= 0)
         ports, order = {other: p for other, _, p in listed}, tuple(slot for _, slot, _ in listed)
         widest = max([own.p, *ports.values()])
-        return Node(name, ports, Placement(own, padded, len(row), order, widest))
+        return Node(name, ports, Placement(own, padded, memory, len(row), order, widest))
 
     return list(map(node, names, sizes, lists.tolist()))
 
@@ -66,7 +66,11 @@ def take_apart(design: Design) -> dict[str, UnitDesign]:
         raise InputError("expected the Design of one network")
     members = range(len(design.status))
     found = unit_designs(
-        design.outcome, members, nodes(design), design.specification, design.solver
+        design.outcome,
+        members,
+        nodes(design, design.specification.memory),
+        design.specification,
+        design.solver,
     )
     return {unit.node.name: unit for unit in found}
 
@@ -97,6 +101,10 @@ def put_together(
     mover = _Mover([unit.node.placement for unit in units], [node.placement for node in network])
     specification = _common_specification([unit.specification for unit in units], mover)
     outcome = map_arrays(mover.stack, *(unit.outcome for unit in units))
+    if outcome.certificate.risk is not None:
+        # Units that were designed apart each took the risk that their own network left them.
+        left = 1 - np.nansum(outcome.certificate.risk) * (1 + 1e-7)
+        specification = specification.replace(confidence=min(specification.confidence.min(), left))
     sizes = tuple(place.sizes for place in mover.new)
     return Design.of(
         refuse_disagreeing_ends(outcome, topology.neighbours),
@@ -131,12 +139,14 @@ class _Mover(NamedTuple):
 
 def require_compatible(first: Specification, second: Specification) -> None:
     """The units' conditions add up to the network's only if these options are the same."""
-    for name, option in OPTIONS.items():
+    for name, option in reversed(OPTIONS.items()):
         one, other = (getattr(own, name) for own in (first, second))
         matters = option.shared and (name != "alpha" or variants(first).method.has_alpha)
         if matters and np.ravel(one)[0] != np.ravel(other)[0]:
             raise InputError(
                 f"all units of a design share one {name.replace('_', ' ')}; got {one} and {other}"
+                + ". Units that are designed apart need it fixed, and alpha too"
+                * (name == "cost_scale")
             )
 
 
@@ -152,6 +162,8 @@ def _common_specification(own: Sequence[Specification], mover: _Mover) -> Specif
         elif option.shared:
             values = values[:1] * len(own)
         elif len({value is None for value in values}) > 1:
+            if option.group == NOISE:
+                raise InputError(f"{name} must be stated for all units of a design, or for none")
             fill = option.neutral
             values = [fill if value is None or fill is None else value for value in values]
         for change, value in zip(changes, values, strict=True):

@@ -1,8 +1,10 @@
 """Design again only where a network has changed."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import dataclasses
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Unpack
 
+import equinox as eqx
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +13,7 @@ from ddjax.errors import InputError
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import Group, groups
-from ddjax.options import BOUNDS, OPTIONS, Options, takes_options
+from ddjax.options import BOUNDS, GIVEN, OPTIONS, Options, takes_options
 from ddjax.plug import units
 from ddjax.plug.staleness import can_keep, with_later_bounds
 from ddjax.plug.units import UnitDesign
@@ -24,10 +26,9 @@ from ddjax.synthesis.certify import fit_of
 from ddjax.synthesis.design import design_units
 from ddjax.synthesis.groups import assemble, unit_views
 from ddjax.synthesis.result import Design
+from ddjax.synthesis.shared_scale import with_shared_scale
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.specify import require_suited, specify
-
-_GIVEN = [name for name, option in OPTIONS.items() if (option.key or "").startswith("given")]
 
 
 class Update(NamedTuple):
@@ -39,7 +40,7 @@ class Update(NamedTuple):
 
 
 @in_float64
-@takes_options(without=_GIVEN, inherited=True)
+@takes_options(without=GIVEN, inherited=True)
 def update(
     design: Design,
     recording: Recording,
@@ -82,45 +83,82 @@ def update(
     """
     if is_traced((design, recording)) or getattr(recording, "batch_shape", None) != ():
         raise InputError("update takes the Recording of one network, outside jit, vmap and grad")
-    old, network, names = units.take_apart(design), units.nodes(recording), recording.unit_names
+    old, names, memory = units.take_apart(design), recording.unit_names, design.specification.memory
+    network = units.nodes(recording, memory)
     forced = {changed} if isinstance(changed, str) else set(changed)
     if unknown := sorted(forced - set(names)):
         raise InputError(f"changed names {unknown[0]!r}, which is no unit of the recording")
     given = {name: value for name, value in options.items() if value is not None}
-    wanted = specify(recording, noise, **_inherited(design, old, recording) | given)
+    inherited = _inherited(design, old, recording, given)
+    if "decay" in given:
+        inherited.pop("line_time_constant", None)
+    wanted = specify(recording, noise, **inherited | given)
     units.require_compatible(design.specification, wanted)
     require_suited(recording, wanted)
     chosen = choose_solver(solver)
+    wanted = with_shared_scale(recording, wanted, chosen)
 
     kept = {}
     for i, (found, fit) in _assessments(recording, wanted, chosen):
         name, own = names[i], wanted.of_unit(i, len(names))
         if name in old.keys() - forced and can_keep(old[name], network[i], own, found, fit):
             kept[name] = with_later_bounds(old[name], found, own)
-    as_kept = units.put_together(list((old | kept).values()), units.nodes(design), design.topology)
+    as_kept = units.put_together(
+        list((old | kept).values()), units.nodes(design, memory), design.topology
+    )
     edited = {name for name, _ in design.edits}
     refuted = objections(as_kept, recording, kept.keys() - edited).keys() | edited
     kept = {name: unit for name, unit in kept.items() if name not in refuted}
 
+    solving = wanted
+    if wanted.confidence is not None:
+        kept, solving = _with_risk_left(kept, wanted, len(names))
     members = [i for i, name in enumerate(names) if name not in kept]
-    solved = {unit.node.name: unit for unit in _solve(recording, wanted, members, chosen)}
+    solved = {unit.node.name: unit for unit in _solve(recording, solving, members, chosen)}
     every = [(kept | solved)[name] for name in names]
     new = units.put_together(every, network, recording.topology, named=bool(recording.names))
+    if wanted.confidence is not None:
+        stated = new.specification.replace(confidence=wanted.confidence)
+        new = dataclasses.replace(new, specification=stated)
     return Update(new, tuple(solved), tuple(name for name in names if name in kept))
 
 
-def _inherited(design: Design, old: dict[str, UnitDesign], recording: Recording) -> dict[str, Any]:
+def _inherited(
+    design: Design, old: dict[str, UnitDesign], recording: Recording, given: Collection[str]
+) -> dict[str, Any]:
+    """What differs from unit to unit goes by name. A new unit gets the loosest, or must be told."""
     options = {}
     for name, option in OPTIONS.items():
         stated = getattr(design.specification, name)
-        if name in (*BOUNDS, *_GIVEN) or stated is None:
+        if name in (*BOUNDS, *GIVEN, *given) or stated is None:
             continue
-        if option.looser is not None and stated.size > 1:
+        if option.axes is not None and not option.shared:
             own = {unit: getattr(part.specification, name) for unit, part in old.items()}
-            loosest = option.looser(own.values())
-            stated = np.array([own.get(unit, loosest) for unit in recording.unit_names])
+            first, *others = own.values()
+            alike = all(eqx.tree_equal(first, other) for other in others)
+            usual = first if alike or option.looser is None else option.looser(own.values())
+            if not alike and option.looser is None and set(recording.unit_names) - set(own):
+                usual = None
+            each = [own.get(unit, usual) for unit in recording.unit_names]
+            if any(value is None for value in each):
+                raise InputError(f"the old units differ in {name}, so give it for the new network")
+            stated = first if alike else jax.tree.map(lambda *values: np.stack(values), *each)
         options[name] = stated
     return options
+
+
+def _with_risk_left(
+    kept: dict[str, UnitDesign], wanted: Specification, count: int
+) -> tuple[dict[str, UnitDesign], Specification]:
+    """The units that are solved share the risk that the kept ones leave. If that is next to none,
+    all are solved.
+    """
+    risk = 1 - float(wanted.confidence.min())
+    left = risk - sum(float(np.sum(unit.outcome.certificate.risk or 0)) for unit in kept.values())
+    share = left / max(count - len(kept), 1) * count
+    if left < 0 or (len(kept) < count and share < 1e-3 * risk):
+        return {}, wanted
+    return kept, wanted.replace(confidence=1 - np.clip(share, 1e-3 * risk, risk))
 
 
 def _assessments(
@@ -130,7 +168,13 @@ def _assessments(
     for group in groups(recording):
         data, own = unit_views(recording, specification, group)
         found = assess(data, own, group.sizes, solver)
-        fits = _assemble([_fits(found)], (group,), (), recording.topology.neighbours.shape[-1])
+        fits = _assemble(
+            [_fits(found)],
+            (group,),
+            (),
+            recording.topology.neighbours.shape[-1],
+            specification.memory,
+        )
         members = group.members or range(recording.units)
         yield from zip(members, units.rows_of((found, fits)), strict=True)
 
@@ -149,10 +193,14 @@ def _solve(
         _design_units(*unit_views(recording, specification, group), group.sizes, solver, True)
         for group in like_units
     ]
-    outcome = _assemble(outcomes, like_units, (), recording.topology.neighbours.shape[-1])
-    return units.unit_designs(outcome, members, units.nodes(recording), specification, solver.name)
+    outcome = _assemble(
+        outcomes, like_units, (), recording.topology.neighbours.shape[-1], specification.memory
+    )
+    return units.unit_designs(
+        outcome, members, units.nodes(recording, specification.memory), specification, solver.name
+    )
 
 
 _design_units = jax.jit(design_units, static_argnums=(2, 3, 4))
-_assemble = jax.jit(assemble, static_argnums=(1, 2, 3))
+_assemble = jax.jit(assemble, static_argnums=(1, 2, 3, 4))
 _fits = jax.jit(jax.vmap(fit_of))

@@ -1,7 +1,7 @@
 """What a design claims of one unit, without padding."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,23 +11,34 @@ from ddjax.proof.exact import Rational, Unproved, exact, require, symmetric
 from ddjax.synthesis.result import Design, SampleCertificate
 from ddjax.synthesis.status import Status
 
+if TYPE_CHECKING:
+    from ddjax.proof.log import Log
+
 
 class Bound(NamedTuple):
-    """w w' ≤ matrix, for the samples of weighting·(W − centre)."""
+    """w w' ≤ stated + allowance, for the samples of weighting·(W − centre)."""
 
-    matrix: Rational
-    centre: np.ndarray | None
-    weighting: np.ndarray | None
+    stated: Rational
+    allowance: Rational
+    centre: np.ndarray | None = None
+    weighting: np.ndarray | None = None
+
+    @property
+    def matrix(self) -> Rational:
+        return self.stated + self.allowance
 
 
 class NoiseRule(NamedTuple):
+    systems: Callable[..., Any]
+    couplings: Callable[..., Any]
     weighted_J: Callable[..., Rational]
-    each_sample: bool
+    each_sample: bool = False
 
 
 class MethodRule(NamedTuple):
     prove: Callable[..., None]
     is_diffusive: bool
+    disturbance_weight: Callable[[Rational], Rational]
 
 
 class Rules(NamedTuple):
@@ -35,8 +46,9 @@ class Rules(NamedTuple):
 
     noise_model: NoiseRule
     method: MethodRule
+    loop: Callable[..., Rational]
     has_offset: bool
-    requirements: tuple[Callable[["Claim"], None], ...]
+    requirements: tuple[Callable[..., None], ...]
 
 
 class Claim:
@@ -49,6 +61,9 @@ class Claim:
         listed = design.topology.neighbours[index]
         self.slots = np.flatnonzero(listed >= 0)
         self.neighbours = [names[j] for j in listed[self.slots]]
+        self._indices = {self.name: index} | dict(
+            zip(self.neighbours, listed[self.slots], strict=True)
+        )
         self.neighbour_ports = [self._sizes_of(j).p for j in listed[self.slots]]
         self.rules, self.has_offset = rules, rules.has_offset
         self.status = Status(int(design.status[index]))
@@ -56,21 +71,72 @@ class Claim:
     def _sizes_of(self, index: int) -> Sizes:
         return self.design.sizes[index] if self.design.sizes else self.design.padded
 
-    def number(self, values: Any) -> Rational:
+    def number(self, values: Any, default: Any = None) -> Rational:
         """The unit's entry of something that broadcasts against the units."""
-        return exact(self._own(values))
+        return (
+            exact(default) if values is None and default is not None else exact(self._own(values))
+        )
 
-    def own(self, values: np.ndarray, axes: str) -> np.ndarray:
+    def count(self, values: Any) -> int:
+        return int(self._own(values))
+
+    def own(self, values: Any, axes: str) -> np.ndarray:
         """The same for an array with these axes, without its padding."""
         padded, place = self._own(values, len(axes)), self.design.placement(self.sizes)
         require(padded.shape == place.shape(axes, padded.shape), "an array has the wrong shape")
         return padded[place.own(axes, padded.shape)]
 
-    def gain(self) -> Rational:
-        return exact(self.own(self.design.gain, "mn"))
+    def matrix(self, values: Any, axes: str) -> Rational:
+        return symmetric(self.own(values, axes))
+
+    def law(self, owner: Any = None) -> Rational:
+        """The gains on x, any integrator and any pending commands: the design's by default."""
+        integral, pending = self.specification.memory
+        parts = {"gain": "mn"} | ({"integral_gain": "mp"} if integral else {})
+        parts |= {"pending_gain": "mD"} if pending else {}
+        owner = self.design if owner is None else owner
+        return exact(
+            np.hstack([self.own(getattr(owner, name), axes) for name, axes in parts.items()])
+        )
 
     def P(self) -> Rational:
-        return symmetric(self.own(self.certificate.P, "nn"))
+        return self.matrix(self.certificate.P, "NN")
+
+    def period(self) -> Rational:
+        period = self.number(self.specification.period)
+        require(period > 0, "the period is not positive")
+        return period
+
+    def decay(self) -> Rational:
+        decay = self.number(self.specification.decay, 0)
+        require(decay >= 0, "the decay is negative")
+        return decay
+
+    def load_range(self) -> tuple[Rational, Rational]:
+        """The lowest and the highest extra conductance, with zero between them."""
+        stated = self.specification.load_range
+        ends = exact([0] if stated is None else [0, *self.own(stated, "2")])
+        return ends.min(), ends.max()
+
+    def risk(self) -> Rational:
+        """The probability with which either of the unit's two sets may miss the truth."""
+        risk = self.number(self.certificate.risk)
+        require(0 < risk < 1, "the risk is not between 0 and 1")
+        return risk / 2
+
+    def variances(self, log: "Log", name: str, independent: bool) -> dict[str, Rational]:
+        """Of the Gaussian errors of this unit or a neighbour, or the bound on its other errors."""
+        stated, index, states = self.specification, self._indices[name], log.states(name)
+        (n, m, p), found = self._sizes_of(index), {}
+        for signal, width in zip("xuvy", (n, m, p, p), strict=True):
+            found[signal] = exact(np.zeros(width))
+            if independent and stated.sensor_std is not None:
+                found[signal] += exact(self._own(stated.sensor_std[signal], 1, index)[:width]) ** 2
+            elif not independent and stated.sensor_noise is not None and signal != "u":
+                found[signal] += abs(exact(self._own(stated.sensor_noise, 0, index)))
+        for output, state in np.argwhere(states[:p, :n]):
+            found["y"][output] = found["x"][state]
+        return found
 
     def supply(self) -> tuple[Rational, Rational, Rational]:
         """F, G and H."""
@@ -82,10 +148,16 @@ class Claim:
             raise Unproved("the certificate lacks its part for per-sample bounds")
         return self.certificate.per_sample
 
-    def system(self, padded: np.ndarray) -> np.ndarray:
-        """The unit's part of a stored [[A, B1, B2, c], [C, D1, D2, d]]."""
-        rows, columns = self.sizes.rows(self.design.padded), self.sizes.columns(self.design.padded)
-        return padded[rows][:, np.append(columns, -1) if self.has_offset else columns]
+    def system(
+        self, with_offset: np.ndarray, measured: np.ndarray | None, count: int
+    ) -> np.ndarray:
+        """The unit's [[A, B1, B2], [C, D1, D2]], with the columns of `count` measured disturbances
+        and of any offset.
+        """
+        own = self.own(with_offset, "qR")
+        middle = own[:, :0] if measured is None else self.own(measured, "qt")
+        middle = np.pad(middle, ((0, 0), (0, count)))[:, :count]
+        return np.hstack([own[:, :-1], middle, own[:, -1:][:, : self.has_offset]])
 
     def coupling_rows(self, padded: np.ndarray) -> np.ndarray:
         """The unit's rows of a stored M: its own block, and then each neighbour's."""
@@ -106,7 +178,7 @@ class Claim:
         later = {"qq": self.certificate.later_bound, "pp": self.certificate.later_coupling_bound}
         stored = (None if both is None else self.own(both, axes) for axes, both in later.items())
         return [
-            Bound(symmetric(matrix), None, None) if matrix is not None and matrix.any() else own
+            Bound(symmetric(matrix), 0) if matrix is not None and matrix.any() else own
             for matrix, own in zip(stored, self.bounds(), strict=True)
         ]
 
@@ -123,8 +195,9 @@ class Claim:
         require(fits, "the noise bound has the wrong number of channels")
         stated = self.number(noise.level) * symmetric(shape[np.ix_(channels, channels)])
         centre = None if centre is None else centre[:, channels]
-        return Bound(stated + exact(np.diag(allowance)), centre, weighting)
+        return Bound(stated, exact(np.diag(allowance)), centre, weighting)
 
-    def _own(self, values: Any, rank: int = 0) -> np.ndarray:
+    def _own(self, values: Any, rank: int = 0, index: int | None = None) -> np.ndarray:
+        require(values is not None, "the certificate lacks a number")
         shape = (len(self.design.status), *values.shape[values.ndim - rank :])
-        return np.broadcast_to(values, shape)[self.index]
+        return np.broadcast_to(values, shape)[self.index if index is None else index]

@@ -30,6 +30,12 @@ def prove_diffusive(claim: Claim, couplings: DataSet | None, weights: Rational) 
         _prove_sample_degree(d, claim, couplings)
     else:
         _prove_energy_degree(d, couplings)
+    # Lines that must decay count as stronger, and extra loads above the lowest as one more line.
+    (low, high), lag = claim.load_range(), 0
+    if claim.specification.continuous and claim.specification.decay is not None:
+        lag = claim.decay() * claim.number(claim.specification.line_time_constant, 0)
+        require(0 <= lag < 1, "the lines' time constant is too long for the decay")
+    d = d / (1 - lag) + (high - low) / 2
     alpha = claim.number(claim.specification.alpha)
     F, G, H = (matrix[0, 0] for matrix in claim.supply())
     holds = alpha == 2 * G and F < 0 < 1 + 2 * d * F and 2 * d * max(1 - alpha, 0) < H
@@ -68,6 +74,7 @@ def _prove_sample_degree(d: Rational, claim: Claim, couplings: DataSet) -> None:
     diffusive.require_member(np.append(weights, witness[-1:] if claim.has_offset else [])[None])
 
     length = len(diffusive.complete)
+    assert diffusive.columns is not None
     lam = Scaled.of(np.append(duals, zeros(1, length))[:length] * diffusive.complete)
     products = (diffusive.columns @ lam).rational()
     c = np.append(1 + mu, zeros(1, int(claim.has_offset))) + products[1:]
@@ -93,14 +100,18 @@ def prove_general(claim: Claim, couplings: DataSet | None, weights: Rational) ->
         ]
     )
     if couplings is None:
-        graph = np.vstack([identity(p + others), known_rows(claim, weights)])
-        lmi = graph.T @ Lambda @ graph
+        graph, uncertain = np.vstack([identity(p + others), known_rows(claim, weights)]), 0
     else:
         tau = claim.number(claim.certificate.coupling_multiplier)
         require(tau >= 0, "a multiplier is negative")
         couplings.require_nonempty()
-        lmi = Lambda - tau * _Theta_hat(couplings, p + others)
-    require(is_definite(lmi), "the LMI of Theorem 2 does not hold")
+        graph, uncertain = identity(len(Lambda)), tau * _Theta_hat(couplings, p + others)
+    # The form is concave in w, so the ends of a range of extra loads stand for all of it.
+    for load in set(claim.load_range()):
+        loaded = graph.copy()
+        loaded[-p:, :p] -= load * identity(p)
+        lmi = loaded.T @ Lambda @ loaded - uncertain
+        require(is_definite(lmi), "the LMI of Theorem 2 does not hold")
 
 
 def known_rows(claim: Claim, weights: Rational) -> Rational:

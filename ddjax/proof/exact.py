@@ -122,6 +122,21 @@ def inverse(matrix: Rational) -> Rational:
     return rows[:, size:] / (previous * unit)
 
 
+def determinant(matrix: Rational) -> Rational:
+    """Of a positive definite matrix: the last pivot of Bareiss's elimination."""
+    (rest, unit), previous = Scaled.of(matrix), 1
+    while len(rest):
+        pivot, row, rest = rest[0, 0], rest[0, 1:], rest[1:, 1:]
+        rest, previous = (pivot * rest - np.outer(row, row)) // previous, pivot
+    return previous * unit ** len(matrix)
+
+
+def exp_below(value: Rational) -> Rational:
+    """A number that is at most exp(value), and nearly that."""
+    with gmpy2.context(precision=100, round=gmpy2.RoundDown):
+        return gmpy2.mpq(gmpy2.exp(gmpy2.mpfr(value)))
+
+
 def exceeds_roots(value: Rational, a: Rational, b: Rational = 0) -> bool:
     """Whether value ≥ √a + √b, for a, b ≥ 0."""
     rest = value**2 - a - b

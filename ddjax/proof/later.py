@@ -20,12 +20,14 @@ def require_unrefuted(claim: Claim, log: Log) -> None:
     local_bound, coupling_bound = claim.later_bounds()
     found = evidence(claim, log, local_bound, coupling_bound)
     each_sample = claim.rules.noise_model.each_sample
-    _require_fit(found.systems, log.local(claim), local_bound, each_sample)
+    _require_fit(found.systems, found.systems.data, local_bound, each_sample)
     if found.couplings is not None:
         each_sample &= claim.rules.method.is_diffusive
-        _require_fit(found.couplings, log.coupling(claim), coupling_bound, each_sample)
+        _require_fit(found.couplings, found.couplings.data, coupling_bound, each_sample)
         changed = found.couplings.excited and _has_other_coupling(claim, found.couplings)
         require(not changed, "the first log shows that its coupling has changed")
+    elif claim.neighbours:
+        require(not _exceeds_weights(claim, log), "the first log contradicts its known weights")
     changed = found.systems.excited and _breaks_inequality(claim, found)
     require(not changed, "no system that fits the first log obeys its certificate")
 
@@ -57,6 +59,24 @@ def _has_other_coupling(claim: Claim, couplings: DataSet) -> bool:
     centre, radius = claim.coupling_rows(fit.coupling), claim.coupling_rows(fit.coupling_radius)
     estimate, new_radius = (part[:, : centre.shape[1]] for part in couplings.intervals())
     return bool((np.abs(centre - estimate) > (radius + new_radius) * (1 + _ROUNDING)).any())
+
+
+def _exceeds_weights(claim: Claim, log: Log) -> bool:
+    """Whether v is larger than lines with the known weights, and noise, could make it."""
+    data, p, weights = log.coupling(claim), claim.sizes.p, log.weights(claim)
+    if not data.complete.any() or weights is None or set(claim.neighbour_ports) != {p}:
+        return False
+    outputs = p * (1 + len(weights))
+    v, y = (part[:, data.complete] for part in (data.Z, data.R[:outputs]))
+    y = y.reshape(-1, p, y.shape[1])
+    v, apart = (s - claim.has_offset * s.mean(axis=-1, keepdims=True) for s in (v, y[1:] - y[0]))
+    variances = [claim.variances(log, claim.name, kind)["v"] for kind in (True, False)]
+    noise = np.diagonal(claim.later_bounds()[1].matrix) + sum(variances)
+    noise += claim.number(claim.specification.noise_std, 0) ** 2
+    # Each line's current lies within half its greatest value of that half, whatever its lag.
+    off_centre = np.linalg.norm(v - np.tensordot(weights, apart, 1) / 2, axis=-1)
+    reach = np.abs(weights) @ np.linalg.norm(apart, axis=-1) / 2
+    return bool((off_centre > 1.1 * reach + 3 * np.sqrt(noise.astype(float) * v.shape[1])).any())
 
 
 def _breaks_inequality(claim: Claim, found: Evidence) -> bool:

@@ -1,7 +1,8 @@
-"""Theorem 1: the unit is dissipative for every system that fits its data.
+"""The unit is dissipative for every system that fits its data.
 
-The inequality is a quadratic form in the signals of the transposed unit: a for x⁺, z for y, and
-ρ = Θ'(a, z) for the regressors (x, u, v). Eliminating the last block of the paper's M̂ gives it.
+The inequality is a quadratic form in the signals of the transposed unit: a for the loop's next
+state or its derivative, z for y, and ρ = Θ'(response) for the regressors (x, u, v). In discrete
+time it is Theorem 1, with the last block of the paper's M̂ eliminated.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddjax.proof.claim import Claim
-from ddjax.proof.exact import Rational, identity, is_definite, require, zeros
+from ddjax.proof.exact import Rational, exp_below, identity, is_definite, require, zeros
 from ddjax.proof.sets import Evidence
 
 
@@ -19,6 +20,21 @@ class Inequality(NamedTuple):
     matrix: Rational
     response: Rational
     regressor: Rational
+
+
+class Signals(NamedTuple):
+    """Each picks a signal from the form's argument.
+
+    Attributes:
+        state, command: ρ for the loop's state, and for the command.
+        hold, sampling: the outputs of the digital controller's two operators, in continuous time.
+    """
+
+    a: Rational
+    state: Rational
+    command: Rational
+    hold: Rational
+    sampling: Rational
 
 
 def prove_dissipative(claim: Claim, found: Evidence) -> None:
@@ -32,18 +48,90 @@ def prove_dissipative(claim: Claim, found: Evidence) -> None:
 
 
 def inequality(claim: Claim, found: Evidence) -> Inequality:
-    """Only the `kept` regressors have a ρ. A unit without a port has no z: nobody reads its y."""
-    (n, m, p), P, K, kept = claim.sizes, claim.P(), claim.gain(), found.kept
-    ends = np.cumsum([n, p * found.has_port, kept.sum()])
-    a, z, regressor = np.split(identity(ends[-1]), ends[:-1], axis=1)
+    """Only the kept regressors have a ρ. A unit without a port has no z: nobody reads its y."""
+    (n, m, p), stated, kept = claim.sizes, claim.specification, found.kept
+    continuous, disturbed = stated.continuous, stated.disturbance_gain is not None
+    widths = [len(claim.P()), p * found.has_port, kept.sum(), p * disturbed]
+    ends = np.cumsum([*widths, m * continuous, p * (continuous and stated.integral)])
+    a, z, regressor, e, hold, sampling = np.split(identity(ends[-1]), ends[:-1], axis=1)
     z = z if found.has_port else zeros(ends[-1], p)
     rho = regressor @ np.eye(len(kept), dtype=int)[kept]
-    closed, w = rho[:, :n] + rho[:, n : n + m] @ K, rho[:, n + m : n + m + p]
 
-    rate = 1 if claim.specification.rate is None else claim.number(claim.specification.rate)
-    require(0 < rate <= 1, "the rate is not between 0 and 1")
-    matrix = a @ P @ a.T - closed @ P @ closed.T / rate**2
+    # The integrator reads y, and each pending command moves up by one place.
+    a_x, a_z, a_pending = np.split(a, [n, n + p * stated.integral], axis=1)
+    queue, reads = np.hstack([rho[:, n : n + m], a_pending]), z
+    if stated.integral:
+        reads = z - a_z * (1 if continuous else claim.period())
+    state = np.hstack([rho[:, :n], a_z * (not continuous), queue[:, :-m]])
+    matrix = claim.rules.loop(claim, found, Signals(a, state, queue[:, -m:], hold, sampling))
     if found.has_port:
-        F, G, H = claim.supply()
-        matrix = matrix - w @ H @ w.T + z @ G @ w.T + w @ G.T @ z.T - z @ F @ z.T
-    return Inequality(matrix, np.hstack([a, z]), regressor)
+        matrix = matrix - _supply(claim, rho[:, n + m : n + m + p], z, e)
+    if stated.state_weight is not None:
+        scale = claim.number(stated.cost_scale)
+        require(scale > 0, "the scale of the cost is not positive")
+        matrix = matrix - a_x @ a_x.T / scale
+    return Inequality(matrix, np.hstack([a_x, reads]), regressor)
+
+
+def _supply(claim: Claim, w: Rational, z: Rational, e: Rational) -> Rational:
+    """What the unit takes from the coupling, whose sum over the network is not negative."""
+    (F, G, H), method, taken = claim.supply(), claim.rules.method, 0
+    if claim.specification.disturbance_gain is not None:
+        limit = claim.number(claim.specification.disturbance_gain)
+        require(limit > 0, "the disturbance gain is not positive")
+        z, taken = z - e, method.disturbance_weight(limit) * (w @ w.T / limit - limit * e @ e.T)
+    if method.is_diffusive:
+        z = z + claim.load_range()[0] * w
+    return taken + w @ H @ w.T - z @ G @ w.T - w @ G.T @ z.T + z @ F @ z.T
+
+
+def discrete(claim: Claim, found: Evidence, signals: Signals) -> Rational:
+    """The fall of a'P a in one step, at the rate."""
+    stated, P = claim.specification, claim.P()
+    rate = 1 if stated.rate is None else claim.number(stated.rate)
+    require(0 < rate <= 1, "the rate is not between 0 and 1")
+    if stated.decay is not None:
+        rate = min(rate, exp_below(-claim.decay() * claim.period()))
+    closed = signals.state + signals.command @ gain_on_state(claim, found)
+    return signals.a @ P @ signals.a.T - closed @ P @ closed.T / rate**2
+
+
+def continuous(claim: Claim, found: Evidence, signals: Signals) -> Rational:
+    """The rate at which η'P η falls, less what the two operators of the controller can give back.
+
+    With a period h and a delay of D periods, the gain τ of the hold obeys τ² ≤ h² (D² + D + 1/2),
+    and τ ≤ 2h/π for D = 0. That of the trapezoid integrator obeys κ² ≤ h²/12. Weighting the signals
+    by exp(decay·t) raises each by at most 1 / (1 − decay·t), for the longest t that it looks back.
+    """
+    stated, stored, (a, state, command, t, s) = claim.specification, claim.certificate, signals
+    require(claim.rules.method.is_diffusive and stated.rate is None, _NO_CONTINUOUS_RULE)
+    require(claim.number(stated.alpha) == 1, _NO_CONTINUOUS_RULE)
+    h, D, decay = claim.period(), stated.delay, claim.decay()
+    require(decay * h * (1 + D) < 1, "the decay is too fast for the period and the delay")
+    tau_squared = h**2 * (2 * D * (D + 1) + 1) / 2 if D else (h * 63662 / 100000) ** 2
+    tau_squared /= (1 - decay * h * (1 + D)) ** 2
+    P, K, R = claim.P(), gain_on_state(claim, found), claim.matrix(stored.hold_multiplier, "mm")
+    require(is_definite(R), "a multiplier is negative")
+    eta, matrix = a - t @ K, t @ R @ t.T / tau_squared - command @ R @ command.T
+    if stated.integral:
+        weight, kappa_squared = (
+            claim.number(stored.integral_multiplier),
+            (h / (1 - decay * h)) ** 2 / 12,
+        )
+        require(weight > 0, "a multiplier is negative")
+        eta = eta - s @ np.hstack([found.states, zeros(1, 1)])
+        matrix = matrix + weight * (s @ s.T / kappa_squared - a[:, -1:] @ a[:, -1:].T)
+    half = eta @ P @ (state + command @ K + decay * eta).T
+    return matrix - half - half.T
+
+
+_NO_CONTINUOUS_RULE = "continuous time is proved only for diffusive lines, alpha = 1 and no rate"
+
+
+def gain_on_state(claim: Claim, found: Evidence) -> Rational:
+    """In continuous time the loop's z is the trapezoid rule's: the law's, less period·y / 2."""
+    gain, stated = claim.law(), claim.specification
+    if stated.continuous and stated.integral:
+        require(found.states.any(), "its integrator's output is not one of its states in the log")
+        gain[:, :-1] += gain[:, -1:] @ found.states * claim.period() / 2
+    return gain

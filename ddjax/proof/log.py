@@ -11,11 +11,18 @@ from ddjax.proof.exact import require
 
 
 class Data(NamedTuple):
-    """Z = Θ R + W, with one sample in each column. An incomplete sample is a column of zeros."""
+    """Z = Θ R + W, with one sample in each column. An incomplete sample is a column of zeros.
+
+    Attributes:
+        disturbances: how many rows of R are measured disturbances.
+        kept: the rows of R that a set uses.
+    """
 
     Z: np.ndarray
     R: np.ndarray
     complete: np.ndarray
+    disturbances: int
+    kept: np.ndarray
 
 
 class Log:
@@ -48,18 +55,52 @@ class Log:
 
     def weights(self, claim: Claim) -> np.ndarray | None:
         """The known weights, in the order of the claim's neighbours."""
-        if self.recording.weights is None:
+        weights = self.recording.known(claim.specification.known_weights)
+        require(
+            weights is not None or not claim.specification.known_weights,
+            "the edge list has no weights",
+        )
+        if weights is None:
             return None
         own = self.index[claim.name]
         listed = self.recording.topology.neighbours[own].tolist()
-        return self.recording.weights[own, [listed.index(self.index[n]) for n in claim.neighbours]]
+        return weights[own, [listed.index(self.index[n]) for n in claim.neighbours]]
+
+    def steps(self, claim: Claim, *, coupling: bool = False) -> np.ndarray | None:
+        """The seconds of each transition, if the plant is in continuous time."""
+        if not claim.specification.continuous:
+            return None
+        require(self.recording.dt is not None, "the log has no times")
+        if coupling and self.recording.coupling_v is not None:
+            return np.ones(len(self.recording.coupling_v))
+        return np.nan_to_num(np.asarray(self.recording.steps))
+
+    def states(self, name: str) -> np.ndarray:
+        """For each of a unit's outputs, a 1 at the first state to which it is identical."""
+        own = self.index[name]
+        n, _, p = self.sizes[own]
+        x, y = self.recording.x[:-1, own, None, :n], self.recording.y[:, own, :p, None]
+        both = ~np.isnan(x) & ~np.isnan(y)
+        same = ((x == y) | ~both).all(axis=0) & ((x != 0) & both).any(axis=0)
+        return 1 * (same & (same.cumsum(axis=1) == 1))
+
+    def has_computed_v(self, claim: Claim) -> bool:
+        """Whether v follows from the recorded outputs and the known weights, but for rounding."""
+        data, p, weights = self.coupling(claim), claim.sizes.p, self.weights(claim)
+        assert weights is not None
+        ends = zip(weights, claim.neighbour_ports, strict=True)
+        M = np.hstack([-weights.sum() * np.eye(p), *(w * np.eye(p, ports) for w, ports in ends)])
+        y = data.R[: M.shape[1]]
+        return bool((np.abs(data.Z - M @ y) <= 1e-9 * np.abs(M) @ np.abs(y)).all())
 
     def local(self, claim: Claim) -> Data:
-        """(x⁺, y) against (x, u, v)."""
+        """(x⁺, y) against (x, u, v) and any measured disturbances."""
         recording, own, (n, m, p) = self.recording, self.index[claim.name], claim.sizes
         x, u = recording.x[:, own, :n], recording.u[:, own, :m]
         v, y = recording.v[:, own, :p], recording.y[:, own, :p]
-        return _data([x[1:], y], [x[:-1], u, v], claim.has_offset)
+        d = u[:, :0] if recording.d is None else recording.d[:, own]
+        data = _data([x[1:], y], [x[:-1], u, v, d], claim.has_offset)
+        return data._replace(disturbances=d.shape[1])
 
     def coupling(self, claim: Claim) -> Data:
         """v against the unit's own y and then each neighbour's."""
@@ -75,4 +116,6 @@ def _data(responses: list[np.ndarray], regressors: list[np.ndarray], has_offset:
     ones = np.ones((len(responses[0]), int(has_offset)))
     Z, R = np.hstack(responses).T, np.hstack([*regressors, ones]).T
     complete = (np.abs(np.vstack([Z, R])) < LARGEST).all(axis=0)
-    return Data(np.where(complete, Z, 0.0), np.where(complete, R, 0.0), complete)
+    return Data(
+        np.where(complete, Z, 0.0), np.where(complete, R, 0.0), complete, 0, np.ones(len(R), bool)
+    )

@@ -1,8 +1,19 @@
 """For each noise model, a matrix J with [I Θ] J [I Θ]' ≥ 0 for every system that fits the data."""
 
-from ddjax.proof.claim import Claim
+import numpy as np
+
+from ddjax.proof.claim import Bound, Claim
 from ddjax.proof.exact import Rational, exact, require
-from ddjax.proof.sets import Evidence
+from ddjax.proof.log import Data, Log
+from ddjax.proof.sets import DataSet, Evidence
+
+
+def plain_systems(claim: Claim, log: Log, data: Data, bound: Bound, idle: np.ndarray) -> DataSet:
+    return DataSet.of(data, bound, "local")
+
+
+def plain_couplings(claim: Claim, log: Log, data: Data, bound: Bound) -> DataSet:
+    return DataSet.of(data, bound, "coupling")
 
 
 def energy_J(claim: Claim, found: Evidence) -> Rational:
@@ -20,5 +31,6 @@ def per_sample_J(claim: Claim, found: Evidence) -> Rational:
     require((multipliers >= 0).all(), "a multiplier is negative")
     in_log = (index >= 0) & (index < len(systems.complete))
     require(in_log.all(), "a multiplier belongs to a sample that the log lacks")
-    systems.require_member(exact(claim.system(stored.witness[claim.index])[:, found.kept]))
+    witness = claim.system(stored.witness, stored.disturbance_witness, systems.data.disturbances)
+    systems.require_member(exact(witness[:, found.kept]))
     return J + systems.samples_J(index, multipliers)

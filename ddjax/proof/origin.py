@@ -8,20 +8,24 @@ import numpy as np
 
 from ddjax.proof.claim import Claim
 from ddjax.proof.coupling import differences, known_rows
-from ddjax.proof.exact import Rational
+from ddjax.proof.exact import Rational, Unproved
 from ddjax.proof.log import Log
 from ddjax.proof.sets import DataSet, Evidence
 
 _ROUNDING = 1e-13
 # The stored estimate of a diffusive coupling has zero row sums only up to this share.
 _ROW_SUM = 1e-11
+# Where the regressors have errors, the centre moves by less than this share of the radius.
+_SET_SHARE = 1e-4
 
 
 def is_same_gain(claim: Claim) -> bool:
     """L = K P ties the gain to the certificate."""
-    (n, m, _), i = claim.sizes, claim.index
-    K, P = claim.design.gain[i, :m, :n], claim.certificate.P[i, :n, :n]
-    error = np.abs(K @ P - claim.certificate.L[i, :m, :n])
+    try:
+        K, P = claim.law().astype(float), claim.own(claim.certificate.P, "NN")
+        error = np.abs(K @ P - claim.own(claim.certificate.L, "mN"))
+    except Unproved:
+        return False
     return bool((error <= _ROUNDING * np.abs(K) @ np.abs(P)).all())
 
 
@@ -36,7 +40,8 @@ def is_same_data(claim: Claim, found: Evidence) -> bool:
     """The stored least-squares fits tie the data to the certificate."""
     try:
         return _is_same_local_data(claim, found.systems, found.kept) and (
-            not found.has_port or _is_same_coupling(claim, found.couplings, found.weights)
+            not (claim.neighbours or found.couplings)
+            or _is_same_coupling(claim, found.couplings, found.weights)
         )
     except OverflowError:
         return False
@@ -44,7 +49,9 @@ def is_same_data(claim: Claim, found: Evidence) -> bool:
 
 def _is_same_local_data(claim: Claim, systems: DataSet, kept: np.ndarray) -> bool:
     fit, i = claim.design.fit, claim.index
-    stored = claim.system(np.column_stack([fit.model[i], fit.offset[i]]))[:, kept]
+    with_offset = np.column_stack([fit.model[i], fit.offset[i]])
+    stored = claim.system(with_offset, fit.disturbance, systems.data.disturbances)
+    stored = stored[:, kept[: stored.shape[1]]]
     return fit.samples[i] == systems.complete.sum() and _is_estimate(stored, systems)
 
 
@@ -55,6 +62,9 @@ def _is_same_coupling(claim: Claim, couplings: DataSet | None, weights: Rational
         return bool((np.abs(stored - known) <= _ROUNDING * np.abs(known).sum()).all())
     if claim.design.fit.coupling_samples[claim.index] != couplings.complete.sum():
         return False
+    if couplings.columns is None:
+        centre, radius = (part[:, : stored.shape[1]] for part in couplings.intervals())
+        return bool((np.abs(stored - centre) <= radius * (1 + _SET_SHARE)).all())
     if not claim.rules.method.is_diffusive or claim.sizes.p > 1:
         return _is_estimate(stored, couplings)
     weights = stored[:, 1:]
@@ -73,6 +83,8 @@ def _is_estimate(stored: np.ndarray, found: DataSet, computed_from: DataSet | No
     columns = stored.shape[1]
     sensitivity = np.sqrt(np.diagonal(found.covariance)[:columns].astype(float))
     tolerance = np.outer(_data_error(computed_from or found), sensitivity)
+    if found.columns is None:
+        tolerance += _SET_SHARE * found.intervals()[1][:, :columns]
     if computed_from is not None:
         tolerance += _ROW_SUM * np.abs(computed_from.estimate.astype(float)).sum()
     return bool((np.abs(stored - found.estimate[:, :columns].astype(float)) <= tolerance).all())
@@ -84,4 +96,4 @@ def _data_error(found: DataSet) -> np.ndarray:
     condition = np.sqrt(float(np.diagonal(found.gram)[q:] @ np.diagonal(found.covariance)))
     residual = np.diagonal(int(found.complete.sum()) * found.bound - found.spread).astype(float)
     fitted = np.abs(found.estimate.astype(float)) @ norms[q:]
-    return _ROUNDING * (norms[:q] + fitted + condition * np.sqrt(residual))
+    return _ROUNDING * (norms[:q] + fitted + condition * np.sqrt(np.abs(residual)))

@@ -4,39 +4,58 @@ from collections.abc import Callable
 from typing import Any
 
 from ddjax.options import OPTIONS
-from ddjax.proof import coupling, noise, requirements
-from ddjax.proof.claim import Claim, MethodRule, NoiseRule, Rules
-from ddjax.proof.exact import Unproved
+from ddjax.proof import coupling, local, noise, requirements, sources
+from ddjax.proof.claim import MethodRule, NoiseRule, Rules
+from ddjax.proof.exact import Unproved, exact, require
 from ddjax.synthesis.specification import Specification
 
+_PLAIN = (noise.plain_systems, noise.plain_couplings)
 NOISE_MODELS = {
-    "energy": NoiseRule(noise.energy_J, each_sample=False),
-    "per-sample": NoiseRule(noise.per_sample_J, each_sample=True),
+    "energy": NoiseRule(*_PLAIN, noise.energy_J),
+    "per-sample": NoiseRule(*_PLAIN, noise.per_sample_J, each_sample=True),
+    "energy, with sensors": NoiseRule(
+        sources.sensor_systems, sources.sensor_couplings, noise.energy_J
+    ),
+    "energy, Gaussian": NoiseRule(
+        sources.gaussian_systems, sources.gaussian_couplings, noise.energy_J
+    ),
 }
 METHODS = {
-    "diffusive": MethodRule(coupling.prove_diffusive, is_diffusive=True),
-    "general": MethodRule(coupling.prove_general, is_diffusive=False),
+    "diffusive": MethodRule(coupling.prove_diffusive, True, lambda limit: exact(0.5)),
+    "general": MethodRule(coupling.prove_general, False, lambda limit: limit / 4),
 }
 OFFSETS = {"zero": False, "estimate": True}
-REQUIREMENTS: dict[str, Callable[[Claim], None]] = {
+REQUIREMENTS: dict[str, Callable[..., None]] = {
     "max_gain": requirements.prove_gain_limit,
     "gain": requirements.prove_given_gain,
+    "state_weight": requirements.prove_cost,
 }
-# The sets, the method's rule and the dissipation inequality take these into account.
-COVERED = ("noise", "coupling_noise", "noise_model", "method", "operating_point", "alpha", "rate")
+# The options that those rules, the sets and the dissipation inequality take into account as well.
+COVERED = """noise coupling_noise sensor_std sensor_noise noise_std confidence noise_model method
+operating_point known_weights continuous period delay integral alpha rate decay line_time_constant
+load_range disturbance_gain input_weight integral_weight cost_scale integral_gain pending_gain"""
 
 
 def rules_for(stated: Specification) -> Rules:
     asked = [
         name
         for name, option in OPTIONS.items()
-        if name not in COVERED and getattr(stated, name) is not option.default
+        if name not in COVERED.split() and getattr(stated, name) is not option.default
     ]
     for requirement in stated.extra:
         _rule("requirement", requirement.name, {})
+    model, method = stated.noise_model, _rule("method", stated.method, METHODS)
+    sensors = stated.sensor_std is not None or stated.sensor_noise is not None
+    if stated.noise_std is not None and not sensors:
+        model += ", Gaussian"
+    elif sensors or stated.continuous:
+        model += ", with sensors"
+    bounded = method.is_diffusive or not stated.known_weights
+    require(bounded, "there is no rule to prove this method from bounds on the weights")
     return Rules(
-        _rule("noise model", stated.noise_model, NOISE_MODELS),
-        _rule("method", stated.method, METHODS),
+        _rule("noise model", model, NOISE_MODELS),
+        method,
+        local.continuous if stated.continuous else local.discrete,
         _rule("operating point", stated.operating_point, OFFSETS),
         tuple(_rule("requirement", name, REQUIREMENTS) for name in asked),
     )

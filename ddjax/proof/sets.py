@@ -20,31 +20,44 @@ from ddjax.proof.log import Data, Log
 
 
 class DataSet:
-    """All Θ with Z = Θ R + W and W W' ≤ count·bound.
+    """All Θ with Z = Θ R + W and W W' ≤ count·bound, or with errors in R as well.
 
     Attributes:
-        columns: [Z; −R], so that W = [I Θ] columns.
-        J: [[I, Z], [0, −R]] Φ [·]', with Φ = diag(count·bound, −I).
-        excited: whether R has full row rank. If not, the rest leaves out its dependent rows.
-        estimate, covariance: the least-squares Θ̂, and (R R')⁻¹.
-        spread: the Schur complement Δ of J, which is count·bound − E E' for the residual E.
+        gram: of [Z; −R], with the rows of R that are `kept`.
+        J: diag(count·bound, 0) − gram, plus a bound on any errors.
+        columns: [Z; −R] itself, so that W = [I Θ] columns. A set with errors has none.
+        excited: whether R has full row rank, and stands clear of its errors. If not, the rest
+            leaves out its dependent rows.
+        estimate, covariance: the centre Θ̂, and (R R')⁻¹ where R has no errors.
+        spread: the Schur complement Δ of J, which is then count·bound − E E' for the residual E.
+        is_plausible: false if something other than J shows that the data contradict the noise.
     """
 
-    def __init__(self, columns: Scaled, complete: np.ndarray, bound: Rational, what: str) -> None:
-        self.columns, self.complete, self.bound, self.what = columns, complete, bound, what
+    def __init__(
+        self,
+        gram: Rational,
+        data: Data,
+        bound: Rational,
+        what: str,
+        columns: Scaled | None = None,
+        errors: Rational = 0,
+    ) -> None:
+        self.gram, self.data, self.bound, self.what = gram, data, bound, what
+        self.columns, self.complete, self.kept = columns, data.complete, data.kept
         self.q = q = len(bound)
-        self.gram = columns.gram()
-        self.J = self._with_bound(int(complete.sum()), self.gram)
-        used = q + np.array(independent_rows(self.gram[q:, q:]), int)
-        self.excited = len(used) == len(self.gram) - q
-        self.covariance = inverse(self.gram[np.ix_(used, used)])
+        self.J = self._with_bound(int(data.complete.sum()), gram) + errors
+        used = q + np.array(independent_rows(gram[q:, q:]), int)
+        self.is_plausible, self.drowns = True, not is_definite(-self.J[np.ix_(used, used)])
+        used = used[: 0 if self.drowns else None]
+        self.excited = len(used) == len(gram) - q
+        self.covariance = inverse(-self.J[np.ix_(used, used)])
         self.estimate = self.J[:q, used] @ self.covariance
         self.spread = self.J[:q, :q] + self.estimate @ self.J[used, :q]
 
     @staticmethod
     def of(data: Data, bound: Bound, what: str) -> "DataSet":
         """A full Φ is diag(·, −I) for data that are centred and weighted."""
-        columns, length = np.vstack([data.Z, -data.R]), len(data.complete)
+        columns, length = np.vstack([data.Z, -data.R[data.kept]]), len(data.complete)
         if bound.centre is not None:
             require(len(bound.centre) == length, "Φ is for a log of another length")
             columns = exact(columns)
@@ -54,37 +67,56 @@ class DataSet:
             fits = bound.weighting.shape == (length, length) and data.complete.all()
             require(fits and np.isfinite(bound.weighting).all(), "Φ is for a log of another length")
             scaled = scaled @ Scaled.of(bound.weighting.T)
-        return DataSet(scaled, data.complete, bound.matrix, what)
+        return DataSet(scaled.gram(), data, bound.matrix, what, scaled)
+
+    @staticmethod
+    def with_errors(
+        gram: Rational, data: Data, bound: Bound, errors: Rational, what: str
+    ) -> "DataSet":
+        """`errors` bounds those in [Z; R]. The rows may go on with further regressors."""
+        require(bound.weighting is None, "a full Φ has no rule together with these errors")
+        q, further = len(data.Z), np.diagonal(gram)[len(data.Z) + len(data.R) :]
+        data = data._replace(kept=np.append(data.kept, further > 0).astype(bool))
+        rows, sign = (
+            np.append(np.ones(q, bool), data.kept),
+            np.where(np.arange(len(gram)) < q, 1, -1),
+        )
+        gram, errors = gram[np.ix_(rows, rows)], (errors * np.outer(sign, sign))[np.ix_(rows, rows)]
+        return DataSet(gram, data, bound.allowance, what, errors=errors)
 
     def combined(self, matrix: np.ndarray) -> "DataSet":
         """The set for the regressors matrix·R, where the matrix holds whole numbers."""
+        assert self.columns is not None
         Z, R = np.split(self.columns.integers, [self.q])
         rows = [row[row != 0].astype(object) @ R[row != 0] for row in matrix]
         columns = Scaled(np.vstack([Z, *rows]), self.columns.unit)
-        return DataSet(columns, self.complete, self.bound, self.what)
+        return DataSet(columns.gram(), self.data, self.bound, self.what, columns)
 
     def samples_J(self, index: np.ndarray, multipliers: Rational) -> Rational:
         """Σ a_t J_t, where J_t is J for sample t alone."""
+        assert self.columns is not None
         chosen = Scaled(self.columns.integers[:, index], self.columns.unit)
         weighted = chosen.rational() * multipliers
         return self._with_bound(multipliers.sum(), (Scaled.of(weighted) @ chosen.T).rational())
 
     @property
     def is_empty(self) -> bool:
-        return not is_semidefinite(self.spread)
+        return not (self.is_plausible and (self.drowns or is_semidefinite(self.spread)))
 
     def intervals(self) -> tuple[np.ndarray, np.ndarray]:
         """The centre and the radius of each entry of Θ, as floats."""
         spread, covariance = (np.diagonal(m).astype(float) for m in (self.spread, self.covariance))
-        return self.estimate.astype(float), np.sqrt(np.outer(spread, covariance))
+        return self.estimate.astype(float), np.sqrt(np.abs(np.outer(spread, covariance)))
 
     def require_nonempty(self) -> None:
         """An empty set would satisfy any LMI."""
         require(self.excited, f"the {self.what} data have too little excitation")
-        require(is_definite(self.spread), f"the {self.what} data contradict the noise bound")
+        fits = self.is_plausible and is_definite(self.spread)
+        require(fits, f"the {self.what} data contradict the noise bound")
 
     def require_member(self, witness: Rational) -> None:
         """Every single residual of the witness must have w' bound⁻¹ w ≤ 1."""
+        assert self.columns is not None
         contradicted = f"the stored {self.what} witness does not fit every sample within the bound"
         require(is_definite(self.bound), contradicted)
         W = Scaled.of(np.hstack([identity(self.q), witness])) @ self.columns
@@ -102,27 +134,35 @@ class Evidence(NamedTuple):
     """What a log shows of one unit.
 
     Attributes:
-        kept: which of (x, u, v) and any row of ones are regressors of `systems`.
-        has_port: false for a unit without neighbours whose v is zero by assumption.
+        has_port: false for a unit whose v is zero by assumption.
         couplings, weights: the set of the unit's rows of M, or else the known weights.
+        states: the C of each output that is identical to a state.
     """
 
     systems: DataSet
-    kept: np.ndarray
     has_port: bool
     couplings: DataSet | None
     weights: Rational
+    states: np.ndarray
+
+    @property
+    def kept(self) -> np.ndarray:
+        return self.systems.kept
 
 
 def evidence(claim: Claim, log: Log, local_bound: Bound, coupling_bound: Bound) -> Evidence:
-    known, data, (n, m, p) = log.weights(claim), log.local(claim), claim.sizes
-    has_port = bool(claim.neighbours) or (not claim.rules.method.is_diffusive and known is None)
-    kept = np.ones(len(data.R), bool)
-    if not has_port:
-        v = data.R[n + m : n + m + p, data.complete]
-        kept[n + m : n + m + p] = (v != (v[:, :1] if claim.has_offset else 0)).any(axis=1)
-    systems = DataSet.of(data._replace(R=data.R[kept]), local_bound, "local")
-    couplings = None
-    if has_port and known is None:
-        couplings = DataSet.of(log.coupling(claim), coupling_bound, "coupling")
-    return Evidence(systems, kept, has_port, couplings, exact([] if known is None else known))
+    """A regressor on which no condition depends is left out if it is zero, or an offset's twin."""
+    known, data, (n, m, p), rule = log.weights(claim), log.local(claim), claim.sizes, claim.rules
+    coupled = bool(claim.neighbours) or (not rule.method.is_diffusive and known is None)
+    has_port = (
+        coupled or any(claim.load_range()) or claim.specification.disturbance_gain is not None
+    )
+    idle = np.zeros(len(data.R), bool)
+    idle[n + m + p * has_port : n + m + p + data.disturbances] = True
+    R = data.R[:, data.complete]
+    data = data._replace(kept=~idle | np.any(R - R[:, :1] * claim.has_offset, axis=1))
+    systems, couplings = rule.noise_model.systems(claim, log, data, local_bound, idle), None
+    if coupled and known is None:
+        couplings = rule.noise_model.couplings(claim, log, log.coupling(claim), coupling_bound)
+    weights = exact([] if known is None else known)
+    return Evidence(systems, has_port, couplings, weights, log.states(claim.name))

@@ -81,6 +81,11 @@ def verify(design: Design, recording: Recording, *others: Recording) -> Proof:
         flaws[name], weights[name] = _check_unit(claim, logs)
     for name, claim in claims.items():
         flaws[name] += _network_flaws(claim, claims, weights)
+    if not _keeps_confidence(design):
+        flaws = {
+            name: (*own, "the units' risks add up to more than the confidence allows")
+            for name, own in flaws.items()
+        }
     for name, edit in design.edits:
         flaws[name] += (edit,)
     lacked = [name for name in logs[0].names if name not in claims]
@@ -119,6 +124,15 @@ def _on_host(tree: Tree) -> Tree:
 def _claims(design: Design) -> dict[str, Claim]:
     design, names, rules = _on_host(design), design.unit_names, rules_for(design.specification)
     return {name: Claim(design, i, names, rules) for i, name in enumerate(names)}
+
+
+def _keeps_confidence(design: Design) -> bool:
+    stated, risks = design.specification, design.certificate.risk
+    if stated.sensor_std is None and stated.noise_std is None:
+        return True
+    if stated.confidence is None or risks is None or np.isinf(risks).any():
+        return False
+    return bool(exact(np.nan_to_num(np.asarray(risks))).sum() <= 1 - exact(stated.confidence.max()))
 
 
 def _check_unit(claim: Claim, logs: Sequence[Log]) -> tuple[tuple[str, ...], dict[str, float]]:
@@ -168,7 +182,7 @@ def _flaws_on(claim: Claim, log: Log) -> tuple[str, ...]:
         if origin.is_same_data(claim, found):
             flaws = () if origin.is_same_point(claim, log) else (CHANGED_POINT,)
         for prove in claim.rules.requirements:
-            prove(claim)
+            prove(claim, found)
         local.prove_dissipative(claim, found)
         if found.has_port:
             claim.rules.method.prove(claim, found.couplings, found.weights)
@@ -182,9 +196,10 @@ def _network_flaws(
 ) -> tuple[str, ...]:
     """The units' conditions add up only if each edge looks alike from both ends."""
     flaws, name = [], claim.name
-    alpha = claim.specification.alpha
-    if claim.rules.method.is_diffusive and (alpha != alpha.flat[0]).any():
-        flaws.append("the units do not share one alpha")
+    for option in ("period", "cost_scale", *["alpha"] * claim.rules.method.is_diffusive):
+        values = getattr(claim.specification, option)
+        if values is not None and (values != values.flat[0]).any():
+            flaws.append(f"the units do not share one {option}")
     for other in claim.neighbours:
         if other == name or claims[other].neighbours.count(name) != 1:
             flaws.append(f"its edge to {other} is not listed once at each end")

@@ -1,7 +1,8 @@
 """Pose LMIs as: maximise t such that every block is at least t·I.
 
 That always has a solution, so a batch never fails as a whole. Feasibility is t > 0. A program with
-a goal is then solved once more, for that goal, and keeps just enough margin to pass a check.
+a goal is then solved once more, for that goal, and keeps a share of its largest margin,
+or else just enough to pass a check.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddjax.arrays import AnyArray
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.model import Inequality, Model
 from ddjax.sdp.program import Program, Start
@@ -27,21 +29,24 @@ KEPT_MARGIN = 1e-6
 
 
 class Posed(NamedTuple):
-    """The program for the largest margin, and the objective that stands for any goal."""
+    """The program for the largest margin, and any goal, as an objective times its size."""
 
     program: Program
     start: Start
     margin: Affine
     goal: Float[Array, " variables"] | None
+    goal_size: Float[Array, ""] | None
+    kept: float
 
-    def towards_goal(self, widest: Float[Array, " variables"]) -> tuple[Program, Start]:
-        """An infeasible program is given a negative margin, so that this one has a solution too."""
-        margin = jnp.nan_to_num(jax.lax.stop_gradient(self.margin.at(widest)[0, 0]))
-        floor = jnp.where(margin > 0, jnp.minimum(margin / 2, KEPT_MARGIN), margin - 1)
+    def towards_goal(self, widest: Float[Array, ""]) -> tuple[Program, Start]:
+        """From the largest margin. An infeasible program keeps a negative one, to be solvable."""
+        widest = jnp.where(jnp.isfinite(widest), widest, 0.0)
+        least = jax.lax.stop_gradient(jnp.minimum(widest / 2, KEPT_MARGIN))
+        floor = jnp.where(widest > 0, jnp.maximum(self.kept * widest, least), widest - 1)
         entries = jnp.concatenate([self.program.scalar_entries[:-2], jnp.stack([1.0, -floor])])
         parts = (self.goal, entries)
         program = eqx.tree_at(lambda p: (p.objective, p.scalar_entries), self.program, parts)
-        shift = 1 + jnp.abs(floor) - FIRST_MARGIN
+        shift = 1 + jnp.abs(jax.lax.stop_gradient(floor)) - FIRST_MARGIN
         return program, self.start._replace(shift=shift, mu=self.start.mu + shift)
 
 
@@ -52,6 +57,7 @@ class Builder:
         self.model = Model()
         self.margin = self.model.scalar()
         self.goal: Affine | None = None
+        self.kept = 0.0
         self._guess = [FIRST_MARGIN]
         self._size = Affine.constant(0.0)
 
@@ -63,7 +69,7 @@ class Builder:
     def bounded(self, size: Affine) -> None:
         self._size += size
 
-    def with_margin(self, block: Inequality, rows: Float[Array, " size"] | None = None) -> None:
+    def with_margin(self, block: Inequality, rows: Float[AnyArray, " size"] | None = None) -> None:
         weights = np.ones(block.size) if rows is None else rows
         block.add(np.arange(block.size), -self.margin.times_diagonal(weights))
 
@@ -75,9 +81,11 @@ class Builder:
 
     def finish(self) -> Posed:
         self.definite(1.0 - self._size * (1 / SIZE_LIMIT))
-        goal = None
+        goal = size = None
         if self.goal is not None:
             self.model.nonnegative(self.margin * 0.0 + 1.0)  # the place of the margin's floor
             goal = self.model.coefficients(self.goal)
+            size = jnp.sqrt(goal @ goal + 1e-300)
+            goal /= size
         start = Start(jnp.array(self._guess), jnp.zeros(()), jnp.array(FIRST_MU))
-        return Posed(self.model.minimise(-self.margin), start, self.margin, goal)
+        return Posed(self.model.minimise(-self.margin), start, self.margin, goal, size, self.kept)

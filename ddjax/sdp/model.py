@@ -42,7 +42,7 @@ class Inequality:
         self.size += count
         return np.arange(self.size - count, self.size)
 
-    def directions(self, matrix: Float[Array, "size count"]) -> Frame:
+    def directions(self, matrix: Float[AnyArray, "size count"]) -> Frame:
         """The columns of a dense matrix. Its missing rows, and later ones, are zero."""
         before = sum(known.shape[1] for known in self._directions)
         self._directions.append(matrix)

@@ -209,6 +209,10 @@ class Start(NamedTuple):
     mu: Float[Array, "*batch"]
     leeway: Float[Array, "*batch 2"] | None = None
 
+    def roughly(self, share: float) -> "Start":
+        """For a batch: stop once the value is negative, and known to that share of itself."""
+        return self._replace(leeway=jnp.tile(jnp.array([0.0, -share]), (len(self.x), 1)))
+
     @staticmethod
     def cold(program: Program) -> "Start":
         """For one program of which nothing is known: far inside both cones, at x = 0."""

@@ -154,12 +154,12 @@ class Study:
 
 def sought(cell: Cell) -> tuple[str, ...]:
     """The limits that the cell leaves to be found."""
-    return tuple(name for name, (word, _) in SEARCHES.items() if cell[name] == word)
+    return tuple(name for name, (word, _) in SEARCHES.items() if cell.get(name) == word)
 
 
 def specify(cell: Cell) -> specification.Specification:
     """What the cell's designs assume and must achieve. `centralized` ignores the method."""
-    names = {"noise", "coupling_noise", "alpha", "noise_model", *SEARCHES} - set(sought(cell))
+    names = {"noise", "coupling_noise", *DESIGN} - {"method", *sought(cell)}
     method = "general" if cell["method"] == "centralized" else cell["method"]
     return specification.Specification(method=method, **{name: cell[name] for name in names})
 

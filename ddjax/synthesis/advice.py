@@ -13,8 +13,7 @@ from ddjax.option import by_reader, spelled
 from ddjax.precision import EPSILON
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
-from ddjax.synthesis.variants import variants
-from ddjax.text import rounded
+from ddjax.synthesis.variants import Variants, variants
 
 Columns = Sequence[Mapping[str, Sequence[str]]]
 
@@ -86,10 +85,28 @@ class _Adviser:
             return [self._unexcited(i)]
         if status == Status.COUPLING_NOT_OF_ASSUMED_FORM:
             return [self._coupling(i)]
-        return [self._solver_failure() if status == Status.SOLVER_FAILURE else _INVALID]
+        return [self._solver_failure() if status == Status.SOLVER_FAILURE else self._invalid(i)]
 
     def _of_unit(self, values: Any, i: int) -> float:
         return float(np.broadcast_to(values, len(self.names))[i])
+
+    def _chosen(self, i: int) -> Variants:
+        return variants(self.spec.of_unit(i, len(self.names)))
+
+    def _invalid(self, i: int) -> str:
+        coarseness = 0.0 if self.fit.coarseness is None else self.fit.coarseness[i]
+        if coarseness > 1:
+            return (
+                "The log is too coarse for this plant: its states move too far from one row to the "
+                f"next to be integrated. Sample at least {np.ceil(2 * coarseness):.0f} times "
+                "as fast."
+            )
+        if self.spec.continuous:
+            return (
+                f"{_INVALID} Or the options have no proof for it: an integrator needs an output "
+                "that is a state, and a decay must be slower than the controller and the lines."
+            )
+        return _INVALID
 
     def _neighbours(self, i: int) -> list[tuple[int, int]]:
         return [(s, j) for s, j in enumerate(self.design.topology.neighbours[i].tolist()) if j >= 0]
@@ -112,7 +129,7 @@ class _Adviser:
         )
 
     def _infeasible(self, i: int) -> list[str]:
-        chosen = variants(self.spec.of_unit(i, len(self.names)))
+        chosen = self._chosen(i)
         systems = "for every system that the data and the noise bound allow"
         search = by_reader("ddjax inspect", "largest_noise")
         first = (
@@ -127,14 +144,8 @@ class _Adviser:
         return [first, *asking, *chosen.method.advice(), *chosen.noise_model.advice()]
 
     def _contradicted(self, i: int) -> list[str]:
-        local = _beneath(
-            "noise", self._of_unit(self.spec.noise.level, i), self.fit.smallest_noise[i]
-        )
-        ports = _beneath(
-            "coupling_noise",
-            self._of_unit(self.spec.coupling_noise.level, i),
-            self.fit.smallest_coupling_noise[i],
-        )
+        smallest = (self.fit.smallest_noise[i], self.fit.smallest_coupling_noise[i])
+        finding, ports = self._chosen(i).noise_model.contradiction(*smallest)
         causes = [
             "The true bound is larger than the smallest: take it from what you know of the plant."
         ]
@@ -143,7 +154,6 @@ class _Adviser:
             causes.append(f"If the signals do not rest at zero, add {estimate}.")
         if ports:
             causes.append("An edge that the edge list lacks also looks like noise on v.")
-        finding = " ".join(filter(None, (local, ports))) or "The data contradict the noise bound."
         return [finding, " ".join(causes)]
 
     def _unexcited(self, i: int) -> str:
@@ -168,10 +178,25 @@ class _Adviser:
         ]
         if weak:
             return _in_step(weak, "the other outputs around this unit")
+        if self.spec.sensor_std is not None or self.spec.sensor_noise is not None:
+            return (
+                "A signal drowns in its sensor's noise. Record with larger inputs or finer "
+                "sensors. On stiff lines it is the differences of the outputs that do: put the "
+                f"conductances in the edge list, and use {spelled('known_weights', True)}."
+            )
         return _in_step([names[shares.argmin()]], "this unit's other signals")
 
     def _coupling(self, i: int) -> str:
         M, radius = self.fit.coupling, self.fit.coupling_radius
+        if self.spec.known_weights and np.isnan(radius[i]).all():
+            seen = (
+                f"{M[i, 0, 1 + slot, 0]:.3g} to {self.names[j]}" for slot, j in self._neighbours(i)
+            )
+            return (
+                "The log contradicts the stated weights, which must be upper bounds. It shows "
+                f"conductances of about {', '.join(seen) or '0'}. A missing edge, the wrong sign "
+                "of v and understated noise on v have the same effect."
+            )
         for slot, j in self._neighbours(i):
             back = next((s for s, k in self._neighbours(j) if k == i), None)
             if back is None:
@@ -195,17 +220,6 @@ class _Adviser:
             f"The {self.design.solver} solver found no point that passes the check, which says "
             f"nothing about the unit itself. Try {spelled('solver', other)}."
         )
-
-
-def _beneath(option: str, stated: float, smallest: float) -> str:
-    if np.isposinf(smallest):
-        return f"A channel that the bound ({spelled(option)}) takes to be free of noise is noisy."
-    if not smallest > stated:
-        return ""
-    least = rounded(smallest, up=True)
-    return (
-        f"The data contradict {spelled(option, stated)}: the smallest bound they allow is {least}."
-    )
 
 
 def _too_few(count: int, needed: int, what: str) -> str:

@@ -6,10 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from ddjax.evidence import coupling
-from ddjax.evidence.samples import Samples
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import UnitData
 from ddjax.sdp.solver import Solver
@@ -49,52 +47,53 @@ def _assess(
     data: UnitData, specification: Specification, sizes: Sizes, native: bool, alone: bool
 ) -> tuple[UnitData, Specification, Assessment]:
     specification, valid = specification.sanitized()
-    noise_model, method, *_ = variants(specification)
-    (n, m, _), known, outputs = sizes, data.weights is not None, len(data.present)
-    has_port = method.has_port(data.degree, known) | alone
-    needed = (jnp.arange(sum(sizes)) < n + m) | has_port
+    chosen = variants(specification)
+    noise_model, method, loop, _ = chosen
+    (n, m, _), known, r = sizes, data.weights is not None, sum(sizes)
+    coupled = method.has_port(data.degree, known)
+    has_port = coupled | (chosen.targets.port_gain > 0) | alone
+    needed = jnp.pad((jnp.arange(r) < n + m) | has_port, (0, data.disturbances))
     if alone:
         needed = needed.at[n : n + m].set((specification.gain != 0).any(axis=1))
-    mean = jnp.zeros(sum(sizes))
-    if specification.operating_point == "estimate":
-        mean = data.local.R.sum(axis=1) / jnp.maximum(data.local.complete.sum(), 1)
-        data = dataclasses.replace(
-            data,
-            local=data.local.with_offset(needed),
-            coupling=data.coupling.with_offset(data.present & has_port),
-        )
+    outputs, mean = data.present & coupled, jnp.zeros(r)
+    if has_offset := specification.operating_point == "estimate":
+        mean = data.local.R[:r].sum(axis=1) / jnp.maximum(data.local.complete.sum(), 1)
+        local, ports = data.local.with_offset(needed), data.coupling.with_offset(outputs)
+        data = dataclasses.replace(data, local=local, coupling=ports)
+        needed, outputs = jnp.append(needed, True), jnp.append(outputs, True)
 
-    local = noise_model.local_set(data, _with_offset(data.local, needed), native)
+    systems = noise_model.local_set(data, needed, mean, native)
+    applies, coarseness = loop.admits(data, systems)
     agrees: Any = True
     if alone:
         none, noise = jnp.zeros(data.slots), specification.coupling_noise
-        linked, _ = coupling.known_coupling(none, data.coupling, noise, outputs)
-    elif data.weights is None:
-        needed = _with_offset(data.coupling, data.present & has_port)
-        linked = noise_model.coupling_set(data, needed, method, native)
+        linked, _ = coupling.known_coupling(none, data.coupling, noise, len(data.present))
+    elif known:
+        linked, agrees = noise_model.known_coupling(data, outputs, method, native)
     else:
-        noise = specification.coupling_noise
-        linked, agrees = coupling.known_coupling(data.weights, data.coupling, noise, outputs)
-    intervals, degree_bound, well_formed = method.assess(linked.ellipsoid, data.present, has_port)
+        linked = noise_model.coupling_set(data, outputs, method, native)
+    intervals, degree_bound, well_formed = method.assess(linked.ellipsoid, data.present, coupled)
     well_formed &= agrees
     radius = jnp.where(linked.usable & well_formed, intervals.radius * (not known), jnp.nan)
+    if known:
+        centre = jnp.where(agrees, intervals.centre, linked.estimate[:, : len(data.present)])
+        intervals = intervals._replace(centre=centre)
     found = Assessment(
-        local=local,
+        local=systems,
         coupling=linked,
         intervals=intervals._replace(radius=radius),
         mean=mean,
         present=data.present,
         degree=data.degree,
         weighted_degree=degree_bound,
-        valid=valid & local.in_range,
+        valid=valid & systems.in_range & applies,
         has_port=has_port,
         well_formed=well_formed,
         known_coupling=known,
         slots=data.slots,
+        disturbances=data.disturbances,
+        has_offset=has_offset,
+        states=data.states,
+        coarseness=coarseness,
     )
     return data, specification, found
-
-
-def _with_offset(data: Samples, needed: Bool[Array, " signals"]) -> Bool[Array, " r"]:
-    """The row of ones of an operating point is always needed."""
-    return jnp.pad(needed, (0, data.regressors - len(needed)), constant_values=True)

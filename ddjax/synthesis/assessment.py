@@ -21,6 +21,7 @@ class Assessment(eqx.Module):
             which is NaN for a method that has none.
         has_port: false for a unit whose v is zero by assumption. It only has to be stable, so its
             port need not be excited and gets no supply rate.
+        states: the C of each output that is a state, where the noise model looks for them.
         well_formed: whether some consistent coupling can have the form that the method assumes.
     """
 
@@ -36,13 +37,23 @@ class Assessment(eqx.Module):
     well_formed: Bool[Array, ""]
     known_coupling: bool = eqx.field(static=True)
     slots: int = eqx.field(static=True)
+    disturbances: int = eqx.field(static=True)
+    has_offset: bool = eqx.field(static=True)
+    states: Float[Array, "p n"] | None = None
+    coarseness: Float[Array, ""] | None = None
     samples: SampleSet | None = None
     sample_degree: SampleDegree | None = None
 
     @property
     def degree_bound(self) -> Float[Array, ""]:
         bound = self.weighted_degree if self.sample_degree is None else self.sample_degree.bound
-        return jnp.where(self.has_port | jnp.isnan(self.weighted_degree), bound, 0.0)
+        return jnp.where((self.degree > 0) | jnp.isnan(self.weighted_degree), bound, 0.0)
+
+    @property
+    def noise_energy(self) -> Float[Array, " q"]:
+        """What the noise can add to each row of the data, for scaling."""
+        local = self.local
+        return jnp.where(self.accepted, local.samples * jnp.diagonal(local.widened(3)), 1.0)
 
     @property
     def fits_each_sample(self) -> Bool[Array, ""]:

@@ -90,7 +90,7 @@ def _require_plain(asked: Specification) -> None:
     if any(np.ndim(leaf) for leaf in jax.tree.leaves(asked)):
         raise InputError("the centralized method takes one number for each bound, and no gains")
     for name, option in OPTIONS.items():
-        if name not in _OPTIONS and getattr(asked, name) != option.default:
+        if name not in _OPTIONS and not np.array_equal(getattr(asked, name), option.default):
             raise InputError(
                 "the centralized method needs the energy model and no operating point, and has no "
                 f"{spelled(name)} of {getattr(asked, name)}"

@@ -1,6 +1,7 @@
 """From a solver's point to a verdict. Only the check here, outside the solver, certifies."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +9,14 @@ from jaxtyping import Array, Bool, Float
 
 from ddjax import linalg
 from ddjax.arrays import product, select
+from ddjax.evidence.axes import declared
+from ddjax.options import GIVEN
 from ddjax.sdp.solver import ACCEPTABLE
 from ddjax.synthesis.assessment import Assessment
-from ddjax.synthesis.noise.base import NoiseModel
 from ddjax.synthesis.problem import UnitProblem
 from ddjax.synthesis.result import Certificate, Fit, Outcome
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.variants import variants
+from ddjax.synthesis.variants import Variants, variants
 from ddjax.synthesis.verdict import verdict
 
 
@@ -25,7 +27,7 @@ def passes(
     problem, x = jax.lax.stop_gradient((problem, x))
     if not gain_is_given:
         x = problem.L.replace(x, product(_scaled_gain(problem, x), problem.P.at(x)))
-    return problem.program.holds_strictly(problem.margin.replace(x, 0.0))
+    return problem.program.holds_strictly(problem.posed.margin.replace(x, 0.0))
 
 
 def conclude(
@@ -46,19 +48,24 @@ def conclude(
     if centre is not None:
         x = jnp.where(passes(problem, centre, gain is not None), centre, optimum)
     x = jnp.where(certified, x, jax.lax.stop_gradient(problem.start.x))
+    scales = problem.scales
+    on_state = scales.input[:, None] * _scaled_gain(problem, x) / scales.loop
     if gain is None:
-        gain = problem.scales.input[:, None] * _scaled_gain(problem, x) / problem.scales.state
+        to_law = chosen.loop.to_law(found, len(scales.loop))
+        gain = on_state if to_law is None else product(on_state, to_law)
+    n, integral = len(scales.state), len(found.coupling.bound) * specification.integral
+    parts = zip(GIVEN, jnp.split(gain, [n, n + integral], axis=1), strict=True)
 
-    shown = jnp.where(solved, margin, jax.lax.stop_gradient(problem.margin.at(x)[0, 0]))
+    shown = jnp.where(solved, margin, jax.lax.stop_gradient(problem.posed.margin.at(x)[0, 0]))
     bounded = found.coupling.usable & found.well_formed
     if found.sample_degree is not None:
         bounded &= found.sample_degree.nonempty
     outcome = Outcome(
         status=verdict(found.conditions, holds, margin, error),
-        gain=gain,
+        **{name: part for name, part in parts if part.size},
         margin=jnp.where(certified | (found.accepted & solved), shown, -jnp.inf),
         degree_bound=jnp.where(bounded, found.degree_bound, jnp.nan),
-        certificate=_certificate(found, chosen.noise_model, problem, x, gain),
+        certificate=_certificate(found, chosen, problem, x, on_state, gain),
         fit=fit_of(found),
     )
     return withheld(outcome, ~certified)
@@ -66,10 +73,9 @@ def conclude(
 
 def withheld(outcome: Outcome, refused: Bool[Array, "*units"]) -> Outcome:
     """A gain without a certificate is never offered."""
-    offer = (outcome.gain, outcome.certificate)
+    offer = {name: getattr(outcome, name) for name in (*GIVEN, "certificate")}
     blank = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan if a.dtype == float else 0), offer)
-    gain, certificate = select(refused, blank, offer)
-    return dataclasses.replace(outcome, gain=gain, certificate=certificate)
+    return dataclasses.replace(outcome, **select(refused, blank, offer))
 
 
 def _scaled_gain(problem: UnitProblem, x: Float[Array, " variables"]) -> Float[Array, "m n"]:
@@ -77,33 +83,36 @@ def _scaled_gain(problem: UnitProblem, x: Float[Array, " variables"]) -> Float[A
 
 
 def _certificate(
-    found: Assessment, noise_model: NoiseModel, problem: UnitProblem, x: Array, gain: Array
+    found: Assessment, chosen: Variants, problem: UnitProblem, x: Array, on_state: Array, law: Array
 ) -> Certificate:
     """Undo the scaling."""
-    scales, (supply, common, coupling_multiplier) = problem.scales, problem.interconnection
-    storage = common / (scales.port * scales.output**2)
-    F, G, H = (found.has_port * common * part.at(x) for part in supply)
-    P = storage * jnp.outer(scales.state, scales.state) * problem.P.at(x)
-    multiplier, multipliers = (
-        None if part is None else part.at(x) * storage / problem.balance
-        for part in (problem.multiplier, problem.sample_multipliers)
-    )
+    scales, link, samples = problem.scales, problem.interconnection, problem.sample_multipliers
+    F, G, H = (found.has_port * link.common * part.at(x) for part in link.supply)
+    P = problem.storage * jnp.outer(scales.loop, scales.loop) * problem.P.at(x)
+    axes = declared(Certificate)
+    multipliers = problem.multipliers | {"coupling_multiplier": link.multiplier}
+    fields: dict[str, Any] = {
+        name: part.at(x) if axes[name] else part.at(x)[0, 0] for name, part in multipliers.items()
+    }
+    fields |= chosen.noise_model.stored(found, samples and samples.at(x))
+    for requirement in chosen.requirements:
+        fields |= requirement.stored(P, on_state)
     return Certificate(
         P=P,
-        L=product(gain, P),
+        L=product(law, P),
         F=F / scales.port,
         G=G,
         H=H * scales.port,
-        multiplier=jnp.squeeze(jnp.asarray(multiplier)),
-        coupling_multiplier=coupling_multiplier.at(x)[0, 0],
         allowance=2 * found.local.slack,
         coupling_allowance=2 * found.coupling.slack,
-        **noise_model.stored(found, multipliers),
+        **fields,
     )
 
 
 def fit_of(found: Assessment) -> Fit:
     local, linked, r, p = found.local, found.coupling, len(found.mean), len(found.coupling.bound)
+
+    k = r + found.disturbances
 
     def by_end(values: Float[Array, "*rows outputs"]) -> Float[Array, "*rows ends ports"]:
         theirs = values[..., p : len(found.present)].reshape(*values.shape[:-1], found.slots, -1)
@@ -112,7 +121,7 @@ def fit_of(found: Assessment) -> Fit:
 
     return Fit(
         model=local.estimate[:, :r],
-        offset=local.estimate[:, r:].sum(axis=1),
+        offset=local.estimate[:, k : k + found.has_offset].sum(axis=1),
         mean=found.mean,
         samples=local.samples,
         coupling_samples=linked.samples,
@@ -122,4 +131,6 @@ def fit_of(found: Assessment) -> Fit:
         coupling_excitation=by_end(linked.excitation),
         coupling=by_end(found.intervals.centre),
         coupling_radius=by_end(found.intervals.radius),
+        disturbance=local.estimate[:, r:k] if found.disturbances else None,
+        coarseness=found.coarseness,
     )

@@ -17,16 +17,17 @@ from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import UnitData, groups
 from ddjax.options import Options, takes_options
 from ddjax.precision import in_float64
+from ddjax.sdp.builder import Posed
 from ddjax.sdp.program import Start
 from ddjax.sdp.solver import Solver
 from ddjax.sdp.solvers import SolverOptions, choose_solver
 from ddjax.stages import stage
 from ddjax.synthesis import certify
 from ddjax.synthesis.assess import assess
-from ddjax.synthesis.assessment import Assessment
-from ddjax.synthesis.groups import assemble, unit_views
-from ddjax.synthesis.problem import UnitProblem, pose
+from ddjax.synthesis.groups import TILE, assemble, unit_views
+from ddjax.synthesis.problem import UnitProblem, pose_units
 from ddjax.synthesis.result import Design, Outcome
+from ddjax.synthesis.shared_scale import with_shared_scale
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.specify import require_suited, specify
 from ddjax.synthesis.status import Status
@@ -35,8 +36,8 @@ from ddjax.synthesis.verdict import POSED, is_among
 # The returned point lies on the central path where the barrier weight is this share of the margin.
 # It gives up at most one such weight for each eigenvalue that is active at the optimum.
 BARRIER_SHARE = 0.02
-# Units are designed in tiles of this many, which bounds the working memory.
-TILE = 2048
+# With a cost, the weight is chosen so that the point gives up at most this share of the optimum.
+COST_SHARE = 0.005
 # A rough solve ends when its error is this share of the margin.
 ROUGH_SHARE = 0.01
 
@@ -99,6 +100,7 @@ def synthesize(
     """
     require_suited(recording, specification)
     chosen = choose_solver(solver)
+    specification = with_shared_scale(recording, specification, chosen)
     run = _stored_outcome if chosen.exportable else _compiled_outcome
     return Design.of(
         run(recording, specification, chosen, smooth, rough and not smooth),
@@ -120,7 +122,8 @@ def _outcome(
             design_units, sizes=group.sizes, solver=solver, smooth=smooth, rough=rough
         )
         outcomes.append(in_tiles(run, TILE, *unit_views(recording, specification, group)))
-    outcome = assemble(outcomes, like_units, recording.batch_shape, neighbours.shape[-1])
+    shapes = (recording.batch_shape, neighbours.shape[-1], specification.memory)
+    outcome = assemble(outcomes, like_units, *shapes)
     return refuse_disagreeing_ends(outcome, neighbours)
 
 
@@ -139,21 +142,19 @@ def design_units(
     """Design a batch of units of one size, each from its own view of the recording."""
     found = assess(data, specification, sizes, solver, rough)
     problem = pose_units(found, specification, sizes)
-    start = problem.start
-    if rough:
-        start = start._replace(leeway=jnp.tile(jnp.array([0.0, -ROUGH_SHARE]), (len(start.x), 1)))
+    start = problem.start.roughly(ROUGH_SHARE) if rough else problem.start
     value, optimum = solver.minimise(problem.program, start)
     centre = None
-    if smooth:
+    if problem.posed.goal is not None and (smooth or specification.state_weight is not None):
+        program, start = _towards_goal(problem.posed, -value)
+        cost, best = solver.minimise(program, start)
+        centre = solver.centre(program, *_near_goal(problem.posed, optimum.x, cost, best.x))
+    elif smooth:
         centre = solver.centre(problem.program, *_towards_centre(problem, -value, optimum.x))
     return _conclude(found, specification, problem, -value, optimum.error, optimum.x, centre)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def pose_units(found: Assessment, specification: Specification, sizes: Sizes) -> UnitProblem:
-    return jax.vmap(functools.partial(pose, sizes=sizes))(found, specification)
-
-
+_towards_goal = jax.jit(jax.vmap(Posed.towards_goal))
 _conclude = jax.jit(jax.vmap(certify.conclude))
 
 
@@ -166,9 +167,25 @@ def _towards_centre(
     solved = jnp.isfinite(margin) & jnp.isfinite(optimum).all()
     margin = jnp.where(solved, margin, 1.0)
     barrier = BARRIER_SHARE * jnp.sqrt(margin**2 + 1e-12)
-    x = problem.margin.replace(optimum, margin - 4 * barrier)
+    x = problem.posed.margin.replace(optimum, margin - 4 * barrier)
     start = select(solved, Start(x, jnp.zeros(()), barrier), problem.start)
     return jax.lax.stop_gradient(start), barrier
+
+
+@jax.jit
+@jax.vmap
+def _near_goal(
+    posed: Posed, widest: Array, cost: Float[Array, ""], best: Array
+) -> tuple[Start, Float[Array, ""]]:
+    """Step back from the least cost, a little of the way to the point of the largest margin."""
+    assert posed.goal is not None
+    margin, solved = posed.margin.at(widest)[0, 0], jnp.isfinite(cost) & jnp.isfinite(best).all()
+    inside = posed.margin.replace(widest, jnp.where(margin > 0, 0.75 * margin, margin - 0.5))
+    cost = jnp.sqrt(jnp.where(solved, cost, 1.0) ** 2 + 1e-16)
+    barrier = COST_SHARE * cost / posed.program.layout.order
+    share = 0.05 * cost / jnp.maximum(posed.goal @ inside - cost, cost)
+    start = Start(best + share * (inside - best), jnp.zeros(()), 10 * barrier)
+    return jax.lax.stop_gradient(select(solved, start, posed.start)), barrier
 
 
 @jax.jit

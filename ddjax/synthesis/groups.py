@@ -1,5 +1,6 @@
 """Split a design's inputs into groups of like units, and put the groups' outcomes together."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -8,12 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ddjax.arrays import over_axes
 from ddjax.errors import InputError
-from ddjax.evidence.axes import Placement, map_arrays
+from ddjax.evidence.axes import Memory, Placement, map_arrays
 from ddjax.evidence.recording import Recording
+from ddjax.evidence.sensors import state_outputs
 from ddjax.evidence.units import Group, UnitData, unit_data
 from ddjax.synthesis.result import Outcome
 from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.variants import variants
+
+# Units are designed in tiles of this many, which bounds the working memory.
+TILE = 2048
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -21,20 +28,58 @@ def unit_views(
     recording: Recording, specification: Specification, group: Group
 ) -> tuple[UnitData, Specification]:
     """The data and the options of a group's units in all networks, along one leading axis."""
-    data = unit_data(recording, group)
+    stated = specification
+    data = unit_data(recording, group, continuous=stated.continuous, as_bounds=stated.known_weights)
+    if variants(stated).noise_model.reads_sensors:
+        data = _with_sensors(data, recording, stated, group)
+    if stated.confidence is not None:
+        # The risks of the units add up to that of the network, also after rounding.
+        risk = (1 - stated.confidence) / recording.units * (1 - 1e-6)
+        stated = stated.replace(confidence=1 - risk)
 
     def own(name: str, axes: str, values: Array) -> Array:
-        samples = data.coupling if name.startswith("coupling") else data.local
-        return spread(name, values, recording, group, axes, samples.rows.shape[-1])
+        samples = (data.coupling if name.startswith("coupling") else data.local).rows.shape[-1]
+        return spread(name, values, recording, group, axes, samples, stated.memory)
 
-    return data, specification.map(own)
+    return data, stated.map(own)
+
+
+def _with_sensors(
+    data: UnitData, recording: Recording, stated: Specification, group: Group
+) -> UnitData:
+    """Of its neighbours a unit must know how noisy their outputs are."""
+    (n, _, p), states, batch = group.sizes, state_outputs(recording), recording.batch_shape
+    variance = bound = jnp.zeros(states.shape[:-1])
+    everyone, std = Group.of_all(recording), stated.sensor_std
+    if std is not None:
+        x, y = (spread("sensor_std", std[s], recording, everyone, a) ** 2 for s, a in ("xn", "yp"))
+        as_state = (states * x.reshape(*batch, -1, 1, x.shape[-1])).sum(axis=-1)
+        variance = jnp.where(states.any(axis=-1), as_state, y.reshape(variance.shape))
+    if stated.sensor_noise is not None:
+        bound += spread("sensor_noise", stated.sensor_noise, recording, everyone).reshape(
+            *batch, -1, 1
+        )
+    lists = jnp.broadcast_to(recording.topology.neighbours, (*states.shape[:-2], data.slots))
+    gather = over_axes(lambda errors, index: errors[:, index], len(batch))
+    theirs = gather(jnp.stack([variance, bound], axis=-3), group.take(jnp.maximum(lists, 0), -2))
+    return dataclasses.replace(
+        data,
+        states=group.take(states, -3)[..., :p, :n].reshape(-1, p, n),
+        neighbour_errors=jnp.moveaxis(theirs, -4, -3).reshape(len(data.degree), 2, -1),
+    )
 
 
 def spread(
-    name: str, values: Array, recording: Recording, group: Group, axes: str = "", samples: int = 0
+    name: str,
+    values: Array,
+    recording: Recording,
+    group: Group,
+    axes: str = "",
+    samples: int = 0,
+    memory: Memory | None = None,
 ) -> Array:
     """Values that broadcast against (*batch, units, *axes), for a group and without padding."""
-    place = Placement(group.sizes, group.padded)
+    place = Placement(group.sizes, group.padded, memory or Memory())
     own = tuple(place.positions(axis, samples)[1] for axis in axes)
     shape = (*recording.batch_shape, recording.units, *own)
     try:
@@ -48,10 +93,14 @@ def spread(
 
 
 def assemble(
-    outcomes: Sequence[Outcome], groups: Sequence[Group], batch: tuple[int, ...], slots: int
+    outcomes: Sequence[Outcome],
+    groups: Sequence[Group],
+    batch: tuple[int, ...],
+    slots: int,
+    memory: Memory,
 ) -> Outcome:
     """Each outcome has the units of its group in all networks along one leading axis."""
-    places = [Placement(group.sizes, group.padded, slots) for group in groups]
+    places = [Placement(group.sizes, group.padded, memory, slots) for group in groups]
     order = np.argsort([unit for group in groups for unit in group.members or ()])
 
     def merge(axes: str, *arrays: Array) -> Array:

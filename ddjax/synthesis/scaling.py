@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ddjax.evidence.consistent import ConsistentSet, Ellipsoid
+from ddjax.evidence.consistent import Ellipsoid
 from ddjax.evidence.sizes import Sizes
 
 # The squared relative uncertainty below which data count as free of noise when they are scaled.
@@ -20,22 +20,31 @@ _NOISE_FREE = 1e-6
 class Scales(NamedTuple):
     """x = state·x̃, u = input·ũ, y = output·ỹ and v = coupling·output·ṽ.
 
-    `coupling` is zero for a unit without a port, which removes v and y from its LMIs.
+    `coupling` is zero for a unit without a port, which removes v and y from its LMIs. `memory` has
+    the scales of the controller's own states, and `time` is the unit of time for ẋ.
     """
 
     state: Float[Array, " n"]
     input: Float[Array, " m"]
     output: Float[Array, ""]
     coupling: Float[Array, ""]
+    memory: Float[Array, " memory"]
+    time: Float[Array, ""] | float = 1.0
+
+    @property
+    def loop(self) -> Float[Array, " N"]:
+        """Of the closed loop's state."""
+        return jnp.concatenate([self.state, self.memory])
 
     @property
     def port(self) -> Float[Array, ""]:
         """`coupling`, or 1 where that is zero."""
         return jnp.where(self.coupling > 0, self.coupling, 1.0)
 
-    def to_rows(self, p: int) -> Float[Array, " q"]:
+    def to_rows(self, p: int, *, reads_output: bool = False) -> Float[Array, " q"]:
         """The factors that take (x⁺, y) to scaled coordinates."""
-        return jnp.concatenate([1 / self.state, jnp.full(p, (self.coupling > 0) / self.output)])
+        y = ((self.coupling > 0) | reads_output) / self.output
+        return jnp.concatenate([self.time / self.state, jnp.full(p, y)])
 
     def from_columns(self, p: int) -> Float[Array, " r"]:
         return jnp.concatenate([self.state, self.input, jnp.full(p, self.coupling * self.output)])
@@ -54,17 +63,19 @@ class ScaledSet(NamedTuple):
 
 
 def unit_scales(
-    local: ConsistentSet, sizes: Sizes, coupling: Float[Array, ""], usable: Bool[Array, ""]
+    systems: tuple[Array, Array, Array],
+    noise: Float[Array, " q"],
+    sizes: Sizes,
+    coupling: Float[Array, ""],
 ) -> Scales:
     """A state is measured by how far the recorded input and the noise move it within a few steps.
 
     The size of the recorded signals would not do: an unstable run inflates some of them at will.
     """
     n, m, p = sizes
-    centre, spread, whitener = local.ellipsoid
+    centre, spread, whitener = systems
     gains = centre[:, : n + m + p] ** 2
     input_spread = (whitener[:, n : n + m] ** 2).sum(axis=0)
-    noise = jnp.where(usable, local.samples * jnp.diagonal(local.widened(3)), 1.0)
     source = (gains[:, n : n + m] / input_spread).sum(axis=1) + noise
     from_port = coupling**2 * gains[:, n + m :].sum(axis=1)
 
@@ -80,7 +91,7 @@ def unit_scales(
     # An input is measured by how much of it moves a state by one unit, or might, given the data.
     effect = gains[:n, n : n + m] + jnp.outer(jnp.diagonal(spread)[:n], input_spread)
     inputs = jax.lax.rsqrt((effect / state[:, None]).sum(axis=0))
-    return Scales(jnp.sqrt(state), inputs, jnp.sqrt(output), coupling)
+    return Scales(jnp.sqrt(state), inputs, jnp.sqrt(output), coupling, jnp.zeros(0))
 
 
 def scale_set(

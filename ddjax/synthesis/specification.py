@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -13,10 +13,13 @@ from jaxtyping import Array, Bool
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError, require_choice
+from ddjax.evidence.axes import Memory
 from ddjax.evidence.noise import as_noise
 from ddjax.option import spelled
-from ddjax.options import BOUNDS, OPTIONS
+from ddjax.options import BOUNDS, GIVEN, OPTIONS
 from ddjax.precision import is_traced
+
+MOST_PERIODS = 1000
 
 
 def _converted(name: str, value: Any) -> Any:
@@ -27,25 +30,40 @@ def _converted(name: str, value: Any) -> Any:
         value = option.choices[0] if value is None else value
         require_choice(name, value, option.choices)
         return value
+    if option.axes is None:
+        return _switch_or_count(name, option.default if value is None else value)
+    if isinstance(value, Mapping) and isinstance(option.axes, Mapping):
+        return {part: numbers(name, value[part]) for part in option.axes}
     if value is None:
         return None if option.default is None else as_floats(option.default)
-    return _numbers(name, value)
+    return numbers(name, value)
 
 
-def _numbers(name: str, value: Any) -> AnyArray:
+def _switch_or_count(name: str, value: Any) -> bool | int:
+    is_switch = isinstance(value, bool | np.bool)
+    if OPTIONS[name].default is False:
+        if not is_switch and not (isinstance(value, int) and value in (0, 1)):
+            raise InputError(f"{name} must be True or False; got {value!r}")
+        return bool(value)
+    if is_switch or np.ndim(value) or is_traced(value) or value not in range(MOST_PERIODS + 1):
+        raise InputError(f"{name} must be a whole number from 0 to {MOST_PERIODS}; got {value!r}")
+    return int(value)
+
+
+def numbers(name: str, value: Any) -> AnyArray:
     """Traced numbers cannot be checked here. `sanitized` gives a bad one a status."""
     option = OPTIONS[name]
     if option.search and isinstance(value, str) and value == option.search[0]:
         raise InputError(f"{spelled(name, value)} is a search: use design_at_limits for it")
     try:
-        numbers = as_floats(value)
+        values = as_floats(value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number or an array of them; got {value!r}") from None
     # A missing gain is one unit's fault, and gets a status too.
-    if not is_traced(numbers) and option.axes != "mn":
-        for wrong in np.asarray(numbers)[~option.valid.holds(np.asarray(numbers))][:1]:
+    if not is_traced(values) and name not in GIVEN:
+        for wrong in np.asarray(values)[~option.valid.holds(np.asarray(values))][:1]:
             raise InputError(f"{name} must be {option.valid.rule}; got {wrong}")
-    return numbers
+    return values
 
 
 if TYPE_CHECKING:
@@ -81,6 +99,16 @@ class Specification(_Fields):
     if TYPE_CHECKING:
 
         def __init__(self, *bounds: Any, **options: Any) -> None: ...
+
+    @property
+    def memory(self) -> Memory:
+        """In continuous time the proof covers a delay without the law's knowing of it."""
+        return Memory(self.integral, 0 if self.continuous else self.delay)
+
+    @property
+    def has_open_scale(self) -> bool:
+        """Whether there is a cost whose shared scale is still to be tuned."""
+        return self.state_weight is not None and self.cost_scale is None
 
     def replace(self, **changes: Any) -> "Specification":
         return dataclasses.replace(self, **changes)

@@ -9,58 +9,227 @@ import numpy as np
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
 from ddjax.evidence.axes import Placement
+from ddjax.evidence.noise import require_semidefinite
 from ddjax.evidence.recording import Recording
-from ddjax.options import OPTIONS
+from ddjax.evidence.sensors import state_outputs
+from ddjax.option import spelled
+from ddjax.options import GIVEN, OPTIONS, require_known
 from ddjax.precision import is_traced
-from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.requirements.cost import INTEGRAL_PERIODS
+from ddjax.synthesis.requirements.decay import LINE_SHARE
+from ddjax.synthesis.specification import Specification, numbers
 from ddjax.synthesis.variants import variants
+
+CONFIDENCE = 0.999
+# Steps that differ by less than this share are even, and so are two periods.
+_EVEN = 1e-2
+# The largest LMI of a unit grows with its pending commands.
+_MOST_PENDING = 32
+_MATRICES = (*GIVEN, "state_weight", "input_weight")
 
 
 def specify(recording: Recording, noise: Any, **options: Any) -> Specification:
     """An option that is None takes its default."""
     if not isinstance(recording, Recording):
         raise InputError(f"expected a Recording; got {type(recording).__name__}")
-    if noise is None:
-        raise InputError("give noise, a bound on the squared norm of one noise sample")
     given = {name: value for name, value in options.items() if value is not None}
     given.setdefault("method", "diffusive" if recording.padded.p == 1 else "general")
-    if "coupling_noise" not in given:
-        if getattr(noise, "weighting", None) is not None and recording.weights is None:
-            raise InputError("a full Φ says nothing about the noise on v; give coupling_noise too")
-        given["coupling_noise"] = getattr(noise, "level", noise)
-    for name, value in given.items():
-        axes = OPTIONS[name].axes if name in OPTIONS else None
-        if isinstance(value, Mapping) and axes and isinstance(axes, str):
-            given[name] = _by_name(name, value, axes, recording)
-    return Specification(noise, **given)
+    shaped = {name: given.pop(name) for name in (*_MATRICES, "sensor_std") if name in given}
+    if "sensor_std" in shaped:
+        given["sensor_std"] = _by_channel(shaped.pop("sensor_std"), recording)
+    stated = Specification(**_with_noise(recording, noise, given))
+    stated = _with_period(recording, stated)
+    stated = _with_matrices(recording, stated, shaped)
+    for name, option in OPTIONS.items():
+        has = [getattr(stated, other) for other in option.only]
+        if has and getattr(stated, name) is not None and all(v is None or v is False for v in has):
+            needs = " or ".join(map(spelled, option.only))
+            raise InputError(f"{spelled(name)} has a meaning only together with {needs}")
+    _require_evidence(recording, stated)
+    return with_line_time(stated)
 
 
 def require_suited(recording: Recording, specification: Specification) -> None:
     variants(specification).method.require_ports(recording.padded.p)
     for name, _, values in specification.arrays():
-        if name in OPTIONS and OPTIONS[name].shared and values.shape[-1:] not in ((), (1,)):
+        shared = name == "confidence" or (name in OPTIONS and OPTIONS[name].shared)
+        if shared and values.shape[-1:] not in ((), (1,)):
             raise InputError(
                 f"all units of a network share one {name}: give a number, or an array of shape "
                 f"(*batch, 1); got shape {values.shape}"
             )
 
 
-def _by_name(option: str, values: Mapping[str, Any], axes: str, recording: Recording) -> AnyArray:
-    """A matrix for each unit by its name, as one padded array."""
-    names, xp = recording.unit_names, jnp if is_traced(values) else np
+def with_line_time(stated: Specification) -> Specification:
+    """With the lines' time constant that a decay covers, where none is stated."""
+    if not stated.continuous or stated.decay is None or stated.line_time_constant is not None:
+        return stated
+    if not is_traced(stated.decay) and not stated.decay.any():
+        return stated
+    return stated.replace(line_time_constant=LINE_SHARE / (stated.decay + (stated.decay == 0)))
+
+
+def _with_noise(recording: Recording, noise: Any, given: dict[str, Any]) -> dict[str, Any]:
+    gaussian = "sensor_std" in given or "noise_std" in given
+    if noise is None and not gaussian and "sensor_noise" not in given:
+        raise InputError(
+            f"give {spelled('noise')}, a bound on the squared norm of one noise sample, or state "
+            f"the noise by {spelled('sensor_std')}, {spelled('sensor_noise')} or "
+            f"{spelled('noise_std')}"
+        )
+    noise = 0.0 if noise is None else noise
+    full = getattr(noise, "weighting", None) is not None
+    if full and "coupling_noise" not in given and recording.weights is None:
+        raise InputError("a full Φ says nothing about the noise on v; give coupling_noise too")
+    defaults = {"noise": noise, "coupling_noise": getattr(noise, "level", noise)}
+    return defaults | ({"confidence": CONFIDENCE} if gaussian else {}) | given
+
+
+def _by_channel(std: Any, recording: Recording) -> dict[str, AnyArray]:
+    """One number for a unit is that of its x, v and y. A signal that a dict leaves out is exact."""
+    if not isinstance(std, Mapping):
+        std = dict.fromkeys("xvy", numbers("sensor_std", std)[..., None])
+    require_known("sensor_std", map(str, std), "xuvy")
+    n, m, p = recording.padded
+    by_channel = {}
+    for signal, width in zip("xuvy", (n, m, p, p), strict=True):
+        values = numbers("sensor_std", std.get(signal, 0.0))
+        if values.shape[-1:] not in ((), (1,), (width,)):
+            raise InputError(
+                f"sensor_std has shape {values.shape} for {width} channels of {signal}"
+            )
+        by_channel[signal] = values * np.ones(width)
+    return by_channel
+
+
+def _with_period(recording: Recording, stated: Specification) -> Specification:
+    """An integrator counts time in steps if the log tells none."""
+    if stated.memory.pending > _MOST_PENDING:
+        raise InputError(f"in discrete time {spelled('delay')} can be at most {_MOST_PENDING}")
+    if stated.load_range is not None and stated.load_range.shape[-1:] != (2,):
+        raise InputError(f"load_range must be a pair (low, high); got {stated.load_range}")
+    if stated.continuous and recording.dt is None:
+        raise InputError(f"{spelled('continuous')} needs the log's times, in seconds")
+    own, even = _period_of(recording)
+    if not stated.continuous:
+        if not even:
+            raise InputError(f"the log's steps are uneven, which needs {spelled('continuous')}")
+        periods = (own, stated.period)
+        comparable = all(period is not None for period in periods) and not is_traced(periods)
+        if own is not None and comparable and (np.abs(stated.period / own - 1) > _EVEN).any():
+            raise InputError(
+                f"a plant in discrete time has its log's period, {np.max(own):g} s; "
+                f"another {spelled('period')} needs {spelled('continuous')}"
+            )
+    if stated.period is not None or not (
+        stated.continuous or stated.integral or stated.decay is not None
+    ):
+        return stated
+    if not even or (own is None and stated.decay is not None):
+        reason = "has no times" if even else "has uneven steps"
+        raise InputError(
+            f"the log {reason}, so give the controller's {spelled('period')} in seconds"
+        )
+    return stated.replace(period=1.0 if own is None else own)
+
+
+def _period_of(recording: Recording) -> tuple[AnyArray | None, bool]:
+    """The log's period, shaped to broadcast against the units, and whether it has just one."""
+    if recording.dt is None:
+        return None, True
+    period, even = recording.dt, True
+    if period.ndim > len(recording.batch_shape):
+        period = (jnp if is_traced(period) else np).nanmean(period, axis=-1)
+        even = is_traced(period) or not (np.abs(recording.dt / period[..., None] - 1) > _EVEN).any()
+    if not is_traced(period):
+        # Two logs of one rig must give the very same number.
+        period = np.vectorize(lambda seconds: float(f"{seconds:.10g}"))(np.asarray(period))
+    return period[..., None] if period.ndim else period, even
+
+
+def _with_matrices(
+    recording: Recording, stated: Specification, given: dict[str, Any]
+) -> Specification:
+    (n, m, p), (integral, pending) = recording.padded, stated.memory
+    for name, value in given.items():
+        is_named = isinstance(value, Mapping)
+        given[name] = _by_name(name, value, recording, stated) if is_named else numbers(name, value)
+    if "gain" in given:
+        if integral and "integral_gain" not in given:
+            if given["gain"].shape[-1:] != (n + p,):
+                raise InputError("given gains need their integral_gain (K_integral) as well")
+            given |= {"gain": given["gain"][..., :n], "integral_gain": given["gain"][..., n:]}
+        if pending:
+            given.setdefault("pending_gain", np.zeros((m, pending * m)))
+    for name, option, has in (
+        ("integral_gain", "integral", integral),
+        ("pending_gain", "delay", stated.delay),
+    ):
+        if name in given and not has:
+            raise InputError(f"the given gains have a {name}, which needs {spelled(option)}")
+    if "state_weight" in given or "input_weight" in given:
+        for name, size in (("state_weight", n), ("input_weight", m)):
+            given[name] = _as_weight(name, given.get(name, np.ones(())), size)
+        if integral and stated.integral_weight is None:
+            diagonal = given["state_weight"].diagonal(axis1=-2, axis2=-1).mean(axis=-1)
+            paced = stated.rate is not None or stated.decay is not None
+            given["integral_weight"] = (
+                diagonal * (not paced) / (INTEGRAL_PERIODS * stated.period) ** 2
+            )
+    if stated.integral_weight is not None and not integral:
+        raise InputError(f"{spelled('integral_weight')} needs {spelled('integral')}")
+    return stated.replace(**given) if given else stated
+
+
+def _as_weight(name: str, values: AnyArray, size: int) -> AnyArray:
+    """Matrices as they are, and anything else as numbers that multiply I."""
+    if values.shape[-2:] != (size, size):
+        values = values[..., None, None] * np.eye(size)
+    if not is_traced(values):
+        require_semidefinite(spelled(name), np.asarray(values))
+    return (values + values.swapaxes(-1, -2)) / 2
+
+
+def _by_name(
+    option: str, values: Mapping[str, Any], recording: Recording, stated: Specification
+) -> AnyArray:
+    """A matrix for each unit by its name, as one padded array. A weight may be a number."""
+    names, xp, axes = (
+        recording.unit_names,
+        jnp if is_traced(values) else np,
+        str(OPTIONS[option].axes),
+    )
     for odd in sorted(values.keys() ^ set(names), key=str)[:1]:
         problem = "has no entry for" if odd in names else "names the unknown unit"
         raise InputError(f"{option} {problem} {odd!r}")
     matrices = []
     for name, sizes in zip(names, recording.unit_sizes, strict=True):
-        own, padded = zip(*map(Placement(sizes, recording.padded).positions, axes), strict=True)
-        shape = tuple(map(len, own))
+        place = Placement(sizes, recording.padded, stated.memory)
+        rows, columns = (np.eye(length)[index] for index, length in map(place.positions, axes))
         try:
-            matrix = xp.atleast_2d(as_floats(values[name]))
+            matrix, shape = as_floats(values[name]), (len(rows), len(columns))
         except (TypeError, ValueError):
             raise InputError(f"{option} of {name} is not a matrix of numbers") from None
-        if matrix.shape[-2:] != shape:
+        if option not in GIVEN and matrix.ndim == 0:
+            matrix = matrix * np.eye(len(rows))
+        if (matrix := xp.atleast_2d(matrix)).shape[-2:] != shape:
             raise InputError(f"{option} of {name} has shape {matrix.shape}, and needs {shape}")
-        rows, columns = (np.eye(length)[index] for index, length in zip(own, padded, strict=True))
         matrices.append(rows.T @ matrix @ columns)
     return xp.stack(xp.broadcast_arrays(*matrices), axis=-3)
+
+
+def _require_evidence(recording: Recording, stated: Specification) -> None:
+    """What is traced cannot be looked at here, and gives a status."""
+    variants(with_line_time(stated))
+    if stated.known_weights and recording.known(as_bounds=True) is None:
+        raise InputError(
+            f"{spelled('known_weights')} needs a weight for each edge in the edge list"
+        )
+    if stated.continuous and stated.integral and not is_traced((recording.x, recording.y)):
+        observed = ~np.isnan(recording.x[..., 0]).all(axis=-2)
+        lacking = observed & ~np.asarray(state_outputs(recording)).any(axis=(-2, -1))
+        for i in np.flatnonzero(lacking.reshape(-1, recording.units).any(axis=0))[:1]:
+            raise InputError(
+                f"{spelled('continuous')} with {spelled('integral')} has a proof only for an "
+                f"output that is a state, and that of {recording.unit_names[i]} is none"
+            )

@@ -5,11 +5,11 @@ import numpy as np
 
 from ddjax.evidence.recording import Recording
 from ddjax.synthesis.advice import Columns, advise
-from ddjax.synthesis.law import control_law, operating_points
+from ddjax.synthesis.law import control_law, gain_matrices, operating_points
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 from ddjax.synthesis.variants import variants
-from ddjax.text import as_matrix, bullets, counted, paragraph, rows_to_show, table
+from ddjax.text import as_matrix, bullets, counted, paragraph, rounded, rows_to_show, table
 
 
 def describe(
@@ -25,7 +25,10 @@ def describe(
     if design.status.ndim > 1:
         return f"{heading}\n\n{_batch(design)}"
     if design.certified:
-        promise = "if the noise is within its bound, these gains make the network stable"
+        when = "if the noise is within its bound"
+        if stated.confidence is not None:
+            when = f"with a confidence of {stated.confidence.min():.6g} if the noise is as stated"
+        promise = f"{when}, these gains make the network stable"
         verdict = [
             paragraph(f"Certified: {', and '.join([promise, *promises(design)])}."),
             paragraph(f"Apply {control_law(design)}"),
@@ -42,13 +45,15 @@ def describe(
 
 def promises(design: Design) -> list[str]:
     """What a certified design promises beyond stability."""
-    return [requirement.promise() for requirement in variants(design.specification).requirements]
+    cost = "" if design.cost_bound is None else rounded(float(design.cost_bound), up=True, digits=4)
+    asked = variants(design.specification).requirements
+    return [requirement.promise().replace("{cost}", cost) for requirement in asked]
 
 
 def assumptions(design: Design) -> list[str]:
     """What its certificate takes on trust."""
     stated, later = design.specification, design.certificate
-    lines = variants(stated).noise_model.assumptions()
+    lines = [*variants(stated).loop.assumptions(), *variants(stated).noise_model.assumptions()]
     for what, bound in (
         ("noise", later.later_bound),
         ("coupling noise", later.later_coupling_bound),
@@ -64,7 +69,7 @@ def _units(design: Design) -> str:
     numbers = {"margin": design.margin}
     if variants(stated).method.bounds_degree:
         numbers["degree bound"] = design.degree_bound
-    matrices = {"K": ("mn", design.gain)}
+    matrices = gain_matrices(design)
     if stated.operating_point == "estimate":
         x0, u0 = operating_points(design)
         matrices |= {"x0": ("n", x0), "u0": ("m", u0)}

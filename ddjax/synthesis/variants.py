@@ -2,16 +2,28 @@
 
 from typing import NamedTuple
 
+from ddjax.errors import InputError
+from ddjax.option import spelled
+from ddjax.options import GIVEN
 from ddjax.synthesis.lmi import Targets
+from ddjax.synthesis.loops.base import Loop
+from ddjax.synthesis.loops.continuous import Continuous
+from ddjax.synthesis.loops.discrete import Discrete
 from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.methods.diffusive import Diffusive
 from ddjax.synthesis.methods.general import General
 from ddjax.synthesis.noise.base import NoiseModel
 from ddjax.synthesis.noise.energy import Energy
+from ddjax.synthesis.noise.gaussian import Gaussian
 from ddjax.synthesis.noise.per_sample import PerSample
+from ddjax.synthesis.noise.sensor import Sensor
 from ddjax.synthesis.requirements.base import Requirement
+from ddjax.synthesis.requirements.cost import Cost
+from ddjax.synthesis.requirements.decay import Decay
+from ddjax.synthesis.requirements.disturbance_gain import DisturbanceGain
 from ddjax.synthesis.requirements.gain_limit import GainLimit
 from ddjax.synthesis.requirements.given_gain import GivenGain
+from ddjax.synthesis.requirements.load_range import LoadRange
 from ddjax.synthesis.requirements.rate import Rate
 from ddjax.synthesis.specification import Specification
 
@@ -19,6 +31,7 @@ from ddjax.synthesis.specification import Specification
 class Variants(NamedTuple):
     noise_model: NoiseModel
     method: Method
+    loop: Loop
     requirements: tuple[Requirement, ...]
 
     @property
@@ -28,11 +41,39 @@ class Variants(NamedTuple):
             targets = requirement.aim(targets)
         return targets
 
+    @property
+    def has_alpha(self) -> bool:
+        """Whether alpha is free to be tuned."""
+        return self.method.has_alpha and isinstance(self.loop, Discrete)
+
 
 def variants(stated: Specification) -> Variants:
     """Raises if the options do not go together."""
-    noise_model = {"energy": Energy, "per-sample": PerSample}[stated.noise_model](stated)
+    loop = Continuous(stated) if stated.continuous else Discrete(stated)
     method = {"diffusive": Diffusive(stated.alpha), "general": General()}[stated.method]
-    asked = [Rate(stated.rate), GainLimit(stated.max_gain), GivenGain(stated.gain)]
+    if stated.known_weights and not method.bounds_degree:
+        raise InputError(
+            f"{spelled('known_weights')} has no proof together with "
+            f"{spelled('method', method.name)}"
+        )
+    given = tuple(gain for name in GIVEN if (gain := getattr(stated, name)) is not None)
+    asked = [
+        Rate(stated.rate),
+        Decay(stated.decay, stated.line_time_constant),
+        GainLimit(stated.max_gain),
+        GivenGain(given),
+        DisturbanceGain(stated.disturbance_gain),
+        Cost(stated.state_weight, stated.input_weight, stated.integral_weight, stated.cost_scale),
+        LoadRange(stated.load_range),
+    ]
     requirements = [one for one in asked if getattr(stated, one.name) is not None]
-    return Variants(noise_model, method, (*requirements, *stated.extra))
+    return Variants(_noise_model(stated), method, loop, (*requirements, *stated.extra))
+
+
+def _noise_model(stated: Specification) -> NoiseModel:
+    sensors = stated.sensor_std is not None or stated.sensor_noise is not None
+    if stated.noise_std is not None and not sensors:
+        return Gaussian(stated)
+    if sensors or stated.continuous:
+        return Sensor(stated)
+    return {"energy": Energy, "per-sample": PerSample}[stated.noise_model](stated)

@@ -103,7 +103,7 @@ def test_a_batch_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda d: d.update(format=2), "has format 2, but this ddjax reads up to format 1"),
+        (lambda d: d.update(format=3), "has format 3, but this ddjax reads up to format 2"),
         (lambda d: d.pop("units"), "not a design file"),
         (lambda d: d.update(noise=[1, 2, 3]), "`noise` has shape"),
         (lambda d: d.update(noise=None), "noise bound must be finite"),

@@ -223,7 +223,9 @@ def test_certificates_survive_new_indices_slots_and_padding(name):
         np.where(listed < 0, -1, len(parts) - 1 - listed), ((0, 0), (1, 0)), constant_values=-1
     )
     padded = found.padded._replace(n=found.padded.n + 1, m=found.padded.m + 2)
-    seats = units.nodes_of(found.unit_names[::-1], found.unit_sizes[::-1], padded, lists)
+    seats = units.nodes_of(
+        found.unit_names[::-1], found.unit_sizes[::-1], padded, lists, found.specification.memory
+    )
     assert verify(units.put_together(parts, seats, Topology(lists)), recording)
 
 

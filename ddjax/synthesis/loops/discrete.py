@@ -1,43 +1,62 @@
-"""Theorem 1: a gain that makes every consistent system dissipative. All in scaled coordinates."""
+"""A plant in discrete time: Theorem 1, in scaled coordinates."""
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
+from ddjax.evidence.sizes import Sizes
 from ddjax.sdp.affine import Affine
-from ddjax.sdp.model import Model
+from ddjax.sdp.builder import Builder
+from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import Dissipation, Supply, Targets
-from ddjax.synthesis.scaling import ScaledSet
+from ddjax.synthesis.loops.base import Loop
+from ddjax.synthesis.scaling import Scales, unit_scales
+from ddjax.text import counted
+
+# An integrator is measured by what it gathers in this many steps.
+_GATHERING = 3.0
 
 
-def dissipation(
-    model: Model,
-    systems: ScaledSet,
-    P: Affine,
-    L: Affine,
-    supply: Supply,
-    multiplier: Affine,
-    targets: Targets,
-) -> Dissipation:
-    """The paper's M̂ − a N̂ after the congruence that turns J into diag(Δ, −I).
+class Discrete(Loop):
+    name = "discrete"
 
-    The same congruence clears −P and −L from the diagonal of M̂ against its last block. Dividing
-    the columns of x and u by the rate bounds the network's spectral radius by it.
-    """
-    (m, n), p = L.shape, supply.F.shape[0]
-    block = model.inequality()
-    response, regressor, last = block.rows(n + p), block.rows(len(systems.whitener)), block.rows(n)
-    x_next, y = response[:n], response[n:]
-    columns = jnp.concatenate([systems.centre, systems.whitener])
-    feedback = block.directions(columns[:, : n + m] / targets.rate)
-    x, u, v = feedback[:n], feedback[n:], block.directions(columns[:, n + m :])
+    def scales(self, found: Assessment, sizes: Sizes, coupling: Float[Array, ""]) -> Scales:
+        scales = unit_scales(found.local.ellipsoid, found.noise_energy, sizes, coupling)
+        integral, pending = self.stated.memory
+        memory = [jnp.tile(scales.input, pending)]
+        if integral:
+            memory.insert(0, jnp.full(sizes.p, _GATHERING * self.stated.period * scales.output))
+        return scales._replace(memory=jnp.concatenate(memory))
 
-    block.add(x_next, P)
-    block.add(y, -supply.F)
-    block.add_pair(y, supply.G, v)
-    block.add(v, -supply.H)
-    block.add_pair(x, P, last)
-    block.add_pair(u, L, last)
-    block.add(last, P)
+    def dissipation(
+        self,
+        build: Builder,
+        found: Assessment,
+        scales: Scales,
+        variables: tuple[Affine, Affine, Affine],
+        supply: Supply,
+        targets: Targets,
+    ) -> Dissipation:
+        """The paper's M̂ − a N̂ after the congruence that turns J into diag(Δ, −I).
 
-    block.add(response, -multiplier.times(systems.spread))
-    block.add(regressor, multiplier.times_identity(len(regressor)))
-    return Dissipation(block, response, regressor, multiplier, systems.balance)
+        The same congruence clears −P and −L from the diagonal of M̂ against its last block. Dividing
+        the columns of x and u by the rate bounds the network's spectral radius by it.
+        """
+        (P, L, multiplier), rate = variables, targets.rate
+        if targets.decay is not None:
+            rate = jnp.minimum(rate, jnp.exp(-targets.decay * self.stated.period) * (1 - 1e-12))
+        systems, to_response = self.systems(found, scales, self.stated.period, keeps=1.0)
+        lmi, columns = Dissipation.around(build, systems, to_response, multiplier, supply)
+        (m, n), block = L.shape, lmi.block
+        last, feedback = block.rows(n), block.directions(columns[:, : n + m] / rate)
+        block.add(lmi.response[:n], P)
+        block.add_pair(feedback[:n], P, last)
+        block.add_pair(feedback[n:], L, last)
+        block.add(last, P)
+        if self.stated.integral:
+            z = P.rows - len(scales.state)
+            self.prefer(build, P.where((z >= 0) & (z < len(lmi.port))), 0.0)
+        return lmi
+
+    def assumptions(self) -> list[str]:
+        delay = counted(self.stated.delay, "period")
+        return [f"the plant is in discrete time, and each command acts after {delay} of delay"]

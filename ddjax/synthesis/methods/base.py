@@ -2,31 +2,17 @@
 
 import abc
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence.consistent import Ellipsoid
 from ddjax.evidence.coupling import Intervals
-from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
-from ddjax.synthesis.lmi import Supply, Targets
+from ddjax.synthesis.lmi import Interconnection, Targets
 from ddjax.synthesis.scaling import Scales
-
-
-class Interconnection(NamedTuple):
-    """A unit's scaled supply rate, and what takes it to the scale that the network shares.
-
-    Attributes:
-        common: the factor for all of the unit's certificate.
-        multiplier: Theorem 2's τ at that scale, in physical units.
-    """
-
-    supply: Supply
-    common: Float[Array, ""]
-    multiplier: Affine
 
 
 class Method(eqx.Module):

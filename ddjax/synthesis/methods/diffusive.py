@@ -12,8 +12,8 @@ from ddjax.option import spelled
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
-from ddjax.synthesis.lmi import Supply, Targets
-from ddjax.synthesis.methods.base import Interconnection, Method
+from ddjax.synthesis.lmi import Interconnection, Supply, Targets
+from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.scaling import Scales
 
 # Keeps the supply rate inside the strict inequalities of Proposition 5.
@@ -43,8 +43,9 @@ class Diffusive(Method):
         return intervals, d, possible & ((d > 0) | ~has_port)
 
     def coupling_gain(self, found: Assessment, targets: Targets) -> Float[Array, ""]:
-        """2d bounds the gain of a diffusive coupling."""
-        return 2 * found.degree_bound * (1 + STRICT)
+        """2d bounds the gain of a diffusive coupling. Lines that must decay count as stronger."""
+        lines = 2 * found.degree_bound / jnp.maximum(1 - targets.lag, STRICT)
+        return (lines + targets.port_gain) * (1 + STRICT)
 
     def interconnect(
         self, build: Builder, found: Assessment, scales: Scales, targets: Targets
@@ -52,11 +53,16 @@ class Diffusive(Method):
         """Proposition 5 asks for G = α/2, −1/(2d) < F < 0 and H > 2d·max(1 − α, 0).
 
         Theorem 1 only gains from a lower F and a lower H, so both sit at their limits and are no
-        variables. The scaling makes 2d = 1.
+        variables. The scaling makes 2d = 1. The lowest extra load is counted to the unit, and the
+        rest of it to the coupling, as one more line.
         """
         H = jnp.maximum(1 - self.alpha, 0.0) * (1 + STRICT) + STRICT
-        supply = Supply(*map(Affine.constant, (-1.0, self.alpha / 2, H)))
-        return Interconnection(supply, jnp.ones(()), Affine.constant(0.0))
+        G, low = self.alpha / 2, 0.0 if targets.load is None else targets.load[0] / scales.port
+        supply, applied = (
+            Supply(*map(Affine.constant, parts))
+            for parts in ((-1.0, G, H), (-1.0, G + low, H - 2 * low * G - low**2))
+        )
+        return Interconnection(supply, applied, jnp.ones(()), Affine.constant(0.0), (0.5, 0.0))
 
     def ill_formed(self, weights: Mapping[str, float]) -> str:
         negative = "".join(

@@ -12,8 +12,8 @@ from ddjax.evidence.coupling import Intervals, any_form
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
-from ddjax.synthesis.lmi import Supply, Targets
-from ddjax.synthesis.methods.base import Interconnection, Method
+from ddjax.synthesis.lmi import Interconnection, Supply, Targets
+from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.scaling import ScaledSet, Scales, scale_set
 
 
@@ -32,14 +32,16 @@ class General(Method):
         """The typical gain of a consistent coupling."""
         (centre, spread, whitener), outputs = found.coupling.ellipsoid, len(found.present)
         uncertainty = jnp.trace(spread) * (whitener[:, :outputs] ** 2).sum()
-        return jnp.sqrt(((centre[:, :outputs] ** 2).sum() + uncertainty) / len(centre) + 1e-200)
+        square = ((centre[:, :outputs] ** 2).sum() + uncertainty) / len(centre)
+        return jnp.sqrt(square + 1e-200) + targets.port_gain
 
     def interconnect(
         self, build: Builder, found: Assessment, scales: Scales, targets: Targets
     ) -> Interconnection:
         """A free supply rate. H > 0 > F gives the inertia condition.
 
-        The unit solves with b = 1 / degree, and measures its neighbours' outputs by √b.
+        The unit solves with b = 1 / degree, and measures its neighbours' outputs by √b. The
+        condition is concave in an extra load, so it is posed at both ends of a range.
         """
         model, outputs, p = build.model, len(found.present), len(found.coupling.bound)
         F = build.variable(model.symmetric(p), -0.5 * np.eye(p))
@@ -53,17 +55,21 @@ class General(Method):
         from_columns = jnp.where(np.arange(outputs) < p, 1.0, jnp.sqrt(degree))
         coupling: Array | ScaledSet
         if found.known_coupling:
-            coupling = to_rows[:, None] * found.coupling.estimate[:, :outputs] * from_columns
+            coupling = (
+                to_rows[:, None] * found.coupling.ellipsoid.centre[:, :outputs] * from_columns
+            )
             multiplier, balance = Affine.constant(0.0), jnp.ones(())
         else:
             coupling = scale_set(found.coupling.ellipsoid, to_rows, from_columns)
             multiplier, balance = build.variable(model.scalar(), 1.0), coupling.balance
             build.positive(multiplier)
             build.bounded(multiplier)
-        _lend_and_borrow(build, Supply(F, G, H), coupling, multiplier, found)
-        return Interconnection(
-            Supply(F, G, H), degree / scales.port, multiplier * (degree * balance)
-        )
+        supply = Supply(F, G, H)
+        for load in targets.load or (0.0,):
+            own = load / scales.port * np.eye(p, outputs)
+            _lend_and_borrow(build, supply, coupling, multiplier, found, own)
+        common, tau = degree / scales.port, multiplier * (degree * balance)
+        return Interconnection(supply, supply, common, tau, (0.0, 0.25))
 
     def ill_formed(self, weights: Mapping[str, float]) -> str:
         return (
@@ -78,6 +84,7 @@ def _lend_and_borrow(
     coupling: Float[Array, "p outputs"] | ScaledSet,
     multiplier: Affine,
     found: Assessment,
+    load: Float[Array, "p outputs"] | float,
 ) -> None:
     """For every consistent M̃, with w = M̃ z̃,
 
@@ -92,11 +99,11 @@ def _lend_and_borrow(
     if isinstance(coupling, ScaledSet):
         zeta = block.rows(p)
         root = linalg.inverse_root(coupling.spread) @ coupling.spread
-        w = block.directions(jnp.concatenate([coupling.centre.T, root]))
+        w = block.directions(jnp.concatenate([(coupling.centre - load).T, root]))
         block.add(z, -multiplier.times(coupling.whitener.T @ coupling.whitener))
         block.add(zeta, multiplier.times_identity(p))
     else:
-        w = block.directions(coupling.T)
+        w = block.directions((coupling - load).T)
     block.add(z[:p], supply.H)
     block.add_pair(w, -supply.G, z[:p])
     block.add(w, supply.F)

@@ -4,9 +4,11 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
-from jaxtyping import Array, Bool
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
 from ddjax.evidence.consistent import ConsistentSet
+from ddjax.evidence.coupling import admits, known_coupling
 from ddjax.evidence.units import UnitData
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.solver import Solver
@@ -20,10 +22,14 @@ class NoiseModel(eqx.Module):
     """Turns a unit's data into the sets of systems and of couplings that fit them."""
 
     name: ClassVar[str]
+    reads_sensors: ClassVar[bool] = False
+    """Whether it needs the `states` and `neighbour_errors` of a unit's data."""
     stated: Specification
 
     @abc.abstractmethod
-    def local_set(self, data: UnitData, needed: Bool[Array, " r"], native: bool) -> ConsistentSet:
+    def local_set(
+        self, data: UnitData, needed: Bool[Array, " r"], mean: Float[Array, " r"], native: bool
+    ) -> ConsistentSet:
         """A regressor that is not `needed` may be zero throughout."""
 
     @abc.abstractmethod
@@ -34,6 +40,28 @@ class NoiseModel(eqx.Module):
     @abc.abstractmethod
     def assumptions(self) -> list[str]:
         """What a certificate assumes of the noise, in words."""
+
+    @abc.abstractmethod
+    def contradiction(self, smallest: float, smallest_coupling: float) -> tuple[str, bool]:
+        """How one unit's data contradict it, and whether those of the coupling do."""
+
+    @abc.abstractmethod
+    def covers(self, wanted: Specification) -> bool:
+        """Whether a unit's certificate may be kept where that noise is stated for a later log."""
+
+    def known_coupling(
+        self, data: UnitData, needed: Bool[Array, " r"], method: Method, native: bool
+    ) -> tuple[ConsistentSet, Bool[Array, ""]]:
+        """The set that holds only the stated coupling, and whether the data admit that.
+
+        Where they do not, its `estimate` is what they show.
+        """
+        assert data.weights is not None
+        outputs, learnt = len(data.present), self.coupling_set(data, needed, method, native)
+        exact, _ = known_coupling(data.weights, data.coupling, self.stated.coupling_noise, outputs)
+        agrees = admits(learnt, exact.estimate[:, :outputs], as_bounds=method.bounds_degree)
+        estimate = jnp.where(agrees, exact.estimate[:, :outputs], learnt.estimate[:, :outputs])
+        return exact._replace(estimate=estimate), agrees & jnp.isfinite(data.weights).all()
 
     def refine(
         self, data: UnitData, found: Assessment, method: Method, solver: Solver, rough: bool

@@ -3,22 +3,26 @@
 from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ddjax.evidence.consistent import ConsistentSet, consistent_set
+from ddjax.evidence.coupling import known_coupling
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.units import UnitData
 from ddjax.option import spelled
 from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.noise.base import NoiseModel
-from ddjax.text import span
+from ddjax.synthesis.specification import Specification
+from ddjax.text import rounded, span
 
 
 class Energy(NoiseModel):
     name = "energy"
     each_sample: ClassVar[bool] = False
 
-    def local_set(self, data: UnitData, needed: Bool[Array, " r"], native: bool) -> ConsistentSet:
+    def local_set(
+        self, data: UnitData, needed: Bool[Array, " r"], mean: Float[Array, " r"], native: bool
+    ) -> ConsistentSet:
         noise, per_sample = self.stated.noise, self.each_sample
         return consistent_set(data.local, needed, noise, per_sample=per_sample, native=native)
 
@@ -27,6 +31,26 @@ class Energy(NoiseModel):
     ) -> ConsistentSet:
         noise, per_sample = self.stated.coupling_noise, self.each_sample and method.bounds_degree
         return consistent_set(data.coupling, needed, noise, per_sample=per_sample, native=native)
+
+    def known_coupling(
+        self, data: UnitData, needed: Bool[Array, " r"], method: Method, native: bool
+    ) -> tuple[ConsistentSet, Bool[Array, ""]]:
+        if self.stated.known_weights or data.weights is None:
+            return super().known_coupling(data, needed, method, native)
+        noise = self.stated.coupling_noise
+        return known_coupling(data.weights, data.coupling, noise, len(data.present))
+
+    def covers(self, wanted: Specification) -> bool:
+        """A bound belongs to one recording, so another may have a larger one."""
+        return True
+
+    def contradiction(self, smallest: float, smallest_coupling: float) -> tuple[str, bool]:
+        local = _beneath("noise", float(self.stated.noise.level), smallest)
+        ports = _beneath(
+            "coupling_noise", float(self.stated.coupling_noise.level), smallest_coupling
+        )
+        finding = " ".join(filter(None, (local, ports))) or "The data contradict the noise bound."
+        return finding, bool(ports)
 
     def assumptions(self) -> list[str]:
         when = "on average over each unit's complete transitions"
@@ -53,3 +77,14 @@ def in_words(noise: Noise) -> str:
     if noise.weighting is not None:
         text += ", about the stored centre and with the stored weighting"
     return text
+
+
+def _beneath(option: str, stated: float, smallest: float) -> str:
+    if np.isposinf(smallest):
+        return f"A channel that the bound ({spelled(option)}) takes to be free of noise is noisy."
+    if not smallest > stated:
+        return ""
+    least = rounded(smallest, up=True)
+    return (
+        f"The data contradict {spelled(option, stated)}: the smallest bound they allow is {least}."
+    )

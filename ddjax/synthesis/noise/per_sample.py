@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ddjax.arrays import product
 from ddjax.errors import InputError
 from ddjax.evidence.per_sample import sample_sets
 from ddjax.evidence.sample_degree import sample_degrees
@@ -56,10 +57,9 @@ class PerSample(Energy):
             build.positive(column)
         build.bounded(mean)
 
-        ports = len(lmi.response) - len(unit.scales.state)
-        to_rows = unit.scales.to_rows(ports) / jnp.sqrt(lmi.balance)
-        omega = jnp.concatenate([to_rows[:, None] * samples.residuals, -samples.whitened])
-        bound = to_rows[:, None] * jnp.where(local.usable, local.widened(3), 0.0) * to_rows
+        to_rows = lmi.to_response / jnp.sqrt(lmi.balance)
+        omega = jnp.concatenate([product(to_rows, samples.residuals), -samples.whitened])
+        bound = product(product(to_rows, jnp.where(local.usable, local.widened(3), 0.0)), to_rows.T)
         block.add(block.directions(omega * (1 - local.share)), multipliers.diagonal_matrix())
         block.add(lmi.response, -mean.times(kept * bound))
         error = mean * (kept * local.sample_error)
@@ -68,11 +68,13 @@ class PerSample(Energy):
 
     def stored(self, found: Assessment, multipliers: Array) -> dict[str, Any]:
         def with_offset(values: Array) -> Array:
-            missing = self.stated.operating_point != "estimate"
-            return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, int(missing))])
+            return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, int(not found.has_offset))])
 
         assert found.samples is not None
-        parts = [found.samples.kept, multipliers[:, 0], with_offset(found.samples.witness)]
+        ends = [len(found.mean), len(found.mean) + found.disturbances]
+        system, measured, offset = jnp.split(with_offset(found.samples.witness), ends, axis=1)
+        parts = [found.samples.kept, multipliers[:, 0], jnp.hstack([system, offset])]
         if (degree := found.sample_degree) is not None:
             parts += [degree.sample_dual, degree.sign_dual, with_offset(degree.witness)]
-        return {"per_sample": SampleCertificate(*parts)}
+        rest: dict[str, Any] = {"disturbance_witness": measured} if found.disturbances else {}
+        return {"per_sample": SampleCertificate(*parts, **rest)}

@@ -1,9 +1,10 @@
 """The interface of the requirements."""
 
 import abc
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+from jaxtyping import Array, Float
 
 from ddjax.synthesis.lmi import Targets, UnitLMI
 
@@ -17,7 +18,7 @@ class Requirement(eqx.Module):
     name: ClassVar[str]
     """The option that states it."""
     easier: ClassVar[str | None] = None
-    """Whether a "larger" or a "smaller" value asks for less."""
+    """What kind of value asks for less, such as a "larger" one."""
     limits: ClassVar[str | None] = None
     """What its option is an upper bound on, if that says it all."""
 
@@ -27,6 +28,10 @@ class Requirement(eqx.Module):
 
     def constrain(self, unit: UnitLMI) -> None:
         """Add to the program that they have posed."""
+
+    def stored(self, P: Float[Array, "N N"], gain: Float[Array, "m N"]) -> dict[str, Any]:
+        """Its own fields of the `Certificate`, from the solution in physical units."""
+        return {}
 
     def is_void(self) -> bool:
         """Whether every stable network meets it."""
@@ -38,4 +43,4 @@ class Requirement(eqx.Module):
 
     @abc.abstractmethod
     def promise(self) -> str:
-        """What holds for the network, as a clause."""
+        """What holds for the network, as a clause. {cost} stands for the bound on the cost."""

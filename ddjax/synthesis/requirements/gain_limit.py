@@ -20,7 +20,9 @@ class GainLimit(Requirement):
     limit: Float[AnyArray, "..."]
 
     def constrain(self, unit: UnitLMI) -> None:
-        self.bound(unit.build, unit.P, unit.L, unit.scales.state, unit.scales.input)
+        scales, law = unit.scales, unit.to_law
+        columns = None if law is None else law[:, : len(scales.state)] / scales.loop[:, None]
+        self.bound(unit.build, unit.P, unit.L, scales.state, scales.input, columns)
 
     def bound(
         self,
@@ -29,8 +31,12 @@ class GainLimit(Requirement):
         L: Affine,
         state: Float[Array, " n"],
         inputs: Float[Array, " m"],
+        columns: Float[Array, "N n"] | None = None,
     ) -> None:
-        """P ≥ λI and K P K' ≤ κ²λI in physical units give |K| ≤ κ."""
+        """P ≥ λ E E' and L P⁻¹ L' ≤ κ²λI in physical units give |L P⁻¹ E| ≤ κ.
+
+        E picks the gain on x. Its scaled `columns` are given where that is more than a selection.
+        """
         m, n = L.shape
         floor = build.variable(build.model.scalar(), 0.25)
         reach = inputs * jnp.sqrt((state**-2).sum()) / self.limit
@@ -39,7 +45,10 @@ class GainLimit(Requirement):
         block.add(top, floor.times_identity(m))
         block.add_pair(top, L * jnp.broadcast_to(reach[:, None], (m, n)), bottom)
         block.add(bottom, P)
-        build.definite(P - floor.times_diagonal(state**-2 / (state**-2).sum()))
+        picked = floor.times_diagonal(jnp.pad(state**-2, (0, n - len(state))))
+        if columns is not None:
+            picked = floor.times(columns @ columns.T)
+        build.definite(P - picked * (1 / (state**-2).sum()))
         build.with_margin(block)
 
     def implies(self, other: Self) -> bool:

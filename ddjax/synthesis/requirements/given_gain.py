@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -13,13 +14,14 @@ from ddjax.synthesis.requirements.base import Requirement
 class GivenGain(Requirement):
     name = "gain"
 
-    gain: Float[AnyArray, "... m n"]
+    parts: tuple[Float[AnyArray, "... m _"], ...]
+    """On x, on any integrator and on any pending commands."""
 
     def aim(self, targets: Targets) -> Targets:
-        return targets._replace(gain=self.gain)
+        return targets._replace(gain=jnp.concatenate(self.parts, axis=-1))
 
     def implies(self, other: Self) -> bool:
-        return np.array_equal(self.gain, other.gain)
+        return all(map(np.array_equal, self.parts, other.parts))
 
     def promise(self) -> str:
         return "the gains are those that were given"

@@ -1,0 +1,68 @@
+"""Which sensor each recorded signal comes from, and so how their errors go together."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ddjax.arrays import product
+from ddjax.evidence.coupling import diffusive_rows
+from ddjax.evidence.recording import Recording
+from ddjax.evidence.units import UnitData
+
+_ROUNDING = 1e-9
+
+
+class Errors(NamedTuple):
+    """Covariances of one sample's errors, or matrices that bound e e' for them."""
+
+    local: Float[Array, "sensors sensors"]
+    coupling: Float[Array, "ports ports"]
+
+
+def state_outputs(recording: Recording) -> Float[Array, "*batch units p n"]:
+    """The C of each output that is identical to a state, and a row of zeros for any other."""
+    x, y = recording.x[..., :-1, :, None, :], recording.y[..., None]
+    xp = np if isinstance(x, np.ndarray) else jnp
+    missing = xp.isnan(x) | xp.isnan(y)
+    same = ((x == y) | missing).all(axis=-4) & ((x != 0) & ~missing).any(axis=-4)
+    return 1.0 * (same & (xp.cumsum(same, axis=-1) == 1))
+
+
+def sample_errors(
+    data: UnitData,
+    variances: Mapping[str, Float[Array, " _"]],
+    theirs: Float[Array, " neighbours"],
+    *,
+    independent: bool,
+) -> Errors:
+    """From each channel's variance and that of the neighbours' outputs, or from bounds on |e|².
+
+    An output that is a state has that state's sensor, and a v that is computed from known weights
+    has the errors of the outputs. Bounded errors of several units can add up in the worst way.
+    """
+    assert data.states is not None
+    (p, n), m = data.states.shape, len(variances["u"])
+    x, u, v, y = jnp.split(jnp.eye(n + m + 2 * p), [n, n + m, n + m + p])
+    own = jnp.concatenate([variances[signal] for signal in "xuvy"])
+    y = product(data.states, x) + (1 - data.states.sum(axis=1, keepdims=True)) * y
+    together = 1.0 if independent else 1.0 + data.degree
+    theirs = theirs * data.present[p:]
+    ports = together * jnp.concatenate([y @ own, theirs, variances["v"]])
+
+    foreign, factor = jnp.zeros(p), jnp.ones(())
+    if data.weights is not None:
+        M = diffusive_rows(data.weights, p, len(data.present))
+        computed = _is_computed(data, M)
+        v = jnp.where(computed, product(M[:, :p], y), v)
+        foreign, factor = computed * M[:, p:] ** 2 @ theirs, jnp.where(computed, together, 1.0)
+    sensors = jnp.concatenate([x, u, v, y])
+    local = product(sensors * own, sensors.T) + jnp.diag(jnp.pad(foreign, (n + m, p)))
+    return Errors(factor * local, jnp.diag(ports))
+
+
+def _is_computed(data: UnitData, M: Float[Array, "p outputs"]) -> Bool[Array, ""]:
+    y, v = data.coupling.R[: M.shape[1]], data.coupling.Z
+    return (jnp.abs(v - M @ y) <= _ROUNDING * jnp.abs(M) @ jnp.abs(y)).all()

@@ -1,0 +1,136 @@
+"""A unit's data as one linear equation for each transition, with what may be wrong in it.
+
+In continuous time the equation is x(t + h) − x(t) = Θ ∫ (x, u, v) dt. The integral of the held u is
+exact, and the others come from the trapezoid rule, whose error is estimated.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ddjax.evidence.samples import Samples
+from ddjax.evidence.units import UnitData
+
+# The error of the trapezoid rule is taken to be at most this many times its estimate.
+QUADRATURE_SAFETY = 2.0
+
+
+class Transitions(NamedTuple):
+    """The rows are further regressors, then the signals, then the responses.
+
+    A further regressor is fitted and forgotten. It can only widen the set, so it is always safe.
+
+    Attributes:
+        steps: the length h of each transition, which is 1 in discrete time and 0 if incomplete.
+        quadrature: the estimated error of each entry.
+        differenced, averaged, held: which rows have the change of a sensor's error over the step,
+            h times its mean at both ends, and h times its value at the start.
+    """
+
+    rows: Float[Array, "rows samples"]
+    regressors: int
+    steps: Float[Array, " samples"]
+    quadrature: Float[Array, "rows samples"] | None
+    differenced: Float[np.ndarray, "rows sensors"]
+    averaged: Float[np.ndarray, "rows sensors"]
+    held: Float[np.ndarray, "rows sensors"]
+
+    def quadrature_bound(
+        self, errors: Float[Array, "rows columns"], states: Float[Array, "p n"]
+    ) -> Float[Array, "rows rows"]:
+        """A Φ for these errors of the trapezoid rule, however they are correlated.
+
+        An output that is a state has the error of that state.
+        """
+        (p, n), x = states.shape, self.averaged.T[: states.shape[1]]
+        own = jnp.pad(1 - states.sum(axis=1), (len(errors) - p, 0), constant_values=1.0)
+        tied = jnp.diag(own).at[-p:].add(states @ x)
+        energy = (n + 2 * p - states.sum()) * QUADRATURE_SAFETY**2 * (errors**2).sum(axis=1)
+        return (tied * energy) @ tied.T
+
+
+def local_transitions(
+    data: UnitData, mean: Float[Array, " signals"], *, causal: bool = False
+) -> Transitions:
+    """The sensors are those of (x, u, v, y).
+
+    In continuous time, products of the states are fitted too, and take up the curvature of loads.
+    The steps of u take up what the trapezoid rule misses at its kinks, and a u that is not quite
+    held. A `causal` fit has neither, since they depend on what happens later.
+    """
+    (n, m, p), r = data.sizes, sum(data.sizes)
+    R, Z = data.local.R, data.local.Z
+    x, u, v, y = np.split(np.eye(r + p), [n, n + m, r])
+
+    def by_row(further: int, *blocks: np.ndarray) -> np.ndarray:
+        return np.pad(np.concatenate(blocks), ((further, 0), (0, 0)))
+
+    if data.steps is None:
+        rows, further = jnp.concatenate([R[r:], R[:r], Z]), len(R) - r
+        differenced, held = by_row(further + r, x, 0 * y), by_row(further, x, u, v, x, y)
+        return Transitions(
+            rows, len(R), 1.0 * data.local.complete, None, differenced, 0 * held, held
+        )
+
+    h, start, change = _stretches(data.local, data.steps, jnp.concatenate([R, Z[n:]]))
+    middle = start + change / 2
+    extra = [middle[r : len(R)]]
+    if not causal:
+        i, j = np.triu_indices(n)
+        first, last = start[:n] - mean[:n, None], start[:n] + change[:n] - mean[:n, None]
+        inputs = np.r_[n : n + m, r : r + data.disturbances]
+        extra += [(first[i] * first[j] + last[i] * last[j]) / 2, change[inputs]]
+    levels = jnp.concatenate([*extra, middle[:n], start[n : n + m], middle[n + m : r]])
+    rows = jnp.concatenate([h * levels, change[:n], h * middle[len(R) :]])
+    further, error = len(levels) - r, _trapezoid_error(h, change)
+    averaged = by_row(further, x, 0 * u, v, 0 * x, y)
+    return Transitions(
+        rows,
+        len(levels),
+        h,
+        averaged @ jnp.concatenate([error[:r], error[len(R) :]]),
+        by_row(further + r, x, 0 * y),
+        averaged,
+        by_row(further, 0 * x, u, 0 * v, 0 * x, 0 * y),
+    )
+
+
+def coupling_transitions(data: UnitData, *, lagging: bool) -> Transitions:
+    """The sensors are those of the outputs and then of v.
+
+    In continuous time the rates of the outputs are fitted too, which takes up the lag of a line to
+    first order. With `lagging`, so is the rate of v, which takes up all the lag of one line.
+    """
+    R, Z, outputs = data.coupling.R, data.coupling.Z, len(data.present)
+    signals, h = jnp.concatenate([R[:outputs], Z]), 1.0 * data.coupling.complete
+    further = R[outputs:]
+    if data.coupling_steps is not None:
+        h, _, change = _stretches(data.coupling, data.coupling_steps, signals)
+        # On lines without lag, the rate of v would depend on the others exactly.
+        rate = change[outputs:] * (1 + 1e-4 * jnp.cos(jnp.arange(len(h)) * (10 / len(h))))
+        further = jnp.concatenate([h * further, change[:outputs], *[rate] * lagging])
+    held = np.pad(np.eye(len(signals)), ((len(further), 0), (0, 0)))
+    rows = jnp.concatenate([further, h * signals])
+    return Transitions(rows, len(further) + outputs, h, None, 0 * held, 0 * held, held)
+
+
+def _stretches(
+    data: Samples, steps: Float[Array, " samples"], signals: Float[Array, "signals samples"]
+) -> tuple[Array, Array, Array]:
+    """The length, first signals and change of each transition whose two ends are complete."""
+    usable: Bool[Array, " samples"] = data.complete & _following(data.complete) & (steps > 0)
+    change = _following(signals) - signals
+    return jnp.where(usable, steps, 0.0), signals * usable, change * usable
+
+
+def _trapezoid_error(h: Float[Array, " samples"], change: Float[Array, "signals samples"]) -> Array:
+    """h²/12 times the change of the slope, which at each row is that of the chord around it."""
+    around = h + jnp.roll(h, 1)
+    slope = (change + jnp.roll(change, 1, axis=1)) / jnp.where(around > 0, around, 1.0)
+    return h**2 / 12 * (_following(slope) - slope)
+
+
+def _following(values: Array) -> Array:
+    return jnp.concatenate([values[..., 1:], jnp.zeros_like(values[..., :1])], axis=-1)

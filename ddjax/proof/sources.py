@@ -1,0 +1,194 @@
+"""The sets of systems and couplings under several sources of errors, the sensors' among them.
+
+Each source has a Φ with T E E' T' ≤ T Φ T', for its errors E in [Z; R] and T = [I, −Θ] at the true
+Θ. For positive shares that sum to at most 1, their sum then has Σ Φ / share.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ddjax.proof import gaussian
+from ddjax.proof.claim import Bound, Claim
+from ddjax.proof.coupling import known_rows
+from ddjax.proof.equations import (
+    ROOM,
+    Equations,
+    coupling_equations,
+    local_equations,
+    moments,
+    parabolas,
+)
+from ddjax.proof.exact import Rational, Scaled, exact, inverse, is_definite, require, zeros
+from ddjax.proof.log import Data, Log
+from ddjax.proof.sets import DataSet
+
+# The spans that a window may have, over which the risk is split.
+_SPANS = 16
+
+
+def sensor_systems(claim: Claim, log: Log, data: Data, bound: Bound, idle: np.ndarray) -> DataSet:
+    """`idle` marks the regressors that are zero by assumption, whose sensors do not matter."""
+    n, states, stored = claim.sizes.n, log.states(claim.name), claim.certificate
+    equations = local_equations(
+        data, claim.sizes, log.steps(claim), claim.own(claim.design.fit.mean, "r")
+    )
+    weights, noisy = parabolas(equations.h, claim.count(stored.window)), _noisy(states)
+    covariances = [_local_covariance(claim, log, independent) for independent in (True, False)]
+    white = claim.number(claim.specification.noise_std, 0) ** 2 * np.diag(np.arange(len(noisy)) < n)
+    sources = _in_windows(claim, equations, weights, covariances, white, bound, noisy)
+    if equations.quadrature is not None:
+        sources[3] = equations.quadrature_bound(weights, states)
+    errors = _combined(sources, claim.own(stored.shares, "4"))
+    errors[len(noisy) + np.flatnonzero(idle)] = errors[:, len(noisy) + np.flatnonzero(idle)] = 0
+    return DataSet.with_errors(_gram(equations, weights, len(noisy)), data, bound, errors, "local")
+
+
+def sensor_couplings(claim: Claim, log: Log, data: Data, bound: Bound) -> DataSet:
+    p, stored = claim.sizes.p, claim.certificate
+    equations = coupling_equations(
+        data, p + sum(claim.neighbour_ports), log.steps(claim, coupling=True)
+    )
+    weights = parabolas(equations.h, claim.count(stored.coupling_window))
+    covariances = []
+    for independent in (True, False):
+        ends = [
+            claim.variances(log, name, independent)["y"] for name in (claim.name, *claim.neighbours)
+        ]
+        ports = np.concatenate([claim.variances(log, claim.name, independent)["v"], *ends])
+        covariances.append(np.diag(ports) * (1 if independent else len(ends)))
+    sources = _in_windows(
+        claim, equations, weights, covariances, zeros(p, p), bound, np.ones(p, bool)
+    )
+    errors = _combined(sources, claim.own(stored.coupling_shares, "4"))
+    return DataSet.with_errors(_gram(equations, weights, p), data, bound, errors, "coupling")
+
+
+def gaussian_systems(claim: Claim, log: Log, data: Data, bound: Bound, idle: np.ndarray) -> DataSet:
+    states = log.states(claim.name)
+    equations, noisy = local_equations(data, claim.sizes, log.steps(claim), None), _noisy(states)
+    white, shares = np.arange(len(noisy)) < claim.sizes.n, claim.own(claim.certificate.shares, "4")
+    return _projected(claim, data, equations, bound, (white, noisy), shares, states, "local")
+
+
+def gaussian_couplings(claim: Claim, log: Log, data: Data, bound: Bound) -> DataSet:
+    """v may have Gaussian noise only where that cannot reach the unit's y within the step."""
+    if claim.specification.continuous:
+        return sensor_couplings(claim, log, data, bound)
+    p, states = claim.sizes.p, log.states(claim.name)
+    equations = coupling_equations(data, p + sum(claim.neighbour_ports), None)
+    rows = np.full(p, states.any(axis=1).all()), np.ones(p, bool)
+    shares = claim.own(claim.certificate.coupling_shares, "4")
+    return _projected(claim, data, equations, bound, rows, shares, states, "coupling")
+
+
+def _projected(
+    claim: Claim,
+    data: Data,
+    equations: Equations,
+    bound: Bound,
+    rows: tuple[np.ndarray, np.ndarray],
+    shares: np.ndarray,
+    states: np.ndarray,
+    what: str,
+) -> DataSet:
+    """The data are projected on the regressors at the start of each step, which precede its noise.
+
+    `rows` marks the responses with Gaussian noise, and those with bounded noise.
+    """
+    h, (white, noisy), q = equations.h, rows, len(data.Z)
+    weights = ((h > 0) / np.sqrt(np.where(h > 0, h, 1.0)))[:, None]
+    instruments = (data.R * h * weights.T)[data.kept]
+    columns = equations.weighted(weights)
+    columns[q:] *= -1
+    gram = Scaled.of(np.vstack([exact(instruments), columns])).gram()
+    r, size = len(instruments), len(columns)
+    require(is_definite(gram[:r, :r]), f"the {what} data have too little excitation")
+
+    variance = _on_responses(
+        np.diag(white) * claim.number(claim.specification.noise_std) ** 2, size
+    )
+    bounded = _on_responses(bound.stated * np.outer(noisy, noisy) * exact(h.sum() * ROOM), size)
+    others = [0 * bounded, bounded, 0 * bounded]
+    if equations.quadrature is not None:
+        others[2] = equations.quadrature_bound(weights, states)
+    count, risk = max(int(white.sum()), 1), claim.risk()
+    along = gaussian.projected_energy(gram[:r, :r], len(data.R), count, risk) * exact(ROOM)
+    whole = gaussian.largest_energy(count, int(data.complete.sum()), risk)
+    active = sum(bool(part.any()) for part in (variance, *others))
+    loose = (whole * variance + sum(others)) * active
+    unprojected = DataSet.with_errors(gram[r:, r:], data, bound, loose, what)
+    projected = gram[r:, :r] @ inverse(gram[:r, :r]) @ gram[:r, r:]
+    found = DataSet.with_errors(
+        projected, data, bound, _combined([along * variance, *others], shares), what
+    )
+    found.is_plausible = not unprojected.is_empty
+    return found
+
+
+def _in_windows(
+    claim: Claim,
+    equations: Equations,
+    weights: np.ndarray,
+    covariances: Sequence[Rational],
+    white: Rational,
+    bound: Bound,
+    noisy: np.ndarray,
+) -> list[Rational]:
+    """The sources: Gaussian errors, bounded errors of the sensors, bounded noise, and nothing."""
+    kinds, products = equations.kinds, moments(equations, weights)
+    random, limited = (
+        sum(products[a, b] * kinds[a] @ one @ kinds[b].T for a, b in np.argwhere(products))
+        + zeros(kinds.shape[1], kinds.shape[1])
+        for one in covariances
+    )
+    count, size = int(weights.any(axis=1).sum()), kinds.shape[1]
+    gain = exact(
+        (weights**2 * equations.h[: weights.size].reshape(weights.shape)).sum(1).max() * ROOM
+    )
+    random = random + gain * _on_responses(white, size)
+    if random.any():
+        random *= gaussian.largest_energy(int(noisy.sum()), count, claim.risk() / _SPANS)
+    noise = bound.stated * np.outer(noisy, noisy) * gain * exact(equations.h.sum() * ROOM)
+    return [random, limited * count * weights.shape[1], _on_responses(noise, size), 0 * random]
+
+
+def _local_covariance(claim: Claim, log: Log, independent: bool) -> Rational:
+    """Of one sample's errors in (x, u, v, y), or a bound on e e' where they are only bounded."""
+    (n, m, p), states = claim.sizes, log.states(claim.name)
+    own = claim.variances(log, claim.name, independent)
+    x, u, v, y = np.split(np.eye(n + m + 2 * p, dtype=int), [n, n + m, n + m + p])
+    y = np.where(states.any(axis=1, keepdims=True), states @ x, y)
+    variances, sensors = [own[signal] for signal in "xuvy"], exact(np.vstack([x, u, v, y]))
+    factor, weights = 1, log.weights(claim)
+    if weights is not None and log.has_computed_v(claim):
+        M = known_rows(claim, exact(weights))
+        variances += [claim.variances(log, name, independent)["y"] for name in claim.neighbours]
+        sensors = np.hstack([sensors, v.T @ M[:, p:]])
+        sensors[n + m : n + m + p, : len(x.T)] = M[:, :p] @ y
+        factor = 1 if independent else 1 + len(claim.neighbours)
+    return factor * (sensors * np.concatenate(variances)) @ sensors.T
+
+
+def _noisy(states: np.ndarray) -> np.ndarray:
+    """Which of the responses have noise of their own."""
+    return np.append(np.ones(states.shape[1], bool), ~states.any(axis=1))
+
+
+def _on_responses(matrix: Rational, size: int) -> Rational:
+    padded = zeros(size, size)
+    padded[: len(matrix), : len(matrix)] += matrix
+    return padded
+
+
+def _combined(sources: Sequence[Rational], shares: np.ndarray) -> Rational:
+    parts = exact(shares)
+    require((parts > 0).all() and parts.sum() <= 1, "the shares of the noise sum to more than 1")
+    return sum(source / share for source, share in zip(sources, parts, strict=True))
+
+
+def _gram(equations: Equations, weights: np.ndarray, q: int) -> Rational:
+    """Of [Z; −R]."""
+    columns = equations.weighted(weights)
+    columns[q:] *= -1
+    return Scaled.of(columns).gram()

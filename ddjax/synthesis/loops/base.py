@@ -1,0 +1,96 @@
+"""The interface of the loops, and the controller's memory, which they share."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ddjax.arrays import product
+from ddjax.evidence.consistent import ConsistentSet
+from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.units import UnitData
+from ddjax.sdp.affine import Affine
+from ddjax.sdp.builder import Builder
+from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.lmi import Dissipation, Supply, Targets
+from ddjax.synthesis.scaling import ScaledSet, Scales, scale_set
+from ddjax.synthesis.specification import Specification
+
+# The share of its largest margin that a unit keeps while it follows its preferences.
+KEPT_SHARE = 0.5
+
+
+class Loop(eqx.Module):
+    """The closed loop's state is x, then any integrator z, then any commands that are pending.
+
+    The rows of that memory are known exactly, but for the output that the integrator reads.
+    """
+
+    name: ClassVar[str]
+    stated: Specification
+
+    @abc.abstractmethod
+    def scales(self, found: Assessment, sizes: Sizes, coupling: Float[Array, ""]) -> Scales: ...
+
+    @abc.abstractmethod
+    def dissipation(
+        self,
+        build: Builder,
+        found: Assessment,
+        scales: Scales,
+        variables: tuple[Affine, Affine, Affine],
+        supply: Supply,
+        targets: Targets,
+    ) -> Dissipation:
+        """Pose the unit's dissipativity, in P, L and the multiplier of the consistent set."""
+
+    @abc.abstractmethod
+    def assumptions(self) -> list[str]:
+        """What a certificate says of the loop, in words."""
+
+    def admits(self, data: UnitData, local: ConsistentSet) -> tuple[Bool[Array, ""], Any]:
+        """Whether its proof applies to this unit, and how coarse the log is, if that matters."""
+        return jnp.array(True), None
+
+    def to_law(self, found: Assessment, size: int) -> Float[Array, "N N"] | None:
+        """The law's gains are those on the loop's state times this matrix, if there is one."""
+        return None
+
+    def prefer(self, build: Builder, integrators: Affine, effort: Affine | float) -> None:
+        """Spend part of the margin on little effort, and on a small P of the integrators.
+
+        That makes them quick, whereas the largest margin alone would leave them all but idle.
+        """
+        if self.stated.gain is None:
+            build.goal, build.kept = integrators.trace() + effort, KEPT_SHARE
+
+    def systems(
+        self, found: Assessment, scales: Scales, step: Any, keeps: float
+    ) -> tuple[ScaledSet, Float[Array, "N+p q"]]:
+        """The scaled set with the memory's rows and columns, and the map from (x⁺, y) to its rows.
+
+        The integrator `keeps` that share of itself, and adds −`step`·y.
+        """
+        n, m, p = len(scales.state), len(scales.input), len(found.coupling.bound)
+        integral, pending = self.stated.memory
+        to_rows = scales.to_rows(p, reads_output=integral)
+        plant = scale_set(found.local.ellipsoid, to_rows, scales.from_columns(p))
+        if not (integral or pending):
+            return plant, jnp.diag(to_rows)
+
+        ends = np.cumsum([n, p * integral, m * pending])
+        x_next, z_next, sent, y = np.split(np.eye(ends[-1] + p), ends)
+        x, z, waiting, command, v = np.split(np.eye(ends[-1] + m + p), [*ends, ends[-1] + m])
+        queue = np.concatenate([waiting, command])
+        known = keeps * z_next.T @ z + sent.T @ queue[m:]
+        reading = -step * scales.output / scales.memory[:p] * z_next.T if integral else 0.0
+        out = jnp.concatenate([x_next.T, (scales.coupling > 0) * y.T + reading], axis=1)
+        into = np.concatenate([x, queue[:m], v])
+        centre = product(product(out, plant.centre), into) + known
+        spread = product(product(out, plant.spread), out.T)
+        return ScaledSet(
+            centre, spread, product(plant.whitener, into), plant.balance
+        ), out * to_rows

@@ -1,0 +1,193 @@
+"""Errors on the measured signals, averaged over windows whose span is chosen from the data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ddjax.evidence.consistent import ConsistentSet
+from ddjax.evidence.coupling import diffusive_rows
+from ddjax.evidence.errors import errors_set
+from ddjax.evidence.gaussian import largest_energy
+from ddjax.evidence.samples import LARGEST, Samples
+from ddjax.evidence.sensors import Errors, sample_errors
+from ddjax.evidence.transitions import (
+    Transitions,
+    coupling_transitions,
+    local_transitions,
+)
+from ddjax.evidence.units import UnitData
+from ddjax.evidence.windows import SPANS, Windows, spans_to_try, windows
+from ddjax.synthesis.methods.base import Method
+from ddjax.synthesis.noise.statement import (
+    SeveralSources,
+    bound_matrix,
+    exact_where_unused,
+    on_responses,
+)
+
+# With stated conductances, the lag of the lines may leave this share of v's energy unexplained.
+_LAG = 0.04
+# And it may move their estimate by as much as this share of that energy would.
+_BIAS = 0.005**2
+
+
+class Sensor(SeveralSources):
+    name = "sensor"
+
+    def local_set(
+        self, data: UnitData, needed: Bool[Array, " r"], mean: Float[Array, " r"], native: bool
+    ) -> ConsistentSet:
+        """Narrow windows are many, and notice understated noise best. So they have a say too."""
+        assert data.states is not None
+        (n, _, p), states, equations = data.sizes, data.states, local_transitions(data, mean)
+        noisy = jnp.pad(~states.any(axis=1), (n, 0), constant_values=True)
+        process = 0.0 if self.stated.noise_std is None else self.stated.noise_std**2
+        white = on_responses(equations, process * jnp.diag(np.arange(n + p) < n))
+        bounded = on_responses(equations, bound_matrix(self.stated.noise, noisy))
+        gaussian, limited = (errors.local for errors in self._errors(data))
+
+        def fit(sums: Windows) -> ConsistentSet:
+            random = sums.covariance(equations, gaussian) + sums.noise_gain * white
+            sources = self._sources(equations, sums, random, limited, bounded, noisy.sum())
+            if sums.quadrature is not None:
+                sources = sources.at[3].set(equations.quadrature_bound(sums.quadrature, states))
+            return self._fit(data.local, equations, sums, sources, needed[: len(mean)], native)
+
+        tried = jax.vmap(fit)(_all_windows(equations, data.steps is not None))
+        best = jnp.argmin(_uncertainty(tried, n))
+        witnesses = (jnp.arange(len(tried.excited)) >= best) & tried.excited
+        return self.with_level(
+            jax.tree.map(lambda leaf: leaf[best], tried)._replace(
+                nonempty=(tried.nonempty | ~witnesses).all() & tried.nonempty[best],
+                smallest=jnp.where(witnesses, tried.smallest, tried.smallest[best]).max(),
+            )
+        )
+
+    def coupling_set(
+        self, data: UnitData, needed: Bool[Array, " r"], method: Method, native: bool
+    ) -> ConsistentSet:
+        p, needed = data.sizes.p, needed[: len(data.present)]
+        lagging = data.weights is not None and data.steps is not None
+        equations = coupling_transitions(data, lagging=lagging)
+        bounded = on_responses(
+            equations, bound_matrix(self.stated.coupling_noise, jnp.ones(p, bool))
+        )
+        gaussian, limited = (errors.coupling for errors in self._errors(data))
+
+        def fit(sums: Windows) -> ConsistentSet:
+            random = sums.covariance(equations, gaussian)
+            sources = self._sources(equations, sums, random, limited, bounded, jnp.array(p))
+            if data.weights is not None:
+                sources = _at_the_weights(sources, equations, data)
+            if lagging:
+                sources = _with_lag(sources, sums)
+            return self._fit(data.coupling, equations, sums, sources, needed, native)
+
+        tried = jax.vmap(fit)(_all_windows(equations, data.steps is not None, widest=lagging))
+        best = jnp.argmin(_uncertainty(tried, p) + 1e3 * ~tried.nonempty)
+        found = jax.tree.map(lambda leaf: leaf[best], tried)
+        return self.with_level(_with_the_lag_seen(found) if lagging else found)
+
+    def _errors(self, data: UnitData) -> tuple[Errors, Errors]:
+        """The Gaussian ones and the bounded ones."""
+        assert data.neighbour_errors is not None
+        (n, m, p), std, bound = data.sizes, self.stated.sensor_std, self.stated.sensor_noise
+        widths = dict(zip("xuvy", (n, m, p, p), strict=True))
+        variances = {s: jnp.zeros(k) if std is None else std[s] ** 2 for s, k in widths.items()}
+        bounds = {
+            s: jnp.full(k, 0.0 if bound is None or s == "u" else bound) for s, k in widths.items()
+        }
+        return (
+            sample_errors(data, variances, data.neighbour_errors[0], independent=True),
+            sample_errors(data, bounds, data.neighbour_errors[1], independent=False),
+        )
+
+    def _sources(
+        self,
+        equations: Transitions,
+        sums: Windows,
+        random: Float[Array, "rows rows"],
+        limited: Float[Array, "sensors sensors"],
+        bounded: Float[Array, "rows rows"],
+        noisy_rows: Array,
+    ) -> Float[Array, "4 rows rows"]:
+        if self.stated.confidence is not None:
+            random *= largest_energy(1.0 * noisy_rows, sums.count, self.risk / SPANS)
+        sensors = sums.count * sums.span * sums.covariance(equations, limited)
+        noise = equations.steps.sum() * sums.noise_gain * bounded
+        return jnp.stack([random, sensors, noise, jnp.zeros_like(noise)])
+
+    def _fit(
+        self,
+        data: Samples,
+        equations: Transitions,
+        sums: Windows,
+        sources: Float[Array, "4 rows rows"],
+        needed: Bool[Array, " signals"],
+        native: bool,
+    ) -> ConsistentSet:
+        samples, sources = (
+            data.complete.sum(dtype=jnp.int32),
+            exact_where_unused(sources, equations, needed),
+        )
+        rows = Samples(sums.rows, equations.regressors)
+        found = errors_set(rows, needed, sources, samples, len(equations.steps), native)
+        return found._replace(
+            in_range=found.in_range & ~(jnp.abs(data.rows) >= LARGEST).any(),
+            excited=found.excited
+            & (sums.count > (sums.rows != 0).any(axis=1).sum() * needed.any()),
+            window=sums.span.astype(jnp.int32),
+        )
+
+
+def _all_windows(equations: Transitions, continuous: bool, widest: bool = False) -> Windows:
+    """For each span that is tried, along a leading axis."""
+    length = len(equations.steps)
+    spans = spans_to_try(length, equations.regressors, continuous=continuous)[
+        : 1 if widest else None
+    ]
+    each = [windows(equations, span, max(length // spans[-1], 1)) for span in spans]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+
+
+def _uncertainty(tried: ConsistentSet, rows: int) -> Float[Array, " spans"]:
+    """The logarithm of the typical variance of an entry in these first rows of Θ."""
+    allowed = tried.samples[:, None] * (jnp.diagonal(tried.bound, axis1=1, axis2=2) + tried.slack)
+    spread = jnp.maximum(allowed - jnp.diagonal(tried.residual, axis1=1, axis2=2), allowed / 20)
+    columns = (tried.whitener**2).sum(axis=1)
+    score = jnp.log(spread[:, :rows]).mean(axis=1)
+    score += jnp.log(jnp.where(columns > 0, columns, 1.0)).sum(axis=1) / (columns > 0).sum(
+        axis=1
+    ).clip(1)
+    return jnp.where(tried.excited, score, 1e6)
+
+
+def _at_the_weights(sources: Array, equations: Transitions, data: UnitData) -> Array:
+    """Move the errors of the outputs to v, at the largest weights that there can be.
+
+    The outputs then need not stand clear of their noise, as on stiff lines they do not.
+    """
+    assert data.weights is not None
+    p, outputs = data.sizes.p, len(data.present)
+    M = jnp.nan_to_num(diffusive_rows(data.weights, p, outputs), posinf=0.0, neginf=0.0)
+    T = jnp.pad(
+        jnp.hstack([M, jnp.eye(p)]),
+        ((equations.regressors, 0), (equations.regressors - outputs, 0)),
+    )
+    return T @ sources @ T.T
+
+
+def _with_lag(sources: Array, sums: Windows) -> Array:
+    v = sums.rows[-1]
+    variation = (v**2).sum() - v.sum() ** 2 / jnp.maximum(sums.count, 1)
+    return sources.at[3, -1, -1].set(_LAG * variation)
+
+
+def _with_the_lag_seen(found: ConsistentSet) -> ConsistentSet:
+    """The residual shows how much of the allowance for lag is used, and the rest is given back."""
+    assert found.shares is not None
+    total, lag = found.samples * found.widened(3), found.shares[3]
+    spread = jnp.maximum(total * (1 - lag) ** 2 - found.residual, found.residual)
+    spread += total * lag**2 * _BIAS / _LAG
+    return found._replace(ellipsoid=found.ellipsoid._replace(spread=spread))
