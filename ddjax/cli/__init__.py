@@ -1,6 +1,7 @@
 """The command line. Nothing heavy is imported until a command runs, so that --help is instant."""
 
 import argparse
+import atexit
 import contextlib
 import importlib
 import os
@@ -31,13 +32,15 @@ BROKEN_PIPE = 141  # and 128 + SIGPIPE
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status."""
+    """Run one command and return its exit status. Without `argv` it is the process's command."""
     tolerate_any_script()
     try:
         status = _run(argv)
         sys.stdout.flush()
     except KeyboardInterrupt:
         report("interrupted")
+        if argv is None:
+            atexit.register(_leave_at_once)
         return INTERRUPTED
     except BrokenPipeError:
         # Python flushes stdout once more on exit, and would complain about the same pipe.
@@ -50,6 +53,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         report("error: this machine has too little memory for the request")
         return BAD_INPUT
     return status
+
+
+def _leave_at_once() -> None:
+    """An interrupted compilation goes on in XLA's threads, and crashes if Python shuts down."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(INTERRUPTED)
 
 
 def _run(argv: Sequence[str] | None) -> int:

@@ -44,6 +44,28 @@ def test_an_interruption_leaves_no_traceback(monkeypatch, capsys):
     assert capsys.readouterr().err == "ddjax: interrupted\n"
 
 
+INTERRUPT = """
+import atexit, sys, ddjax.cli, ddjax.cli.example
+def interrupted(_):
+    print("so far")
+    raise KeyboardInterrupt
+ddjax.cli.example.run = interrupted
+atexit.register(print, "shut down")
+sys.argv[1:] = ["example", "unused"]
+print(ddjax.cli.main({}))
+"""
+
+
+@pytest.mark.parametrize(
+    ("argv", "status", "rest"), [("", 130, ""), ("sys.argv[1:]", 0, "shut down\n")]
+)
+def test_an_interrupted_process_skips_the_shutdown_that_xla_would_crash(argv, status, rest):
+    """A caller that passes arguments of its own keeps its process."""
+    done = python(INTERRUPT.format(argv), PYTHONUNBUFFERED="", JAX_COMPILATION_CACHE_DIR="")
+    assert (done.returncode, done.stdout) == (status, f"so far\n130\n{rest}")
+    assert done.stderr == "ddjax: interrupted\n"
+
+
 def test_a_closed_pipe_leaves_no_traceback():
     done = python(
         "import os, sys; from ddjax.cli import main; "
