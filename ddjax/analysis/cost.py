@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ddjax.arrays import AnyArray, as_floats, over_axes
 from ddjax.errors import InputError
@@ -30,10 +31,23 @@ class QuadraticCost(eqx.Module):
         initial: the states to start from, indexed (run, unit, channel). By default there are 16
             fixed patterns of ±1.
         state_weight, input_weight: diagonals of Q and R, broadcast to (units, n) and (units, m).
+        steps: how many transitions are summed.
+
+    Raises:
+        InputError: if a weight is negative, or the model or the states do not fit the design.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> result = ddjax.design(recording, 1e-4)
+        >>> estimate, true = ddjax.QuadraticCost()(result), ddjax.QuadraticCost(grid)(result)
+        >>> bool(abs(estimate / true - 1) < 0.05)
+        True
     """
 
     model: Network | None = None
-    initial: Any = None
+    initial: ArrayLike | None = None
     state_weight: Float[AnyArray, "..."] = eqx.field(converter=as_floats, default=1.0)
     input_weight: Float[AnyArray, "..."] = eqx.field(converter=as_floats, default=1.0)
     steps: int = eqx.field(static=True, default=50)

@@ -1,9 +1,9 @@
 """All that one unit needs to know: its own signals, and the outputs of its neighbours."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
@@ -12,22 +12,44 @@ from ddjax.evidence.topology import Topology
 
 def local_recording(
     name: str,
-    x: Any,
-    u: Any,
-    v: Any,
-    y: Any,
-    neighbours: Mapping[str, Any],
+    x: ArrayLike,
+    u: ArrayLike,
+    v: ArrayLike,
+    y: ArrayLike,
+    neighbours: Mapping[str, ArrayLike],
     *,
     weights: Mapping[str, float] | None = None,
+    dt: ArrayLike | None = None,
+    d: ArrayLike | None = None,
 ) -> Recording:
     """A recording from which `design` can certify this one unit, for `join` to put with others.
 
     The neighbours are units of it too, with all but their outputs missing.
 
     Args:
+        name: the unit's name, by which its neighbours know it.
         x, u, v, y: the unit's signals, indexed (time, channel).
         neighbours: each neighbour's y at the same times, by its name.
         weights: for a known coupling, the weight of the edge to each neighbour.
+        dt: the seconds between rows, as one number or one for each transition.
+        d: the unit's measured disturbances, with rows like those of `u`.
+
+    Returns:
+        A `Recording` of a star, with this unit first.
+
+    Raises:
+        InputError: if the signals do not fit together, or the weights name other units.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> own = (signal[:, 0] for signal in (recording.x, recording.u, recording.v, recording.y))
+        >>> listed = [j for j in grid.topology.neighbours[0] if j >= 0]
+        >>> outputs = {recording.unit_names[j]: recording.y[:, j] for j in listed}
+        >>> result = ddjax.design(ddjax.local_recording("unit1", *own, outputs), 1e-4)
+        >>> ddjax.Status(result.status[0]).label
+        'certified'
     """
     names = [name, *neighbours]
     if weights is not None and set(weights) != set(neighbours):
@@ -44,6 +66,7 @@ def local_recording(
             table[:, i] = np.pad(signal, ((0, 0), (0, channels - signal.shape[1])))
         return table
 
+    disturbances = None if d is None else _signal("d", d)
     star = Topology.from_edges(len(names), [(0, j) for j in range(1, len(names))])
     known = None
     if weights is not None:
@@ -60,10 +83,12 @@ def local_recording(
         weights=known,
         sizes=sizes if len(set(sizes)) > 1 else None,
         names=names,
+        dt=dt,
+        d=None if disturbances is None else stacked([disturbances], disturbances.shape[1]),
     )
 
 
-def _signal(name: str, values: Any) -> np.ndarray:
+def _signal(name: str, values: ArrayLike) -> np.ndarray:
     """A flat array is one channel."""
     try:
         signal = np.asarray(values, dtype=float)

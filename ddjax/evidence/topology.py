@@ -12,7 +12,16 @@ from ddjax.errors import InputError
 
 
 class Topology(eqx.Module):
-    """An undirected graph. Row i lists the neighbours of unit i, and -1 marks an empty slot."""
+    """An undirected graph. `Topology.from_edges` is the easy way to make one.
+
+    Attributes:
+        neighbours: row i lists the neighbours of unit i, and -1 marks an empty slot.
+
+    Example:
+        >>> import ddjax
+        >>> ddjax.Topology.from_edges(3, [(0, 1), (1, 2)]).neighbours.tolist()
+        [[1, -1], [0, 2], [1, -1]]
+    """
 
     neighbours: Int[AnyArray, "*batch units slots"]
 

@@ -20,7 +20,23 @@ _FAILED = "#d1342f"
 
 
 def plot_network(design: Design) -> "Figure":
-    """The coupling graph. A unit without a certificate is a red cross."""
+    """The coupling graph. A unit without a certificate is a red cross.
+
+    Args:
+        design: of one network, certified or not.
+
+    Returns:
+        A Matplotlib `Figure`, which a notebook shows and its `savefig` writes.
+
+    Raises:
+        InputError: for a batch.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> ddjax.plot_network(ddjax.design(recording, 1e-4)).savefig("network.png")
+    """
     from matplotlib.collections import LineCollection
     from matplotlib.figure import Figure
 

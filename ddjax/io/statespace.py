@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError, UnavailableError
 from ddjax.evidence.sizes import Sizes
@@ -13,12 +14,34 @@ from ddjax.plants.network import Network, Units, used_channels
 from ddjax.synthesis.law import require_certified, require_single
 from ddjax.synthesis.result import Design
 
+if TYPE_CHECKING:
+    from control import StateSpace
 
-def to_statespace(network: Network, gain: Any = None, *, dt: float | bool = True) -> Any:
+
+def to_statespace(
+    network: Network, gain: ArrayLike | Design | None = None, *, dt: float | bool = True
+) -> "StateSpace":
     """The whole network as one system from all inputs to all states, unit after unit.
 
-    With `gain`, a certified design or its array of gains, the loop is closed by u = K x + input.
-    `dt` is the sampling period, True if it is unknown, or 0 for a network in continuous time.
+    Args:
+        network: one network.
+        gain: a certified design or its array of gains, which closes the loop by u = K x + input.
+        dt: the sampling period, True if it is unknown, or 0 in continuous time.
+
+    Returns:
+        A `control.StateSpace` without padding.
+
+    Raises:
+        InputError: for a batch, a design that is not certified, or gains of the wrong shape.
+        UnavailableError: if python-control is not installed.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> loop = ddjax.to_statespace(grid, ddjax.design(recording, 1e-4), dt=1e-3)
+        >>> loop.nstates, bool(abs(loop.poles()).max() < 1)
+        (12, True)
     """
     from scipy.linalg import block_diag
 
@@ -34,20 +57,35 @@ def to_statespace(network: Network, gain: Any = None, *, dt: float | bool = True
     if gain is not None:
         if isinstance(gain, Design):
             require_certified(gain)
-            gain = gain.gain
-        if np.shape(gain) != (units.count, m, n):
-            raise InputError(f"the gains need shape {(units.count, m, n)}; got {np.shape(gain)}")
-        A = A + B @ block_diag(*np.asarray(gain))
+        K = np.asarray(gain.gain if isinstance(gain, Design) else gain)
+        if K.shape != (units.count, m, n):
+            raise InputError(f"the gains need shape {(units.count, m, n)}; got {K.shape}")
+        A = A + B @ block_diag(*K)
     sizes = units.sizes or (units.padded,) * units.count
     states, inputs = (np.flatnonzero(used_channels(sizes, signal)) for signal in "nm")
     A, B = A[np.ix_(states, states)], B[np.ix_(states, inputs)]
     return _control().ss(A, B, np.eye(len(A)), np.zeros(B.shape), dt)
 
 
-def from_statespace(systems: Sequence[Any]) -> Units:
+def from_statespace(systems: Sequence["StateSpace"]) -> Units:
     """Units from discrete-time systems with the inputs (u, v) and the output y.
 
-    A port has as many inputs as outputs, so the last p inputs of each system are its v.
+    Args:
+        systems: one for each unit. A port has as many inputs as outputs, so the last p inputs of
+            a system with p outputs are its v.
+
+    Returns:
+        The `Units`, padded to the largest.
+
+    Raises:
+        InputError: if a system is in continuous time or has no u, or if the periods differ.
+        UnavailableError: if python-control is not installed.
+
+    Example:
+        >>> import control, ddjax
+        >>> unit = control.ss([[1.1]], [[1.0, 0.1]], [[1.0]], [[0.0, 0.0]], dt=0.1)
+        >>> ddjax.from_statespace([unit, unit]).B2.tolist()
+        [[[0.1]], [[0.1]]]
     """
     control = _control()
     if not all(isinstance(system, control.StateSpace) for system in systems):
@@ -63,8 +101,26 @@ def from_statespace(systems: Sequence[Any]) -> Units:
     return Units.stack([np.block([[s.A, s.B], [s.C, s.D]]) for s in systems], sizes)
 
 
-def unit_statespaces(source: Units | Design, *, dt: float | bool = True) -> list[Any]:
-    """Each unit as a system from (u, v) to y. For a design these are least-squares estimates."""
+def unit_statespaces(source: Units | Design, *, dt: float | bool = True) -> list["StateSpace"]:
+    """Each unit as a system from (u, v) to y.
+
+    Args:
+        source: the units of a model, or a design, whose least-squares estimates are then given.
+        dt: the sampling period, True if it is unknown, or 0 in continuous time.
+
+    Returns:
+        One `control.StateSpace` for each unit, without padding.
+
+    Raises:
+        InputError: for a batch of designs.
+        UnavailableError: if python-control is not installed.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> ddjax.unit_statespaces(grid.units, dt=1e-3)[0].input_labels
+        ['u[0]', 'v[0]']
+    """
     if isinstance(source, Design):
         require_single(source)
         source = Units.from_system(source.fit.model, source.padded, source.sizes)
@@ -72,15 +128,35 @@ def unit_statespaces(source: Units | Design, *, dt: float | bool = True) -> list
     return [_unit(source, i, size, dt) for i, size in enumerate(sizes)]
 
 
-def controller_statespace(design: Design, *, dt: float | bool = True) -> Any:
-    """All gains as one static system for `control.feedback`, which feeds back negatively: −K."""
+def controller_statespace(design: Design, *, dt: float | bool = True) -> "StateSpace":
+    """All gains as one static system for `control.feedback`, which feeds back negatively: −K.
+
+    Args:
+        design: of one network.
+        dt: the sampling period, True if it is unknown, or 0 in continuous time.
+
+    Returns:
+        A `control.StateSpace` from all states to all inputs, with no states of its own.
+
+    Raises:
+        InputError: for a batch, or a design that is not certified.
+        UnavailableError: if python-control is not installed.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> controller = ddjax.controller_statespace(ddjax.design(recording, 1e-4))
+        >>> bool(abs(ddjax.to_statespace(grid).feedback(controller).poles()).max() < 1)
+        True
+    """
     from scipy.linalg import block_diag
 
     require_certified(design)
     return _control().ss([], [], [], -block_diag(*design.gains.values()), dt)
 
 
-def _unit(units: Units, i: int, size: Sizes, dt: float | bool) -> Any:
+def _unit(units: Units, i: int, size: Sizes, dt: float | bool) -> "StateSpace":
     def block(name: str, rows: int, columns: int) -> np.ndarray:
         matrix = getattr(units, name)
         return (

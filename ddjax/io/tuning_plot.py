@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ddjax.analysis.tradeoff import Tradeoff
 from ddjax.analysis.tuning import Tuning
+from ddjax.errors import InputError
 from ddjax.synthesis.variants import variants
 
 if TYPE_CHECKING:
@@ -19,12 +20,31 @@ _FAILED = "#d1342f"
 
 
 def plot_tuning(tuning: Tuning, tradeoff: Tradeoff | None = None) -> "Figure":
-    """The landscape is evaluated here, which takes about as long as the tuning did.
+    """The path of a tuning run over the objective as a function of alpha.
 
-    Of a batch it shows the first six networks. A trade-off curve gets a panel of its own.
+    That landscape is evaluated here, which takes about as long as the tuning did.
+
+    Args:
+        tuning: the result of `tune`. Of a batch the first six networks are shown.
+        tradeoff: the result of `noise_tradeoff`, which gets a panel of its own.
+
+    Returns:
+        A Matplotlib `Figure`, which a notebook shows and its `savefig` writes.
+
+    Raises:
+        InputError: if the first argument is no `Tuning`.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> tuning = ddjax.tune(recording, 1e-4, alpha=0.3, solver="auto")
+        >>> ddjax.plot_tuning(tuning).savefig("tuning.png")
     """
     from matplotlib.figure import Figure
 
+    if not isinstance(tuning, Tuning):
+        raise InputError(f"expected the Tuning that tune returns; got {type(tuning).__name__}")
     figure = Figure(figsize=(7 if tradeoff is None else 12, 4.8), layout="constrained")
     panels: Any = figure.subplots(1, 1 if tradeoff is None else 2, squeeze=False)[0]
     _draw_landscape(panels[0], tuning)

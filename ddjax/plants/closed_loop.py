@@ -1,15 +1,16 @@
 """The network under local gains u = K x, or under a `Law`. A gain of None leaves the loop open."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ddjax.arrays import AnyArray, as_floats, product
 from ddjax.errors import InputError
+from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.linalg import general_inverse
 from ddjax.plants.dense import Plant, block_diagonal, close, sample
@@ -33,19 +34,39 @@ def with_feedback(units: Units, gain: Float[AnyArray, "units m n"] | None) -> Un
 @in_float64
 def simulate(
     network: Network,
-    gain: Any,
-    initial: Any,
+    gain: ArrayLike | Law | None,
+    initial: ArrayLike,
     steps: int = 50,
     *,
     key: PRNGKeyArray | None = None,
-    noise: Any = None,
-    coupling_noise: Any = None,
-    set_point: Any = None,
+    noise: ArrayLike | Noise | None = None,
+    coupling_noise: ArrayLike | Noise | None = None,
+    set_point: ArrayLike | None = None,
 ) -> Recording:
-    """The closed loop's signals from the state `initial`, which broadcasts to (units, n).
+    """The closed loop's signals from a given state.
 
-    With `noise` or `coupling_noise`, and a key, noise is drawn as in `record`. A `Law` with an
-    integrator steers y to `set_point`, which broadcasts to (steps, units, p) and is 0 by default.
+    Args:
+        network: one network in discrete time.
+        gain: K for u = K x, shaped (units, m, n), or a `Law`. None leaves the loop open.
+        initial: the first state, which broadcasts to (units, n).
+        steps: the number of transitions.
+        key, noise, coupling_noise: with a key and either bound, noise is drawn as in `record`.
+        set_point: where a `Law` with an integrator steers y. It broadcasts to (steps, units, p),
+            and is 0 by default.
+
+    Returns:
+        A `Recording` of the run.
+
+    Raises:
+        InputError: for a batch, a shape that does not fit, or noise without a key.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> gain = ddjax.design(recording, 1e-4).gain
+        >>> bool(abs(ddjax.simulate(grid, gain, initial=1.0).x[-1]).max() < 0.1)
+        True
     """
     require_single(network)
     units, levels = network.units, None
@@ -64,7 +85,7 @@ def simulate(
     return _simulate(network, law, initial, set_point, key, levels, steps)
 
 
-def _broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+def _broadcast(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
     try:
         return jnp.broadcast_to(as_floats(values), shape)
     except ValueError:
@@ -98,16 +119,32 @@ def _simulate(
 @in_float64
 def closed_loop_cost(
     network: Network,
-    gain: Any,
-    initial: Any,
+    gain: ArrayLike | Law | None,
+    initial: ArrayLike,
     steps: int = 50,
     *,
-    state_weight: Any = 1.0,
-    input_weight: Any = 1.0,
+    state_weight: ArrayLike = 1.0,
+    input_weight: ArrayLike = 1.0,
 ) -> Float[AnyArray, ""]:
     """Σ_t (x' Q x + u' R u) without noise, as a mean over the units.
 
-    Q and R are diagonal: the weights broadcast to (units, n) and (units, m).
+    Args:
+        network, gain, initial, steps: as in `simulate`.
+        state_weight, input_weight: diagonals of Q and R, broadcast to (units, n) and (units, m).
+
+    Returns:
+        The cost, which is differentiable in the gain.
+
+    Raises:
+        InputError: for a batch, or a gain or initial state whose shape does not fit.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> gain = ddjax.design(recording, 1e-4).gain
+        >>> bool(ddjax.closed_loop_cost(grid, gain, 1.0) < ddjax.closed_loop_cost(grid, None, 1.0))
+        True
     """
     signals = simulate(network, gain, initial, steps)
     states = (as_floats(state_weight) * signals.x[:-1] ** 2).sum()
@@ -115,7 +152,9 @@ def closed_loop_cost(
 
 
 @in_float64
-def closed_loop_matrix(network: Plant, gain: Any = None) -> Float[AnyArray, "states states"]:
+def closed_loop_matrix(
+    network: Plant, gain: ArrayLike | Law | None = None
+) -> Float[AnyArray, "states states"]:
     """The dense A of x⁺ = A x, unit after unit. Padded states have zero rows and columns.
 
     A circuit's line currents follow, and then a law's integrators and pending commands.
@@ -138,6 +177,27 @@ def _sampled_loop(plant: Plant, law: Law) -> Float[Array, "states states"]:
 
 
 @in_float64
-def spectral_radius(network: Plant, gain: Any = None) -> Float[AnyArray, ""]:
-    """By dense eigenvalues, at a cost cubic in the number of states. NaN for a gain with NaN."""
+def spectral_radius(network: Plant, gain: ArrayLike | Law | None = None) -> Float[AnyArray, ""]:
+    """The largest magnitude of an eigenvalue of the closed loop, which is below 1 if it is stable.
+
+    The eigenvalues are dense, at a cost cubic in the number of states.
+
+    Args:
+        network: one network in discrete time, or a circuit under a `Law` with a period.
+        gain: K for u = K x, shaped (units, m, n), or a `Law`. None leaves the loop open.
+
+    Returns:
+        The radius, or NaN for a gain with NaN.
+
+    Raises:
+        InputError: for a batch, or a gain whose shape does not fit.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> gain = ddjax.design(recording, 1e-4).gain
+        >>> bool(ddjax.spectral_radius(grid, gain) < 1 < ddjax.spectral_radius(grid))
+        True
+    """
     return radius(closed_loop_matrix(network, gain))

@@ -1,12 +1,12 @@
 """From dx/dt = A x + B1 u + B2 v to a sampled model, with u and v held over each period."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
+from ddjax.arrays import as_floats
 from ddjax.errors import require_choice
 from ddjax.plants.columns import apply, units_first, units_last
 from ddjax.plants.network import Units
@@ -21,14 +21,29 @@ _LARGEST_NORM = 2.0**_DOUBLINGS / 32
 
 
 @in_float64
-def discretize(units: Units, period: Any, method: str = "zoh") -> Units:
-    """Sample continuous-time units exactly (`zoh`), or by forward Euler as the paper prints them.
+def discretize(units: Units, period: ArrayLike, method: str = "zoh") -> Units:
+    """Sample continuous-time units, with u and v held over each period.
 
-    `zoh` gives NaN for a unit with |A|·period above 10⁵.
+    Args:
+        units: in continuous time.
+        period: the sampling time in seconds.
+        method: "zoh" is exact, and "euler" is the forward Euler step that the paper prints.
+
+    Returns:
+        The `Units` in discrete time. "zoh" gives NaN for a unit with |A|·period above 10⁵.
+
+    Raises:
+        InputError: if the method is unknown.
+
+    Example:
+        >>> import ddjax
+        >>> lag = ddjax.Units(A=[[[-1.0]]], B1=[[[1.0]]], B2=[[[0.0]]], C=[[[1.0]]])
+        >>> round(ddjax.discretize(lag, period=1.0).A.item(), 4)
+        0.3679
     """
     require_choice("discretization", method, DISCRETIZATIONS)
     n, m, _ = units.padded
-    step = period * jnp.concatenate([units.A, units.B1, units.B2], axis=-1)
+    step = as_floats(period) * jnp.concatenate([units.A, units.B1, units.B2], axis=-1)
     if method == "zoh":
         step = exponential_step(step)
     A = step[..., :n] + jnp.eye(n) * units.used("n")[..., None]

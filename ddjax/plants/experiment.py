@@ -1,17 +1,17 @@
 """The excitation experiment: one run of the coupled network, which gives both data sets."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
-from ddjax.evidence.noise import Noise
+from ddjax.evidence.noise import Noise, as_noise
 from ddjax.evidence.recording import Recording
 from ddjax.plants.columns import apply, units_last
 from ddjax.plants.draws import draws_for_ball, in_ball, standard_normal, symmetric_uniform
@@ -28,18 +28,21 @@ def record(
     key: PRNGKeyArray,
     network: Network,
     samples: int = 50,
-    noise: Any = 1e-3,
+    noise: ArrayLike | Noise = 1e-3,
     *,
-    coupling_noise: Any = None,
-    inputs: Any = None,
+    coupling_noise: ArrayLike | Noise | None = None,
+    inputs: ArrayLike | None = None,
     boundary: bool = False,
-    noise_std: Any = None,
-    sensor_std: Any = None,
-    feedback: Any = None,
+    noise_std: ArrayLike | None = None,
+    sensor_std: ArrayLike | None = None,
+    feedback: ArrayLike | Law | None = None,
 ) -> Recording:
     """Run the network once. x(0) and the inputs are uniform in [−1, 1]; an input lasts 5 steps.
 
     Args:
+        key: draws the initial state, the inputs and the noise.
+        network: one network in discrete time. `jax.vmap` makes a batch.
+        samples: the number of transitions.
         noise: each sample of (w1, w2) is uniform in the ball |w|² ≤ noise. One number, or one for
             each unit.
         coupling_noise: the same for ξ; by default equal to `noise`.
@@ -52,6 +55,19 @@ def record(
             state shares that state's sensor, and u is exact.
         feedback: gains K or a `Law`, which act on the measured signals. The inputs are then a
             dither that is added to the commands.
+
+    Returns:
+        The `Recording`, with one more row of x than of u, v and y.
+
+    Raises:
+        InputError: for a batch, a shape that does not fit, or a `Noise` that is no ball.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> recording.x.shape, recording.u.shape
+        ((51, 6, 2), (50, 6, 1))
     """
     require_single(network)
     if inputs is not None:
@@ -129,16 +145,20 @@ def draw_noise(
     )
 
 
-def noise_levels(units: Units, noise: Any, coupling_noise: Any) -> tuple[Array, Array]:
-    local = Noise(noise).level
-    coupling = local if coupling_noise is None else Noise(coupling_noise).level
-    for level in (local, coupling):
-        if level.shape not in ((), (1,), (units.count,)):
-            raise InputError(f"give one noise bound or {units.count}; got shape {level.shape}")
-    return local, coupling
+def noise_levels(
+    units: Units, noise: ArrayLike | Noise, coupling_noise: ArrayLike | Noise | None
+) -> tuple[Array, Array]:
+    local = as_noise(noise)
+    coupling = local if coupling_noise is None else as_noise(coupling_noise)
+    for bound in (local, coupling):
+        if bound.shape is not None or bound.weighting is not None:
+            raise InputError("simulated noise is drawn from a ball: give a bound without a shape")
+        if (shape := bound.level.shape) not in ((), (1,), (units.count,)):
+            raise InputError(f"give one noise bound or {units.count}; got shape {shape}")
+    return local.level, coupling.level
 
 
-def deviation(name: str, values: Any, units: Units) -> AnyArray | None:
+def deviation(name: str, values: ArrayLike | None, units: Units) -> AnyArray | None:
     """A checked standard deviation: one number, or one for each unit."""
     if values is None:
         return None

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
@@ -60,19 +61,40 @@ def microgrid(
     extra_edges: int = 20,
     *,
     discretization: str | None = "zoh",
-    period: Any = PERIOD,
-    **ranges: Any,
+    period: ArrayLike = PERIOD,
+    resistance: ArrayLike = Ranges.resistance,
+    inductance: ArrayLike = Ranges.inductance,
+    capacitance: ArrayLike = Ranges.capacitance,
+    conductance: ArrayLike = Ranges.conductance,
+    line_resistance: ArrayLike = Ranges.line_resistance,
 ) -> Network:
     """A random microgrid on a ring with extra edges.
 
     Args:
+        key: draws the graph and the parameters.
+        units, extra_edges: how many converters form the ring, and how many lines cross it.
         discretization: "zoh", "euler", or None for the same grid in continuous time.
         period: the sampling time in seconds.
-        ranges: (low, high) for any of resistance, inductance, capacitance, conductance and
-            line_resistance. `conductance=CONSTANT_POWER_LOADS` gives an unstable grid.
+        resistance, inductance, capacitance: the (low, high) from which each converter's filter is
+            drawn uniformly, in SI units. The defaults are the paper's.
+        conductance: the same for its load. `CONSTANT_POWER_LOADS` gives an unstable grid.
+        line_resistance: the same for each line.
+
+    Returns:
+        A `Network` whose units have the state (V, I) and the output V.
+
+    Raises:
+        InputError: if a range is malformed, or the ring has no room for so many edges.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> grid.units.A.shape, len(grid.topology.edges())
+        ((6, 2, 2), 8)
     """
     require_graph(units, extra_edges)
-    grid = _continuous_grid(key, Ranges(**ranges), units, extra_edges)
+    ranges = Ranges(resistance, inductance, capacitance, conductance, line_resistance)
+    grid = _continuous_grid(key, ranges, units, extra_edges)
     if discretization is None:
         return grid
     return Network(discretize(grid.units, period, discretization), grid.coupling)

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
@@ -30,8 +31,19 @@ def _as_sizes(sizes: Sequence[tuple[int, int, int]] | None) -> tuple[Sizes, ...]
 class Units(eqx.Module):
     """x⁺ = A x + B1 u + B2 v and y = C x + D1 u + D2 v for each unit.
 
-    A feedthrough that is None is zero and costs nothing. `sizes` gives each unit's (n, m, p) where
-    they differ.
+    Attributes:
+        A, B1, B2, C: indexed (unit, row, column), and padded with zeros to the largest unit.
+        D1, D2: the same. A feedthrough that is None is zero and costs nothing.
+        sizes: each unit's numbers (n, m, p) of states, inputs and ports, where they differ.
+
+    Raises:
+        InputError: if the shapes do not fit together.
+
+    Example:
+        >>> import numpy as np, ddjax
+        >>> one = np.ones((2, 1, 1))
+        >>> ddjax.Units(A=1.1 * one, B1=one, B2=0.1 * one, C=one).count
+        2
     """
 
     A: Float[AnyArray, "*batch units n n"] = eqx.field(converter=as_floats)
@@ -60,18 +72,18 @@ class Units(eqx.Module):
 
     @staticmethod
     def from_system(
-        system: Any, padded: tuple[int, int, int], sizes: Sequence[Sizes] | None = None
+        system: ArrayLike, padded: tuple[int, int, int], sizes: Sequence[Sizes] | None = None
     ) -> "Units":
         """From the stacked and padded [[A, B1, B2], [C, D1, D2]], as in a design's `fit.model`."""
         n, m, _ = padded
-        system = as_floats(system)
-        rows = (system[..., :n, :], system[..., n:, :])
+        blocks = as_floats(system)
+        rows = (blocks[..., :n, :], blocks[..., n:, :])
         columns = (slice(n), slice(n, n + m), slice(n + m, None))
         A, B1, B2, C, D1, D2 = (row[..., column] for row in rows for column in columns)
         return Units(A, B1, B2, C, D1, D2, _as_sizes(sizes))
 
     @staticmethod
-    def stack(systems: Sequence[Any], sizes: Sequence[tuple[int, int, int]]) -> "Units":
+    def stack(systems: Sequence[ArrayLike], sizes: Sequence[tuple[int, int, int]]) -> "Units":
         """From each unit's own [[A, B1, B2], [C, D1, D2]] and its (n, m, p)."""
         own = [Sizes(*size) for size in sizes]
         if not 0 < len(systems) == len(own):
@@ -106,7 +118,23 @@ def used_channels(sizes: Sequence[Sizes], signal: str) -> Bool[np.ndarray, "_ ch
 
 
 class Coupling(eqx.Module):
-    """v_i = own_i y_i + Σ blocks_ij y_j over the neighbours j: the paper's M, row by row."""
+    """v_i = own_i y_i + Σ blocks_ij y_j over the neighbours j: the paper's M, row by row.
+
+    `Coupling.diffusive` and `Coupling.from_matrix` are the easy ways to make one.
+
+    Attributes:
+        topology: the neighbour lists.
+        own, blocks: a p×p block for each unit, and one for each of its neighbour slots.
+
+    Raises:
+        InputError: if the blocks do not fit the neighbour lists.
+
+    Example:
+        >>> import ddjax
+        >>> line = ddjax.Topology.from_edges(2, [(0, 1)])
+        >>> ddjax.Coupling.diffusive(line, 0.5).matrix().tolist()
+        [[-0.5, 0.5], [0.5, -0.5]]
+    """
 
     topology: Topology
     own: Float[AnyArray, "*batch units p p"] = eqx.field(converter=as_floats)
@@ -123,13 +151,13 @@ class Coupling(eqx.Module):
 
     @staticmethod
     @in_float64
-    def diffusive(topology: Topology, weights: Any) -> "Coupling":
+    def diffusive(topology: Topology, weights: ArrayLike) -> "Coupling":
         """v_i = Σ weight·(y_j − y_i), with one weight for all edges or one for each slot."""
         blocks = jnp.where(topology.occupied, as_floats(weights), 0.0)[..., None, None]
         return Coupling(topology, -blocks.sum(axis=-3), blocks)
 
     @staticmethod
-    def from_matrix(matrix: Any, ports: Sequence[int]) -> "Coupling":
+    def from_matrix(matrix: ArrayLike, ports: Sequence[int]) -> "Coupling":
         """From the dense M, where unit i has ports[i] rows. Its non-zero blocks are the edges."""
         units, p = len(ports), max(ports)
         if np.shape(matrix) != (sum(ports),) * 2:
@@ -159,7 +187,23 @@ class Coupling(eqx.Module):
 
 
 class Network(eqx.Module):
-    """Units whose ports are joined by a coupling."""
+    """Units whose ports are joined by a coupling: a true model, to record and to test gains on.
+
+    Attributes:
+        units: the dynamics of each unit.
+        coupling: how each port input v follows from the outputs y.
+
+    Raises:
+        InputError: if the two differ in their numbers of units or ports.
+
+    Example:
+        >>> import numpy as np, ddjax
+        >>> one = np.ones((2, 1, 1))
+        >>> units = ddjax.Units(A=1.1 * one, B1=one, B2=0.1 * one, C=one)
+        >>> coupling = ddjax.Coupling.from_matrix([[-1, 1], [1, -1]], ports=[1, 1])
+        >>> round(float(ddjax.spectral_radius(ddjax.Network(units, coupling))), 3)
+        1.1
+    """
 
     units: Units
     coupling: Coupling

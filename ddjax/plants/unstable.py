@@ -32,7 +32,22 @@ def unstable_network(
 ) -> Network:
     """Units whose A is a rotation times 1.05 to 1.15, with Gaussian B, C, D and symmetric M.
 
-    `sizes` is one (n, m, p) for all units, or one for each.
+    Args:
+        key: draws the graph and the matrices.
+        units, extra_edges: how many units form a ring, and how many edges cross it.
+        sizes: the numbers (n, m, p) of states, inputs and ports, for all units or for each.
+        feedthrough: whether u and v act on y directly.
+
+    Returns:
+        A `Network` in discrete time. Its coupling needs `method="general"`.
+
+    Raises:
+        InputError: if the sizes are malformed, or the ring has no room for so many edges.
+
+    Example:
+        >>> import jax, ddjax
+        >>> bool(ddjax.spectral_radius(ddjax.unstable_network(jax.random.key(0))) > 1)
+        True
     """
     require_graph(units, extra_edges)
     table = np.atleast_2d(sizes)

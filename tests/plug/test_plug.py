@@ -246,3 +246,13 @@ def test_a_local_recording_holds_known_weights_and_unlike_ports():
         local_recording("p", x, signal, signal, signal, {"q": signal[1:]})
     with pytest.raises(InputError, match="same units"):
         local_recording("p", x, signal, signal, signal, outputs, weights={"q": 1.0})
+
+
+def test_a_local_recording_holds_its_steps_and_disturbances():
+    signal = np.arange(4.0)
+    own = (np.ones(5), signal, signal, signal)
+    view = local_recording("p", *own, {"q": signal}, dt=0.1, d=np.arange(5.0))
+    assert view.steps.tolist() == [0.1] * 4
+    np.testing.assert_array_equal(view.d[..., 0].T, [signal, signal * np.nan])
+    with pytest.raises(InputError, match="d has shape"):
+        local_recording("p", *own, {"q": signal}, d=signal[2:])
