@@ -42,17 +42,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from ddjax.io.design_file import load_design
     from ddjax.io.export import GAIN_SUFFIXES
     from ddjax.io.figures import PICTURE_SUFFIXES
     from ddjax.synthesis.summary import describe
 
-    experiment = options.read_inputs(args)
+    old = load_design(args.update) if args.update else None
+    experiment = options.read_inputs(args, old)
     inputs = [*experiment.files, args.gains, args.update]
     options.check_outputs(
         inputs, (args.out, None), (args.export, GAIN_SUFFIXES), (args.plot, PICTURE_SUFFIXES)
     )
     keywords = options.design_keywords(args, experiment)
-    design, remark = (_update if args.update else _design)(args, experiment, keywords)
+    design, remark = (
+        _update(old, experiment, keywords) if old else _design(args, experiment, keywords)
+    )
     written = _write(args, design)
     print(describe(design, experiment.recording, experiment.columns))
     if remark:
@@ -73,15 +77,14 @@ def _design(
 
 
 def _update(
-    args: argparse.Namespace, experiment: "Experiment", keywords: dict[str, Any]
+    old: "Design", experiment: "Experiment", keywords: dict[str, Any]
 ) -> tuple["Design", str]:
-    from ddjax.io.design_file import load_design
     from ddjax.io.tables.table import listing
     from ddjax.plug.update import update
 
     if any(isinstance(keywords.get(name), str) for name in SEARCHES):
         raise InputError(f"with --update, give {' and '.join(map(flag, SEARCHES))} as numbers")
-    design, solved, kept = update(load_design(args.update), experiment.recording, **keywords)
+    design, solved, kept = update(old, experiment.recording, **keywords)
     remark = f"Solved again: {listing(solved) or 'no unit'}."
     if kept:
         remark += (

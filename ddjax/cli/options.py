@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from ddjax.options import BOUNDS, GROUPS, MODEL, OPTIONS, SOLVERS
 
 if TYPE_CHECKING:
     from ddjax.io.experiment import Experiment
+    from ddjax.synthesis.result import Design
 
 NOT_CERTIFIED = 3
 
@@ -38,6 +40,8 @@ def add_design_arguments(
     parser: argparse.ArgumentParser, *groups: str, solver: str = "auto"
 ) -> None:
     """A flag for each option of these groups, by default all. What is not typed is None."""
+    # Before Python 3.14, argparse takes values such as -0.4:0 and -1e-3 for flags.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     for title in groups or GROUPS:
         add = parser.add_argument_group(title).add_argument
         for name, option in OPTIONS.items():
@@ -62,11 +66,25 @@ def _parsing(name: str) -> dict[str, Any]:
     return {"type": parse, "metavar": option.metavar, "help": text}
 
 
-def read_inputs(args: argparse.Namespace) -> "Experiment":
-    """The files that `add_log_arguments` names. The result has `.recording` and `.dt`."""
+def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Experiment":
+    """The files that `add_log_arguments` names, read as the flags or a stored design call for."""
     from ddjax.io.experiment import read_experiment
 
-    return read_experiment(args.log, args.edges, describe=args.describe)
+    continuous, known_weights = (
+        bool(getattr(args, name, None) or (stored and getattr(stored.specification, name)))
+        for name in ("continuous", "known_weights")
+    )
+    experiment = read_experiment(
+        args.log, args.edges, describe=args.describe, continuous=continuous
+    )
+    if known_weights and experiment.weight_fault:
+        raise InputError(f"--known-weights cannot use the edge list: {experiment.weight_fault}")
+    if not (known_weights or stored) and experiment.recording.weight_bounds is not None:
+        report(
+            "warning: the edge list's weights are not used, because the log measures the ports "
+            "(v); --known-weights takes them as upper bounds"
+        )
+    return experiment
 
 
 def typed_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -32,14 +32,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from ddjax.errors import InputError
     from ddjax.io.design_file import load_design
-    from ddjax.io.experiment import read_experiment
+    from ddjax.io.experiment import read_log
     from ddjax.proof.verify import verify
 
     if any(len(files) > 3 for files in args.earlier):
         raise InputError("--earlier takes a log, its edge list and at most a description")
-    design, recordings = load_design(args.design), [options.read_inputs(args).recording]
+    design = load_design(args.design)
+    recordings = [options.read_inputs(args, design).recording]
+    continuous = design.specification.continuous
     for log, edges, describe, *_ in ([*files, None, None] for files in args.earlier):
-        recordings.append(read_experiment(log, edges, describe=describe).recording)
+        recordings.append(read_log(log, edges, describe=describe, continuous=continuous))
     proof = verify(design, *recordings)
     if proof:
         _print_theorem(design)

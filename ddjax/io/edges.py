@@ -24,11 +24,16 @@ _WEIGHT = re.compile(r"weights?([(\[].*)?")
 
 
 class Edges(NamedTuple):
-    """The graph, the weight of each neighbour slot if known, and the list's spelling of names."""
+    """The graph, the weight of each neighbour slot if known, and the list's spelling of names.
+
+    Where v is measured, the weights are only `bounds`, or `fault` says why they are none.
+    """
 
     topology: Topology
     weights: Float[np.ndarray, "units slots"] | None
     names: tuple[str, ...]
+    bounds: Float[np.ndarray, "units slots"] | None = None
+    fault: str | None = None
 
 
 def read_edges(
@@ -39,7 +44,7 @@ def read_edges(
     encoding: str | None = None,
     label: str = "the edge list",
 ) -> Edges:
-    """The edges between the named units. Weights are read only if they are `weighted`."""
+    """The edges between the named units. Only if they are `weighted` must weights be valid."""
     if isinstance(source, Topology):
         return Edges(source, None, tuple(names))
     # In a file, 3 stands for unit3 unless it is a name itself.
@@ -58,9 +63,19 @@ def read_edges(
     else:
         table = _from_python(label, source, names)
     ends, weight = _columns(table, units)
-    if weight is not None and not weighted:
+    graph, pairs = _edges(table, ends, names, units)
+    if weight is None:
+        return graph
+    if weighted:
+        return graph._replace(weights=_weights(table, weight, pairs, graph.topology))
+    try:
+        bounds = _weights(table, weight, pairs, graph.topology)
+        for wrong in bounds[~((bounds >= 0) & (bounds < np.inf))][:1]:
+            raise InputError(f"{table.source}: a weight of {wrong:g} bounds no conductance")
+    except InputError as fault:
         warn(f"{table.source}: the weights are not used, because the log measures the ports (v)")
-    return _edges(table, ends, weight if weighted else None, names, units)
+        return graph._replace(fault=str(fault))
+    return graph._replace(bounds=bounds)
 
 
 def topology_from_networkx(graph: Any) -> Topology:
@@ -199,8 +214,8 @@ def _unnamed_weight(table: Table, filled: list[int], units: dict[str, int]) -> i
 
 
 def _edges(
-    table: Table, ends: list[int], weight: int | None, names: Sequence[str], units: dict[str, int]
-) -> Edges:
+    table: Table, ends: list[int], names: Sequence[str], units: dict[str, int]
+) -> tuple[Edges, list[tuple[int, int]]]:
     spellings: dict[int, str] = {}
 
     def unit(row: int, column: int) -> int:
@@ -221,8 +236,8 @@ def _edges(
     hub = int(degrees.argmax())
     limits.require(f"{table.source}: {names[hub]}", degrees[hub], limits.NEIGHBOURS)
     topology = Topology.from_edges(len(names), pairs)
-    weights = None if weight is None else _weights(table, weight, pairs, topology)
-    return Edges(topology, weights, tuple(spellings.get(i, name) for i, name in enumerate(names)))
+    spelt = tuple(spellings.get(i, name) for i, name in enumerate(names))
+    return Edges(topology, None, spelt), pairs
 
 
 def _weights(

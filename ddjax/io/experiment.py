@@ -20,7 +20,7 @@ from ddjax.io.description import Bound, Description, read_description
 from ddjax.io.edges import Edges, read_edges, unicode_words
 from ddjax.io.files import PathLike
 from ddjax.io.runs import Run, Signals, read_run
-from ddjax.io.sampling import Samples, evenly_sampled, join_samples
+from ddjax.io.sampling import Samples, join_samples, sampled
 from ddjax.io.tables.formats import is_path, read_table
 from ddjax.io.tables.table import Table, key, listing, quoted, warn
 
@@ -35,9 +35,10 @@ class Experiment:
     """A recording, and what else its files say.
 
     Attributes:
-        dt: the sampling period in seconds, if the time column tells it.
+        dt: the sampling period in seconds, if the time column tells it and the steps are even.
         columns: for each unit, the log's names for the channels of x, u, v and y.
         files: every file that was read.
+        weight_fault: where v is measured, why the edge list's weights cannot serve as bounds.
     """
 
     recording: Recording
@@ -45,6 +46,7 @@ class Experiment:
     columns: tuple[dict[str, tuple[str, ...]], ...]
     description: Description
     files: tuple[PathLike, ...]
+    weight_fault: str | None = None
 
     @property
     def operating_point(self) -> str:
@@ -95,7 +97,11 @@ class Experiment:
 
 
 def read_log(
-    log: Any, edges: Any = None, *, describe: PathLike | Mapping[str, Any] | None = None
+    log: Any,
+    edges: Any = None,
+    *,
+    describe: PathLike | Mapping[str, Any] | None = None,
+    continuous: bool = False,
 ) -> Recording:
     """Read a log of a network.
 
@@ -105,12 +111,17 @@ def read_log(
         edges: a file or DataFrame with the columns from, to and optionally weight; a NetworkX
             graph; a list of pairs or triples; or a `Topology`.
         describe: a TOML file, or a dict like it, that maps the columns to units and signals.
+        continuous: keep uneven steps, for a design with `continuous=True`.
     """
-    return read_experiment(log, edges, describe=describe).recording
+    return read_experiment(log, edges, describe=describe, continuous=continuous).recording
 
 
 def read_experiment(
-    log: Any, edges: Any = None, *, describe: PathLike | Mapping[str, Any] | None = None
+    log: Any,
+    edges: Any = None,
+    *,
+    describe: PathLike | Mapping[str, Any] | None = None,
+    continuous: bool = False,
 ) -> Experiment:
     """`read_log`, with the sampling period and the description's noise bounds as well."""
     logs, description = _logs_and_description(log, describe)
@@ -136,8 +147,8 @@ def read_experiment(
         require_signals(origin, units, "v")
 
     measures: _Measures = {}
-    runs = _read_runs(tables, units, description, signals, measures)
-    run = join_samples([evenly_sampled(run) for run in runs])
+    runs = _read_runs(tables, units, description, signals, measures, continuous=continuous)
+    run = join_samples([sampled(run, continuous=continuous) for run in runs], continuous=continuous)
     ports: Signals = {}
     if description.coupling_logs:
         request = header_request(description, words, None)
@@ -148,7 +159,7 @@ def read_experiment(
     recording = _recording(run, ports, graph, list(units.values()), names)
     columns = tuple(_column_names(first, unit) for unit in units.values())
     files: Any = filter(is_path, (log, describe, edges, *logs, *description.coupling_logs))
-    return Experiment(recording, run.dt, columns, description, tuple(files))
+    return Experiment(recording, run.dt, columns, description, tuple(files), graph.fault)
 
 
 def _logs_and_description(log: Any, describe: Any) -> tuple[Sequence[Any], Description]:
@@ -199,6 +210,8 @@ def _read_runs(
     description: Description,
     signals: str,
     measures: _Measures,
+    *,
+    continuous: bool = False,
 ) -> list[Run]:
     """Each table may order its columns differently, but must have the first one's signals."""
     runs = []
@@ -218,7 +231,8 @@ def _read_runs(
         _require_same_measures(table, own, signals, measures)
         if not description.columns:
             report_unused(table, own)
-        runs.append(read_run(table, [own[name] for name in units], signals, description.time))
+        ordered = [own[name] for name in units]
+        runs.append(read_run(table, ordered, signals, description.time, continuous=continuous))
     return runs
 
 
@@ -263,6 +277,8 @@ def _recording(
         coupling_y=ports.get("y"),
         sizes=sizes if len(set(sizes)) > 1 else None,
         names=names,
+        dt=run.dt if run.steps is None else run.steps,
+        weight_bounds=graph.bounds,
     )
 
 

@@ -8,7 +8,7 @@ import pytest
 from ddjax.errors import InputError
 from ddjax.evidence.topology import Topology
 from ddjax.io.edges import topology_from_networkx
-from ddjax.io.experiment import read_log
+from ddjax.io.experiment import read_experiment, read_log
 from ddjax.io.tables.table import LogWarning
 from tests.io.samples import EDGES, VALUES, assert_clean, columns
 
@@ -90,10 +90,20 @@ def test_a_missing_output_reaches_only_the_neighbours():
 
 
 def test_measured_ports_outrank_weights():
-    with pytest.warns(LogWarning, match="weights are not used"):
-        recording = read_log(columns(), WEIGHTED)
+    recording = read_log(columns(), WEIGHTED)
     assert recording.weights is None
+    assert recording.weight_bounds.tolist() == [[0.5, 0], [0.5, 2], [2, 0]]
     assert_clean(recording)
+
+
+@pytest.mark.parametrize(
+    ("weight", "fault"), [("", "is missing"), ("strong", "'strong'"), (-1, "bounds no conductance")]
+)
+def test_odd_weights_are_no_bounds_and_no_error(weight, fault):
+    with pytest.warns(LogWarning, match="weights are not used"):
+        experiment = read_experiment(columns(), [WEIGHTED[0], ("valve", "tank", weight)])
+    assert experiment.recording.weight_bounds is None
+    assert fault in experiment.weight_fault
 
 
 def test_a_unit_without_an_edge_is_reported():

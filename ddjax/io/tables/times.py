@@ -77,13 +77,6 @@ def may_count_days(table: Table, column: int, times: Times) -> bool:
     )
 
 
-def step_back(times: Instants) -> int | None:
-    """The first row whose time is not later than the one before it."""
-    known = np.flatnonzero(~np.isnan(times))
-    wrong = known[1:][times[known[1:]] <= times[known[:-1]]]
-    return int(wrong[0]) if wrong.size else None
-
-
 def usual_step(times: Instants) -> float:
     steps = np.diff(times[~np.isnan(times)])
     return float(np.median(steps)) if steps.size else np.nan
