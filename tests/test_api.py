@@ -15,9 +15,9 @@ from ddjax.proof.claim import Claim
 NAMES = [name for name in ddjax.__all__ if callable(getattr(ddjax, name))]
 # The names that still break a rule. One that keeps them all must leave this set.
 UNFINISHED = {
-    "Design", "Experiment", "Index", "Noise", "Recording", "Replay", "Study", "Tradeoff", "Tuning",
-    "Update", "export_gains", "l2_gain", "load_study", "passivity_index", "read_experiment",
-    "read_log", "replay", "run_study", "topology_from_networkx", "write_log",
+    "Design", "Index", "Noise", "Recording", "Replay", "Study", "Tradeoff", "Tuning",
+    "Update", "l2_gain", "load_study", "passivity_index",
+    "replay", "run_study",
 }  # fmt: skip
 
 

@@ -24,7 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     start.add_argument(
         "--gains",
         metavar="FILE",
-        help="certify these gains for u = K x, and design none (.json, .csv, .npz, .mat)",
+        help="certify these gains for u = K x, with any K_integral and K_pending, and design none "
+        "(.json, .csv, .npz, .mat)",
     )
     start.add_argument(
         "--update",
@@ -34,7 +35,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("what to write")
     group.add_argument("--out", metavar="FILE", help="the design as JSON, for either verdict")
     group.add_argument(
-        "--export", metavar="FILE", help="the gains, if certified, as .csv, .npz or .mat"
+        "--export",
+        metavar="FILE",
+        help="the law, if certified, as .csv, .npz, .mat or .c; one with an integrator, a delay or "
+        "a period is written as .c as well",
     )
     group.add_argument(
         "--plot", metavar="FILE", help="the network coloured by margin, as .png, .svg or .pdf"
@@ -45,7 +49,6 @@ def run(args: argparse.Namespace) -> int:
     from ddjax.io.design_file import load_design
     from ddjax.io.export import GAIN_SUFFIXES
     from ddjax.io.figures import PICTURE_SUFFIXES
-    from ddjax.synthesis.summary import describe
 
     old = load_design(args.update) if args.update else None
     experiment = options.read_inputs(args, old)
@@ -58,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
         _update(old, experiment, keywords) if old else _design(args, experiment, keywords)
     )
     written = _write(args, design)
-    print(describe(design, experiment.recording, experiment.columns))
+    options.print_design(design, experiment)
     if remark:
         print_paragraph(remark)
     if written:
@@ -72,8 +75,8 @@ def _design(
     from ddjax.analysis.limits import design_at_limits
     from ddjax.io.gains import read_gains
 
-    gain = read_gains(args.gains, experiment.recording) if args.gains else None
-    return design_at_limits(experiment.recording, gain=gain, **keywords), ""
+    given: dict[str, Any] = read_gains(args.gains, experiment.recording) if args.gains else {}
+    return design_at_limits(experiment.recording, **keywords | given), ""
 
 
 def _update(
@@ -101,13 +104,13 @@ def _write(args: argparse.Namespace, design: "Design") -> list[str]:
     from ddjax.io.figures import save_figure
     from ddjax.io.network_plot import plot_network
 
-    export = args.export if design.certified else None
+    exported: list[str] = []
     if args.out:
         save_design(design, args.out)
-    if export:
-        export_gains(design, export)
+    if args.export and design.certified:
+        exported = [args.export, *map(str, export_gains(design, args.export)[1:])]
     elif args.export:
         report(f"{args.export} is not written, because the design is not certified")
     if args.plot:
         save_figure(plot_network(design), args.plot)
-    return [path for path in (args.out, export, args.plot) if path]
+    return [path for path in (args.out, *exported, args.plot) if path]

@@ -3,11 +3,12 @@
 import argparse
 import os
 import re
+import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ddjax.cli.terminal import report
+from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
 from ddjax.option import flag
 from ddjax.options import BOUNDS, GROUPS, MODEL, OPTIONS, SOLVERS
@@ -95,29 +96,43 @@ def typed_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def model_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[str, Any]:
     """The same with the solver, and with what the description says where no flag does."""
-    point = {} if experiment.operating_point == "zero" else {"operating_point": "estimate"}
-    return point | typed_options(args) | {"solver": args.solver}
+    stated, typed = experiment.keywords(bounds=False), typed_options(args)
+    for name in sorted(stated.keys() & typed.keys() - {"operating_point"}):
+        report(f"warning: {flag(name)} replaces `{name}` in {experiment.description.source}")
+    return stated | typed | {"solver": args.solver}
 
 
 def design_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[str, Any]:
     """Everything but the recording in `design(experiment.recording, **keywords)`."""
-    otherwise = any(
-        getattr(args, name) is not None for name in ("sensor_std", "sensor_noise", "noise_std")
-    )
+    keywords = model_keywords(args, experiment)
     if args.noise is None and not experiment.states_noise:
-        if otherwise:
-            return model_keywords(args, experiment) | {
-                "noise": None,
-                "coupling_noise": args.coupling_noise,
-            }
-        raise InputError(
-            "give --noise E, a bound on the squared norm of one noise sample, or --sensor-std S; "
-            "`ddjax inspect` shows which bounds the log allows"
-        )
+        if not keywords.keys() & {"sensor_std", "sensor_noise", "noise_std"}:
+            raise InputError(
+                "give --noise E, a bound on the squared norm of one noise sample, or --sensor-std "
+                "S; `ddjax inspect` shows which bounds the log allows"
+            )
+        coupling = args.coupling_noise
+        if coupling is None and experiment.states_coupling_noise:
+            coupling = experiment.bounds(0.0)[1]
+        return keywords | {"noise": None, "coupling_noise": coupling}
     if args.noise is not None and experiment.states_noise:
         report(f"warning: --noise replaces the bounds in {experiment.description.source}")
     noise, coupling_noise = experiment.bounds(args.noise, args.coupling_noise)
-    return model_keywords(args, experiment) | {"noise": noise, "coupling_noise": coupling_noise}
+    return keywords | {"noise": noise, "coupling_noise": coupling_noise}
+
+
+def print_design(design: "Design", experiment: "Experiment") -> None:
+    """The table and the verdict, with what else the user should know before going on."""
+    from ddjax.synthesis.circuit_hint import circuit_hint
+    from ddjax.synthesis.delay_check import delay_warning
+    from ddjax.synthesis.summary import describe
+
+    print(describe(design, experiment.recording, experiment.columns))
+    if hint := circuit_hint(design, experiment.recording):
+        print_paragraph(hint)
+    if warning := delay_warning(design):
+        sys.stdout.flush()
+        report(f"warning: {warning}")
 
 
 def check_outputs(

@@ -18,6 +18,12 @@ _STANDARD = re.compile(
     r" ?(?:\([^()]*\)|\[[^][]*\])?",
     re.IGNORECASE,
 )
+# d1 for all units, or unit1.d1 for one.
+_DISTURBANCE = re.compile(
+    r"(?:(?P<unit>.+?) ?[._ ] ?)?d[ _]?(?:[(\[{]\d{1,4}[)\]}]|\d{0,4})"
+    r" ?(?:\([^()]*\)|\[[^][]*\])?",
+    re.IGNORECASE,
+)
 # A signal's letter as a word of its own or with a number, as in unit1-x2 or unit1.x_raw.
 _LETTER = re.compile(r"[xuvy](?=\d)|(?<=[\W_])[xuvy](?![^\W_])|^[xuvy](?=\[\d)", re.IGNORECASE)
 _MEANING = {"x": "state", "u": "control input", "v": "port input", "y": "port output"}
@@ -34,7 +40,7 @@ class UnitColumns:
 def header_request(description: Description, words: list[str], sheet: str | None) -> Request:
     """What the header of a log must hold. `words` are names known from the edge list."""
     described = description.columns
-    keys = {key(name) for name in (*described, description.time) if name}
+    keys = {key(name) for name in (*described, *description.disturbances, description.time) if name}
     expected = "columns such as unit1.x1 and unit1.u1 (other names need a description, --describe)"
     if described:
         expected = f"the columns that {description.source} names, such as {quoted(described[0])}"
@@ -42,7 +48,17 @@ def header_request(description: Description, words: list[str], sheet: str | None
     def wanted(name: str) -> bool:
         return key(name) in keys or (not described and _standard(name) is not None)
 
-    return Request(wanted, expected, [*described, *words], description.encoding, sheet)
+    def welcome(name: str) -> bool:
+        return not described and standard_disturbance(name) is not None
+
+    known = [*described, *description.disturbances, *words]
+    return Request(wanted, expected, known, description.encoding, sheet, welcome)
+
+
+def standard_disturbance(name: str) -> str | None:
+    """The key of the unit whose disturbance has this name, or "" if all units share it."""
+    match = _DISTURBANCE.fullmatch(tidy(name)) if len(name) <= _LONGEST_NAME else None
+    return match and key(match["unit"] or "")
 
 
 def find_units(

@@ -1,39 +1,58 @@
 """The TOML file that says which of a user's columns is which signal, and how noisy each is."""
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from ddjax.errors import InputError, require_choice
+from ddjax.io import limits
 from ddjax.io.files import PathLike, read_bytes, require_format
 from ddjax.io.tables.encoding import decode
 from ddjax.io.tables.table import key, quoted, suggestion, tidy
 from ddjax.options import OPTIONS
 
-FORMAT = 1
+FORMAT = 2
 SIGNALS = ("x", "u", "v", "y")
 
 Limits: TypeAlias = float | tuple[float, ...]
 Bound: TypeAlias = float | dict[str, Limits]
 """A bound on the squared norm of a sample, or on the square of each channel of some signals."""
 
-_BOUND_KEYS = ("noise", "coupling_noise")
+WEIGHT_KEYS = ("state_weight", "input_weight")
+OPTION_KEYS = ("sensor_std", "sensor_noise", "noise_std", *WEIGHT_KEYS)
+# What may stand at the top for all units, and in a unit's table in its place.
+_STATED_KEYS = ("noise", "coupling_noise", *OPTION_KEYS)
+_BY_SIGNAL = {"noise": ("x", "y"), "coupling_noise": ("v",), "sensor_std": SIGNALS}
 _FILE_KEYS = ("logs", "coupling_logs", "sheets", "edges", "time", "encoding")
-_KEYS = ("format", *_FILE_KEYS, "operating_point", "units", *_BOUND_KEYS)
+_KEYS = ("format", *_FILE_KEYS, "operating_point", "units", "d", *_STATED_KEYS)
+
+Matrix: TypeAlias = tuple[tuple[float, ...], ...]
 
 
-@dataclass(frozen=True)
-class UnitDescription:
-    name: str
-    columns: dict[str, tuple[str, ...]]
+@dataclass(frozen=True, kw_only=True)
+class _Statements:
     noise: Bound | None = None
     coupling_noise: Bound | None = None
+    sensor_std: float | dict[str, Limits] | None = None
+    sensor_noise: float | None = None
+    noise_std: float | None = None
+    state_weight: float | Matrix | None = None
+    input_weight: float | Matrix | None = None
+    d: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
-class Description:
+class UnitDescription(_Statements):
+    name: str
+    columns: dict[str, tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class Description(_Statements):
     """A description's entries. The defaults describe a log with the standard column names."""
 
     source: str = "the description"
@@ -44,8 +63,6 @@ class Description:
     time: str | None = None
     encoding: str | None = None
     operating_point: str = "zero"
-    noise: Bound | None = None
-    coupling_noise: Bound | None = None
     units: dict[str, UnitDescription] = field(default_factory=dict)
 
     @property
@@ -53,6 +70,28 @@ class Description:
         """Every column that is mapped to a signal."""
         units = self.units.values()
         return [name for unit in units for names in unit.columns.values() for name in names]
+
+    @property
+    def names_disturbances(self) -> bool:
+        """Whether it has a key `d`, even an empty one, so that no other column is one."""
+        return any(owner.d is not None for owner in (self, *self.units.values()))
+
+    @property
+    def disturbances(self) -> list[str]:
+        return [name for owner in (self, *self.units.values()) for name in owner.d or ()]
+
+    def by_unit(self, entry: str, units: Sequence[str]) -> list[Any]:
+        """Each unit's own value, or else the one at the top, or else None."""
+        own = (getattr(self.units.get(key(unit)), entry, None) for unit in units)
+        return [getattr(self, entry) if value is None else value for value in own]
+
+    def places(self, entry: str, units: Sequence[str], values: Any = None) -> list[str]:
+        """How messages name each unit's value. Raises if one of the values is None."""
+        places = [f"{self.source}: `{entry}` of {unit}" for unit in units]
+        for place, value in zip(places, values or self.by_unit(entry, units), strict=True):
+            if value is None:
+                raise InputError(f"{place} is not given")
+        return places
 
 
 def read_description(source: PathLike | Mapping[str, Any]) -> Description:
@@ -96,7 +135,7 @@ def _description(source: str, folder: Path, entries: Mapping[str, Any]) -> Descr
         encoding=text("encoding"),
         operating_point=operating_point,
         units=_units(source, entries.get("units", {})),
-        **_bounds(f"{source}: ", entries),
+        **_statements(f"{source}: ", entries),
     )
 
 
@@ -108,25 +147,43 @@ def _units(source: str, tables: Any) -> dict[str, UnitDescription]:
         name, place = tidy(str(name)), f"{source}: units.{name}"
         if not key(name) or key(name) in units:
             raise InputError(f"{place}: units need names that differ in more than case and spaces")
-        entries = _section(place, table, (*SIGNALS, *_BOUND_KEYS))
+        entries = _section(place, table, (*SIGNALS, "d", *_STATED_KEYS))
         columns = {s: _texts(f"{place}.{s}", entries[s]) for s in SIGNALS if s in entries}
-        units[key(name)] = UnitDescription(name, columns, **_bounds(f"{place}.", entries))
+        units[key(name)] = UnitDescription(name, columns, **_statements(f"{place}.", entries))
     return units
 
 
-def _bounds(prefix: str, entries: Mapping[str, Any]) -> dict[str, Any]:
-    bounds: dict[str, Bound] = {}
-    for name, signals in zip(_BOUND_KEYS, (("x", "y"), ("v",)), strict=True):
-        place, value = prefix + name, entries.get(name)
-        if isinstance(value, Mapping):
+def _statements(prefix: str, entries: Mapping[str, Any]) -> dict[str, Any]:
+    stated: dict[str, Any] = {"d": _texts(prefix + "d", entries["d"])} if "d" in entries else {}
+    for name in _STATED_KEYS:
+        place, value, signals = prefix + name, entries.get(name), _BY_SIGNAL.get(name)
+        if signals and isinstance(value, Mapping):
             channels = _section(place, value, signals).items()
-            bounds[name] = {s: _limits(f"{place}.{s}", limits) for s, limits in channels}
-        elif isinstance(value, list):
+            stated[name] = {s: _limits(f"{place}.{s}", own) for s, own in channels}
+        elif signals and isinstance(value, list):
             example = ", ".join(f"{signal} = [...]" for signal in signals)
-            raise InputError(f"{place}: write bounds for each channel as {{ {example} }}")
+            what = "deviations" if name == "sensor_std" else "bounds"
+            raise InputError(f"{place}: write {what} for each channel as {{ {example} }}")
+        elif name in WEIGHT_KEYS and isinstance(value, list | tuple | np.ndarray):
+            stated[name] = _matrix(place, value)
         elif value is not None:
-            bounds[name] = _level(place, value)
-    return bounds
+            stated[name] = _level(place, value)
+    return stated
+
+
+def _matrix(place: str, rows: Any) -> Matrix:
+    """A list of rows, or one list that is the diagonal."""
+    try:
+        matrix = np.array(rows)
+    except ValueError:
+        matrix = np.zeros(())
+    is_square = matrix.size and matrix.ndim in (1, 2) and len(set(matrix.shape)) == 1
+    if not is_square or matrix.dtype.kind not in "iuf" or not np.isfinite(matrix).all():
+        raise InputError(
+            f"{place} must be a number, a diagonal such as [1, 2], or the rows of a square matrix"
+        )
+    limits.require(place, len(matrix), limits.CHANNELS)
+    return tuple(map(tuple, (1.0 * (np.diag(matrix) if matrix.ndim == 1 else matrix)).tolist()))
 
 
 def _limits(place: str, value: Any) -> Limits:

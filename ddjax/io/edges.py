@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,6 +16,9 @@ from ddjax.io.tables.formats import is_frame, is_path, read_table
 from ddjax.io.tables.grid import HEADER_SEARCH_ROWS
 from ddjax.io.tables.numbers import as_text, is_number, read_numbers
 from ddjax.io.tables.table import TEXT, Request, Table, key, quoted, suggestion, tidy, warn
+
+if TYPE_CHECKING:
+    from networkx import Graph
 
 _END = re.compile(
     r"#?((from|to|source|target|src|dst)_?(unit|node|bus)?|(unit|node|bus)_?[abij]|[ij])"
@@ -78,8 +81,23 @@ def read_edges(
     return graph._replace(bounds=bounds)
 
 
-def topology_from_networkx(graph: Any) -> Topology:
-    """The topology of a NetworkX graph, with its units in the order of `graph.nodes`."""
+def topology_from_networkx(graph: "Graph") -> Topology:
+    """The topology of a NetworkX graph, with its units in the order of `graph.nodes`.
+
+    Args:
+        graph: the units as nodes. The direction and the weight of an edge do not count.
+
+    Returns:
+        The `Topology`.
+
+    Raises:
+        InputError: if an edge joins a unit to itself.
+
+    Example:
+        >>> import networkx, ddjax
+        >>> ddjax.topology_from_networkx(networkx.path_graph("abc")).edges()
+        [(0, 1), (1, 2)]
+    """
     index = {node: i for i, node in enumerate(graph.nodes)}
     return Topology.from_edges(len(index), ((index[a], index[b]) for a, b in graph.edges()))
 

@@ -3,10 +3,10 @@
 import itertools
 import os
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -17,12 +17,25 @@ from ddjax.io import limits
 from ddjax.io.bounds import combine_bounds
 from ddjax.io.columns import UnitColumns, find_units, header_request, report_unused, require_signals
 from ddjax.io.description import Bound, Description, read_description
+from ddjax.io.disturbances import with_disturbances
 from ddjax.io.edges import Edges, read_edges, unicode_words
 from ddjax.io.files import PathLike
 from ddjax.io.runs import Run, Signals, read_run
 from ddjax.io.sampling import Samples, join_samples, sampled
+from ddjax.io.stated import stated_options
 from ddjax.io.tables.formats import is_path, read_table
-from ddjax.io.tables.table import Table, key, listing, quoted, warn
+from ddjax.io.tables.table import Table, listing, quoted, warn
+from ddjax.options import BOUNDS
+
+if TYPE_CHECKING:
+    from networkx import Graph
+    from numpy.typing import ArrayLike
+    from pandas import DataFrame
+
+    from ddjax.evidence.topology import Topology
+
+    Log: TypeAlias = PathLike | DataFrame | Mapping[str, ArrayLike]
+    EdgeList: TypeAlias = PathLike | DataFrame | Graph | Topology | Iterable[Sequence[object]]
 
 _NO_OUTPUT = "(no output)"
 
@@ -35,8 +48,10 @@ class Experiment:
     """A recording, and what else its files say.
 
     Attributes:
+        recording: the signals, with the topology.
         dt: the sampling period in seconds, if the time column tells it and the steps are even.
-        columns: for each unit, the log's names for the channels of x, u, v and y.
+        columns: for each unit, the log's names for the channels of x, u, v, y and any d.
+        description: the entries of the description.
         files: every file that was read.
         weight_fault: where v is measured, why the edge list's weights cannot serve as bounds.
     """
@@ -57,12 +72,58 @@ class Experiment:
         """Whether the description bounds the noise."""
         return any(bound is not None for bound in self._stated("noise"))
 
+    @property
+    def states_coupling_noise(self) -> bool:
+        return any(bound is not None for bound in self._stated("coupling_noise"))
+
+    def keywords(self, *, bounds: bool = True) -> dict[str, Any]:
+        """All that the description states, for `design(experiment.recording, **keywords)`.
+
+        Args:
+            bounds: whether to include `noise` and `coupling_noise`.
+
+        Returns:
+            An entry for each option that it states, and so nothing without a description.
+
+        Raises:
+            InputError: if a value does not fit its unit, or only some units state their noise.
+
+        Example:
+            >>> import ddjax
+            >>> log = {"t": [0, 1, 2], "pump.x1": [1.0, 0.5, 0.4], "pump.u1": [0.0, 0.3, 0.1]}
+            >>> ddjax.read_experiment(log, describe={"sensor_std": 0.02}).keywords()
+            {'sensor_std': 0.02}
+        """
+        stated = stated_options(self.description, self.recording)
+        if self.operating_point != "zero":
+            stated["operating_point"] = self.operating_point
+        if bounds and self.states_noise:
+            stated |= zip(BOUNDS, self.bounds(), strict=True)
+        elif bounds and self.states_coupling_noise:
+            stated["coupling_noise"] = self.bounds(0.0)[1]
+        return stated
+
     def bounds(
         self, noise: float | None = None, coupling_noise: float | None = None
     ) -> tuple[Noise, Noise]:
         """The `noise` and `coupling_noise` for `design`: those given, or else the description's.
 
         An output that is one of the states, or that a lone unit lacks, gets no noise of its own.
+
+        Args:
+            noise, coupling_noise: a bound for all units, in the place of the description's.
+
+        Returns:
+            The two bounds, laid out as the recording's channels.
+
+        Raises:
+            InputError: if a unit is left without a bound, or has one that does not fit it.
+
+        Example:
+            >>> import ddjax
+            >>> log = {"t": [0, 1, 2], "pump.x1": [1.0, 0.5, 0.4], "pump.u1": [0.0, 0.3, 0.1]}
+            >>> float(ddjax.read_experiment(log, describe={"noise": 0.01}).bounds()[0].level)
+            0.01
         """
         local = self._stated("noise") if noise is None else [noise] * len(self.columns)
         combined = self._noise("noise", local, "xy")
@@ -77,15 +138,10 @@ class Experiment:
         return combined, self._noise("coupling_noise", coupling, "v")
 
     def _stated(self, name: str) -> list[Bound | None]:
-        units, default = self.description.units, getattr(self.description, name)
-        own = (getattr(units.get(key(unit)), name, None) for unit in self.recording.unit_names)
-        return [default if bound is None else bound for bound in own]
+        return self.description.by_unit(name, self.recording.unit_names)
 
     def _noise(self, name: str, bounds: Sequence[Any], signals: str) -> Noise:
-        places = [f"{self.description.source}: `{name}` of {u}" for u in self.recording.unit_names]
-        for place, bound in zip(places, bounds, strict=True):
-            if bound is None:
-                raise InputError(f"{place} is not given")
+        places = self.description.places(name, self.recording.unit_names, bounds)
         noisy = [
             {
                 s: np.array([s != "y" or c not in (*unit["x"], _NO_OUTPUT) for c in unit[s]])
@@ -97,10 +153,10 @@ class Experiment:
 
 
 def read_log(
-    log: Any,
-    edges: Any = None,
+    log: "Log | Sequence[Log]",
+    edges: "EdgeList | None" = None,
     *,
-    describe: PathLike | Mapping[str, Any] | None = None,
+    describe: PathLike | Mapping[str, object] | None = None,
     continuous: bool = False,
 ) -> Recording:
     """Read a log of a network.
@@ -112,18 +168,49 @@ def read_log(
             graph; a list of pairs or triples; or a `Topology`.
         describe: a TOML file, or a dict like it, that maps the columns to units and signals.
         continuous: keep uneven steps, for a design with `continuous=True`.
+
+    Returns:
+        A `Recording`, with `dt` if the times are in seconds. A `LogWarning` tells of anything that
+        was left out, or read on an assumption.
+
+    Raises:
+        InputError: if a file cannot be read or lacks a signal. The message names the place.
+
+    Example:
+        >>> import ddjax
+        >>> log = {"t": [0, 0.5, 1.25], "tank.x1": [1.0, 0.5, 0.4], "tank.u1": [0.0, 0.3, 0.1]}
+        >>> ddjax.read_log(log, continuous=True).dt.tolist()
+        [0.5, 0.75]
     """
     return read_experiment(log, edges, describe=describe, continuous=continuous).recording
 
 
 def read_experiment(
-    log: Any,
-    edges: Any = None,
+    log: "Log | Sequence[Log]",
+    edges: "EdgeList | None" = None,
     *,
-    describe: PathLike | Mapping[str, Any] | None = None,
+    describe: PathLike | Mapping[str, object] | None = None,
     continuous: bool = False,
 ) -> Experiment:
-    """`read_log`, with the sampling period and the description's noise bounds as well."""
+    """`read_log`, with what the description states and the log's own names as well.
+
+    Args:
+        log, edges, describe, continuous: as for `read_log`.
+
+    Returns:
+        An `Experiment`, for `design(experiment.recording, **experiment.keywords())`.
+
+    Raises:
+        InputError: as `read_log` does.
+
+    Example:
+        >>> import ddjax
+        >>> log = {"t": [0, 0.5, 1], "level": [1.0, 0.5, 0.4], "flow": [0.0, 0.3, 0.1]}
+        >>> describe = {"noise": 1e-4, "units": {"tank": {"x": "level", "u": "flow"}}}
+        >>> experiment = ddjax.read_experiment(log, describe=describe)
+        >>> experiment.dt, experiment.columns[0]["x"], list(experiment.keywords())
+        (0.5, ('level',), ['noise', 'coupling_noise'])
+    """
     logs, description = _logs_and_description(log, describe)
     label = f"{description.source}: edges" if edges is None else "the edge list"
     edges = description.edges if edges is None else edges
@@ -147,7 +234,10 @@ def read_experiment(
         require_signals(origin, units, "v")
 
     measures: _Measures = {}
-    runs = _read_runs(tables, units, description, signals, measures, continuous=continuous)
+    runs: Sequence[Run] = _read_runs(
+        tables, units, description, signals, measures, continuous=continuous
+    )
+    runs, disturbances = with_disturbances(runs, [u.name for u in units.values()], description)
     run = join_samples([sampled(run, continuous=continuous) for run in runs], continuous=continuous)
     ports: Signals = {}
     if description.coupling_logs:
@@ -157,7 +247,10 @@ def read_experiment(
         ports = join_samples([Samples(run.table.source, run.signals) for run in runs]).signals
     names = [unit.name for unit in units.values()] if description.columns else graph.names
     recording = _recording(run, ports, graph, list(units.values()), names)
-    columns = tuple(_column_names(first, unit) for unit in units.values())
+    columns = tuple(
+        _column_names(first, unit) | ({"d": tuple(own)} if own else {})
+        for unit, own in zip(units.values(), disturbances, strict=True)
+    )
     files: Any = filter(is_path, (log, describe, edges, *logs, *description.coupling_logs))
     return Experiment(recording, run.dt, columns, description, tuple(files), graph.fault)
 
@@ -278,6 +371,7 @@ def _recording(
         sizes=sizes if len(set(sizes)) > 1 else None,
         names=names,
         dt=run.dt if run.steps is None else run.steps,
+        d=run.signals.get("d"),
         weight_bounds=graph.bounds,
     )
 

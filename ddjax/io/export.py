@@ -1,8 +1,7 @@
 """Gains and logs, in formats that other programs read."""
 
-import csv
-import io
 import struct
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -11,86 +10,192 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
+from ddjax.io.c_law import c_source, is_replaceable
+from ddjax.io.csv_file import as_cell, write_csv
 from ddjax.io.files import PathLike, atomic_write, require_suffix, write_text
-from ddjax.io.tables.table import FORMULA_STARTS
-from ddjax.synthesis.law import control_law, operating_points, require_certified
+from ddjax.synthesis.law import (
+    control_law,
+    gain_matrices,
+    is_static,
+    law_period,
+    operating_points,
+    require_certified,
+)
 from ddjax.synthesis.result import Design
 
-FORMAT = 1
-GAIN_SUFFIXES = (".csv", ".npz", ".mat")
+FORMAT = 2
+GAIN_SUFFIXES = (".csv", ".npz", ".mat", ".c")
 # The MAT-file's codes for types of data, and for classes of arrays.
 _INT8, _INT32, _UINT32, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 14, 17, 18
 _CELL, _CHAR = 1, 4
 
 
-def export_gains(design: Design, path: PathLike) -> None:
-    """Write the gains of a certified design as .csv, .npz or .mat, with their control law."""
+def export_gains(design: Design, path: PathLike) -> tuple[Path, ...]:
+    """Write the whole control law of a certified design, for other programs or for a processor.
+
+    A law with an integrator, a delay or a period is also written as C, beside the file and under
+    its name. If a file of that name is not ddjax's own and unedited, it stays, with a warning.
+
+    Args:
+        design: of one network.
+        path: a file that ends in .csv, .npz, .mat or .c.
+
+    Returns:
+        The files that were written.
+
+    Raises:
+        InputError: for a batch, a design that is not certified, or a file that cannot be written.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> [path.name for path in ddjax.export_gains(ddjax.design(recording, 1e-4), "law.c")]
+        ['law.c']
+    """
     suffix = require_suffix(path, GAIN_SUFFIXES)
     require_certified(design)
+    writers = {".csv": _gains_csv, ".npz": _gains_npz, ".mat": _gains_mat, ".c": _gains_c}
     with atomic_write(path) as file:
-        {".csv": _gains_csv, ".npz": _gains_npz, ".mat": _gains_mat}[suffix](design, file)
+        writers[suffix](design, file)
+    if suffix == ".c" or is_static(design):
+        return (Path(path),)
+    if is_replaceable(beside := Path(path).with_suffix(".c")):
+        return Path(path), *export_gains(design, beside)
+    warnings.warn(
+        f"{beside} is left as it is, since ddjax did not write it or it was edited; "
+        "export to another name for the law in C",
+        stacklevel=2,
+    )
+    return (Path(path),)
 
 
 def write_log(recording: Recording, folder: PathLike) -> None:
-    """Write log.csv and edges.csv, from which `read_log` rebuilds the recording bit for bit.
+    """Write log.csv and edges.csv, from which `read_log` rebuilds the signals bit for bit.
 
-    A separate recording of the ports goes into coupling.csv, and log.toml then ties the files up.
+    The column t holds seconds if the recording has `dt`, and else counts the rows. A separate
+    recording of the ports goes into coupling.csv, and log.toml then ties the files up.
+
+    Args:
+        recording: of one network.
+        folder: where the files go. It is made if need be.
+
+    Returns:
+        Nothing.
+
+    Raises:
+        InputError: for a batch, or a file that cannot be written.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> ddjax.write_log(ddjax.record(jax.random.key(1), grid, noise=1e-4), "grid")
+        >>> ddjax.read_log("grid/log.csv", "grid/edges.csv").units
+        6
     """
     if recording.batch_shape:
         raise InputError(f"a log holds one network; got a batch of shape {recording.batch_shape}")
     folder, known = Path(folder), recording.weights is not None
-    signals = {name: getattr(recording, name) for name in ("xuy" if known else "xuvy")}
-    _write_signals(folder / "log.csv", recording, signals)
+    letters = ("xuy" if known else "xuvy") + "d" * (recording.d is not None)
+    signals = {name: np.asarray(getattr(recording, name)) for name in letters}
+    if recording.steps is not None:
+        # A gap gets a usual step in time. The lack of an input keeps it from being a transition.
+        signals["u"] = np.where(np.isnan(recording.steps)[:, None, None], np.nan, signals["u"])
+    _write_signals(folder / "log.csv", recording, signals, _times(recording))
     names, neighbours = recording.unit_names, np.asarray(recording.topology.neighbours)
-    weights = np.asarray(recording.weights) if known else np.zeros(neighbours.shape)
+    stated = recording.weights if known else recording.weight_bounds
+    weights = np.zeros(neighbours.shape) if stated is None else np.asarray(stated)
     edges = [("from", "to", "weight")] + [
-        (_as_text(names[i]), _as_text(names[neighbours[i, slot]]), weights[i, slot])
+        (as_cell(names[i]), as_cell(names[neighbours[i, slot]]), weights[i, slot])
         for i, slot in np.argwhere(neighbours > np.arange(len(names))[:, None]).tolist()
     ]
     with atomic_write(folder / "edges.csv") as file:
-        _write_csv(file, (edge[: 2 + known] for edge in edges), names)
+        write_csv(file, (edge[: 2 + (stated is not None)] for edge in edges), names)
     if recording.coupling_v is not None:
         ports = {"v": recording.coupling_v, "y": recording.coupling_y}
-        _write_signals(folder / "coupling.csv", recording, ports)
+        _write_signals(folder / "coupling.csv", recording, ports, range(len(recording.coupling_v)))
         files = 'logs = ["log.csv"]\ncoupling_logs = ["coupling.csv"]\nedges = "edges.csv"\n'
         write_text(folder / "log.toml", f"format = 1\n{files}")
 
 
-def _write_signals(path: Path, recording: Recording, signals: dict[str, Any]) -> None:
+def _times(recording: Recording) -> Sequence[float]:
+    rows = range(recording.samples + 1)
+    if recording.dt is None or (np.asarray(recording.dt) == 1).all():
+        return rows
+    dt = np.asarray(recording.dt)
+    if dt.ndim == 0:
+        return [float(f"{row * dt:.15g}") for row in rows]
+    steps = np.nan_to_num(dt, nan=1.0 if np.isnan(dt).all() else np.nanmedian(dt))
+    return [0.0, *np.cumsum(steps).tolist()]
+
+
+def _write_signals(
+    path: Path, recording: Recording, signals: dict[str, Any], times: Sequence[float]
+) -> None:
     header, columns = ["t"], []
     arrays = {letter: np.asarray(signal) for letter, signal in signals.items()}
     for i, (name, size) in enumerate(zip(recording.unit_names, recording.unit_sizes, strict=True)):
         for letter, array in arrays.items():
-            width = size[min("xuvy".index(letter), 2)]
-            header += (_as_text(f"{name}.{letter}{k + 1}") for k in range(width))
+            if letter == "d":
+                width = len(np.trim_zeros(np.nan_to_num(array[:, i]).any(axis=0), "b"))
+            else:
+                width = size[min("xuvy".index(letter), 2)]
+            header += (as_cell(f"{name}.{letter}{k + 1}") for k in range(width))
             columns.append(array[:, i, :width])
     values = np.full((max(map(len, columns)), len(header) - 1), np.nan)
     start = 0
     for block in columns:
         values[: len(block), start : start + block.shape[1]] = block
         start += block.shape[1]
-    rows = ([t, *(v if v == v else "" for v in row.tolist())] for t, row in enumerate(values))
+    rows = (
+        [t, *(v if v == v else "" for v in row.tolist())]
+        for t, row in zip(times, values, strict=True)
+    )
     with atomic_write(path) as file:
-        _write_csv(file, [header], header)
-        _write_csv(file, rows)
+        write_csv(file, [header], header)
+        write_csv(file, rows)
+
+
+def _gains_c(design: Design, file: BinaryIO) -> None:
+    file.write(c_source(design))
+
+
+def _own_gains(design: Design) -> dict[str, list[np.ndarray]]:
+    """Each matrix of the law for each unit, without padding."""
+    places = [design.placement(size) for size in design.unit_sizes]
+    return {
+        key: [K[place.own(axes, K.shape)] for K, place in zip(gains, places, strict=True)]
+        for key, (axes, gains) in gain_matrices(design).items()
+    }
 
 
 def _gains_csv(design: Design, file: BinaryIO) -> None:
-    """One row for each entry of each K, which suits units of unlike sizes."""
-    x0, u0 = operating_points(design)
-    rows: list[Sequence[Any]] = [("unit", "input", "state", "K", "x0", "u0", "law")]
+    """One row for each entry of each matrix, which suits units of unlike sizes.
+
+    Format 2 has no columns `state` and `K`, so that no reader of format 1 takes it for u = K x.
+    """
+    (x0, u0), gains = operating_points(design), _own_gains(design)
+    header = ["unit", "input", "state", "K", "x0", "u0", "law"]
     law = "u = K x" if design.specification.operating_point == "zero" else "u = u0 + K (x - x0)"
-    for i, (name, gain) in enumerate(design.gains.items()):
-        for (row, column), entry in np.ndenumerate(np.asarray(gain)):
-            place = (_as_text(name), f"u{row + 1}", f"x{column + 1}")
-            rows.append((*place, float(entry), float(x0[i, column]), float(u0[i, row]), law))
-    _write_csv(file, rows, design.unit_names)
+    shared: tuple[Any, ...] = (law,)
+    if not (static := is_static(design)):
+        header[2:] = "matrix", "signal", "gain", "x0", "u0", "period", "delay", "format", "law"
+        shared = (law_period(design), design.specification.delay, FORMAT, control_law(design))
+    rows: list[Sequence[Any]] = [header]
+    for i, name in enumerate(design.unit_names):
+        for key, own in gains.items():
+            letter = {"K": "x", "K_integral": "z", "K_pending": "c"}[key]
+            for (row, column), entry in np.ndenumerate(own[i]):
+                place = (f"u{row + 1}", *[key] * (not static), f"{letter}{column + 1}")
+                point = (float(x0[i, column]) if key == "K" else "", float(u0[i, row]))
+                rows.append((as_cell(name), *place, float(entry), *point, *shared))
+    write_csv(file, rows, design.unit_names)
 
 
 def _gains_npz(design: Design, file: BinaryIO) -> None:
     x0, u0 = operating_points(design)
-    arrays: dict[str, Any] = {"K": np.asarray(design.gain), "x0": x0, "u0": u0}
-    np.savez(file, **arrays, **_labels(design), names=np.array(design.unit_names))
+    arrays: dict[str, Any] = {key: gains for key, (_, gains) in gain_matrices(design).items()}
+    np.savez(file, **arrays, x0=x0, u0=u0, **_labels(design), names=np.array(design.unit_names))
 
 
 def _gains_mat(design: Design, file: BinaryIO) -> None:
@@ -100,8 +205,7 @@ def _gains_mat(design: Design, file: BinaryIO) -> None:
         return np.fromiter(values, object)
 
     x0, u0 = operating_points(design)
-    variables = {
-        "K": cells(map(np.asarray, design.gains.values())),
+    variables = {key: cells(own) for key, own in _own_gains(design).items()} | {
         "x0": cells(x[: size.n] for x, size in zip(x0, design.unit_sizes, strict=True)),
         "u0": cells(u[: size.m] for u, size in zip(u0, design.unit_sizes, strict=True)),
     }
@@ -131,23 +235,8 @@ def _mat_texts(name: str, texts: Sequence[str]) -> bytes:
 
 
 def _labels(design: Design) -> dict[str, Any]:
-    sizes = np.array(design.unit_sizes)
-    return {"format": FORMAT, "control_law": control_law(design), "sizes": sizes}
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell such as =A1 as a formula. The readers drop the apostrophe."""
-    return "'" + name if name.lstrip().startswith(FORMULA_STARTS) else name
-
-
-def _write_csv(file: BinaryIO, rows: Iterable[Sequence[Any]], names: Sequence[str] = ()) -> None:
-    # Excel takes UTF-8 for a legacy code page unless it is marked.
-    encoding = "utf-8" if all(name.isascii() for name in names) else "utf-8-sig"
-    # Quoted, a name cannot be split into a formula where cells end at semicolons or tabs.
-    plain = not any(mark in name for name in names for mark in ";\t")
-    text = io.TextIOWrapper(file, encoding, newline="")
-    try:
-        quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC
-        csv.writer(text, lineterminator="\n", quoting=quoting).writerows(rows)
-    finally:
-        text.detach()
+    labels = {"control_law": control_law(design), "sizes": np.array(design.unit_sizes)}
+    if is_static(design):
+        return {"format": 1} | labels
+    timing = {"period": law_period(design) or np.nan, "delay": design.specification.delay}
+    return {"format": FORMAT} | labels | timing

@@ -8,8 +8,9 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from ddjax.errors import InputError
+from ddjax.errors import InputError, require_choice
 from ddjax.evidence.recording import Recording
+from ddjax.evidence.sizes import Sizes
 from ddjax.io.columns import find_column
 from ddjax.io.export import FORMAT
 from ddjax.io.files import PathLike, require_format
@@ -18,14 +19,18 @@ from ddjax.io.tables.arrays import as_texts
 from ddjax.io.tables.formats import read_table, read_variables
 from ddjax.io.tables.numbers import as_text, read_numbers
 from ddjax.io.tables.table import Request, key, quoted, suggestion, tidy
+from ddjax.synthesis.law import GAIN_KEYS
 
 _COLUMNS = ("unit", "input", "state", "k")
+_LAW_COLUMNS = ("unit", "input", "matrix", "signal", "gain")
 
-Named: TypeAlias = Iterator[tuple[str, np.ndarray]]
+Matrices: TypeAlias = dict[str, np.ndarray]
+"""One unit's K, and any K_integral and K_pending."""
+Named: TypeAlias = Iterator[tuple[str, Matrices]]
 
 
-def read_gains(path: PathLike, recording: Recording) -> Float[np.ndarray, "units m n"]:
-    """The K of u = K x for each of the recording's units, padded for `design(gain=...)`."""
+def read_gains(path: PathLike, recording: Recording) -> dict[str, Float[np.ndarray, "units m _"]]:
+    """The keywords `gain`, and any `integral_gain` and `pending_gain`, padded for `design`."""
     suffix = Path(path).suffix.lower()
     if suffix in (".npz", ".mat"):
         named = _arrays(path, recording)
@@ -33,23 +38,45 @@ def read_gains(path: PathLike, recording: Recording) -> Float[np.ndarray, "units
         named = _json(path) if suffix == ".json" else _table(path)
     names, sizes = recording.unit_names, recording.unit_sizes
     waiting = {key(name): i for i, name in enumerate(names)}
-    gains = np.zeros((len(names), recording.padded.m, recording.padded.n))
-    for name, gain in named:
+    units: dict[int, Matrices] = {}
+    for name, matrices in named:
         if (i := waiting.pop(key(name), None)) is None:
             raise InputError(
                 f"{path}: {quoted(name)} is repeated or unknown{suggestion(name, names)}"
             )
-        gain, shape = np.atleast_2d(gain), (sizes[i].m, sizes[i].n)
-        if not np.isfinite(gain).all():
-            raise InputError(f"{path}: K of {name} is missing or incomplete")
-        if gain.shape != shape:
-            raise InputError(
-                f"{path}: K of {name} has shape {gain.shape}; the log calls for {shape}"
-            )
-        gains[i, : shape[0], : shape[1]] = gain
+        units[i] = _padded(path, name, matrices, sizes[i], recording.padded)
     if waiting:
         raise InputError(f"{path} has no gain for {names[min(waiting.values())]}")
+    gains = {}
+    for option, matrix in GAIN_KEYS.items():
+        own = [units[i].get(matrix, np.zeros(0)) for i in range(len(names))]
+        for name, gain in zip(names, own, strict=True):
+            if gain.shape != own[0].shape:
+                raise InputError(f"{path}: {name} and {names[0]} differ in having {matrix}")
+        if own[0].size:
+            gains[option] = np.array(own)
     return gains
+
+
+def _padded(path: PathLike, name: str, given: Matrices, size: Sizes, padded: Sizes) -> Matrices:
+    """A K with n + p columns is [K, K_integral]."""
+    (n, m, p), matrices = size, {matrix: np.atleast_2d(K) for matrix, K in given.items()}
+    gain = matrices.setdefault("K", np.full((m, n), np.nan))
+    if gain.shape == (m, n + p) and "K_integral" not in matrices:
+        matrices |= {"K": gain[:, :n], "K_integral": gain[:, n:]}
+    for matrix, gain in matrices.items():
+        blocks = max(gain.shape[-1] // m, 1) if matrix == "K_pending" else 1
+        width, most = {"K": (n, padded.n), "K_integral": (p, padded.p)}.get(matrix, (m, padded.m))
+        if not np.isfinite(gain).all():
+            raise InputError(f"{path}: {matrix} of {name} is missing or incomplete")
+        if gain.shape != (shape := (m, blocks * width)):
+            raise InputError(
+                f"{path}: {matrix} of {name} has shape {gain.shape}; the log calls for {shape}"
+            )
+        whole = np.zeros((padded.m, blocks, most))
+        whole[:m, :, :width] = gain.reshape(m, blocks, width)
+        matrices[matrix] = whole.reshape(padded.m, -1)
+    return matrices
 
 
 def _json(path: PathLike) -> Named:
@@ -57,10 +84,9 @@ def _json(path: PathLike) -> Named:
     entries = read_json(path)
     units = entries["units"] if isinstance(entries.get("units"), dict) else entries
     for name, unit in units.items():
-        yield (
-            name,
-            from_json(unit.get("K") if isinstance(unit, dict) else unit, f"{path}: K of {name}"),
-        )
+        table = unit if isinstance(unit, dict) else {"K": unit}
+        present = (matrix for matrix in GAIN_KEYS.values() if matrix in table)
+        yield name, {K: from_json(table[K], f"{path}: {K} of {name}") for K in present}
 
 
 def _arrays(path: PathLike, recording: Recording) -> Named:
@@ -68,37 +94,71 @@ def _arrays(path: PathLike, recording: Recording) -> Named:
     if "format" in variables:
         version = "".join(as_texts(variables["format"]))
         require_format(str(path), int(version) if version.isdecimal() else None, FORMAT)
-    cells = [values for name, values in variables.items() if re.fullmatch(r"K\{\d+\}", name)]
-    gains = cells or np.atleast_1d(variables.get("K", []))
     names = as_texts(variables["names"]) if "names" in variables else recording.unit_names
-    if len(gains) != len(names):
-        raise InputError(f"{path} needs `K`, indexed (unit, input, state), for {len(names)} units")
+    found = {}
+    for matrix in GAIN_KEYS.values():
+        cells = [own for name, own in variables.items() if re.fullmatch(matrix + r"\{\d+\}", name)]
+        if cells or matrix in variables or matrix == "K":
+            found[matrix] = cells or np.atleast_1d(variables.get(matrix, []))
+            if len(found[matrix]) != len(names):
+                raise InputError(
+                    f"{path} needs `{matrix}`, indexed (unit, input, state), for {len(names)} units"
+                )
     sizes = dict(zip(map(key, recording.unit_names), recording.unit_sizes, strict=True))
-    for name, values in zip(names, gains, strict=True):
-        gain = np.atleast_2d(from_json(values, f"{path}: K of {name}"))
-        n, m, _ = sizes.get(key(name), recording.padded)
-        is_padded = not gain[m:].any() and not gain[:, n:].any()
-        yield name, gain[:m, :n] if is_padded else gain
+    for i, name in enumerate(names):
+        size = sizes.get(key(name), recording.padded)
+        own = {K: from_json(values[i], f"{path}: {K} of {name}") for K, values in found.items()}
+        yield name, {K: _unpadded(K, np.atleast_2d(gain), size) for K, gain in own.items()}
+
+
+def _unpadded(matrix: str, gain: np.ndarray, size: Sizes) -> np.ndarray:
+    """The unit's own entries, if all others are zero."""
+    if gain.ndim != 2 or not gain.size:
+        return gain
+    columns = np.arange(gain.shape[1])
+    own = {"K": columns < size.n, "K_integral": columns < size.p}.get(
+        matrix, columns % len(gain) < size.m
+    )
+    return gain if gain[size.m :].any() or gain[:, ~own].any() else gain[: size.m, own]
 
 
 def _table(path: PathLike) -> Named:
-    request = Request(lambda name: key(name) in _COLUMNS, "the columns unit, input, state and K")
+    known = (*_COLUMNS, *_LAW_COLUMNS)
+    request = Request(lambda name: key(name) in known, "the columns unit, input, state and K")
     table = read_table(path, request)
-    unit, *axes, value = (find_column(table, name) for name in _COLUMNS)
+    titles = set(map(key, table.header))
+    if titles >= {*_LAW_COLUMNS, "format"}:
+        for version in np.unique(read_numbers(table, [find_column(table, "format")])).tolist():
+            require_format(str(path), int(version) if version.is_integer() else None, FORMAT)
+    is_law = titles >= set(_LAW_COLUMNS)
+    unit, inputs, *kind, signal, value = (
+        find_column(table, name) for name in (_LAW_COLUMNS if is_law else _COLUMNS)
+    )
+
+    def cell(row: int, column: int) -> str:
+        return tidy(as_text(table.columns[column][row]))
 
     def position(row: int, column: int) -> int:
-        cell = as_text(table.columns[column][row])
-        if not (match := re.fullmatch(r"[xu]?([1-9]\d?)", key(cell))):
-            raise InputError(f"{table.place(row, column)}: {quoted(cell)} is not like u1 or x2")
+        pattern = r"[xuzc]?([1-9]\d{0,3})" if is_law and column == signal else r"[xu]?([1-9]\d?)"
+        if not (match := re.fullmatch(pattern, key(text := cell(row, column)))):
+            raise InputError(f"{table.place(row, column)}: {quoted(text)} is not like u1 or x2")
         return int(match[1]) - 1
 
-    entries: dict[str, dict[tuple[int, ...], float]] = {}
+    entries: dict[str, dict[str, dict[tuple[int, int], float]]] = {}
     for row, entry in enumerate(read_numbers(table, [value])[:, 0]):
-        own = entries.setdefault(tidy(as_text(table.columns[unit][row])), {})
-        if (place := tuple(position(row, column) for column in axes)) in own:
-            raise InputError(f"{table.place(row, value)}: this entry of K is given twice")
+        matrix = cell(row, kind[0]) if kind else "K"
+        require_choice(
+            f"{table.source}, row {table.rows[row]}: matrix", matrix, tuple(GAIN_KEYS.values())
+        )
+        own = entries.setdefault(cell(row, unit), {}).setdefault(matrix, {})
+        if (place := (position(row, inputs), position(row, signal))) in own:
+            raise InputError(f"{table.place(row, value)}: this entry of {matrix} is given twice")
         own[place] = entry
-    for name, own in entries.items():
-        gain = np.full(np.max(list(own), axis=0) + 1, np.nan)
-        gain[tuple(np.transpose(list(own)))] = list(own.values())
-        yield name, gain
+    for name, matrices in entries.items():
+        yield name, {matrix: _filled(own) for matrix, own in matrices.items()}
+
+
+def _filled(entries: dict[tuple[int, int], float]) -> np.ndarray:
+    gain = np.full(np.max(list(entries), axis=0) + 1, np.nan)
+    gain[tuple(np.transpose(list(entries)))] = list(entries.values())
+    return gain

@@ -11,7 +11,7 @@ from ddjax.errors import InputError, UnavailableError
 from ddjax.evidence.sizes import Sizes
 from ddjax.plants import experiment
 from ddjax.plants.network import Network, Units, used_channels
-from ddjax.synthesis.law import require_certified, require_single
+from ddjax.synthesis.law import gain_matrices, law_period, require_certified, require_single
 from ddjax.synthesis.result import Design
 
 if TYPE_CHECKING:
@@ -32,7 +32,8 @@ def to_statespace(
         A `control.StateSpace` without padding.
 
     Raises:
-        InputError: for a batch, a design that is not certified, or gains of the wrong shape.
+        InputError: for a batch, a design that is not certified, gains of the wrong shape, or a
+            law that is more than u = K x, which `controller_statespace` gives.
         UnavailableError: if python-control is not installed.
 
     Example:
@@ -57,6 +58,7 @@ def to_statespace(
     if gain is not None:
         if isinstance(gain, Design):
             require_certified(gain)
+            _require_only_gain(gain)
         K = np.asarray(gain.gain if isinstance(gain, Design) else gain)
         if K.shape != (units.count, m, n):
             raise InputError(f"the gains need shape {(units.count, m, n)}; got {K.shape}")
@@ -106,13 +108,14 @@ def unit_statespaces(source: Units | Design, *, dt: float | bool = True) -> list
 
     Args:
         source: the units of a model, or a design, whose least-squares estimates are then given.
-        dt: the sampling period, True if it is unknown, or 0 in continuous time.
+        dt: the sampling period, True if it is unknown, or 0 in continuous time, which the
+            estimates of a design with `continuous` always are in.
 
     Returns:
         One `control.StateSpace` for each unit, without padding.
 
     Raises:
-        InputError: for a batch of designs.
+        InputError: for a batch of designs, or a period for estimates in continuous time.
         UnavailableError: if python-control is not installed.
 
     Example:
@@ -123,23 +126,29 @@ def unit_statespaces(source: Units | Design, *, dt: float | bool = True) -> list
     """
     if isinstance(source, Design):
         require_single(source)
+        if source.specification.continuous:
+            if dt is not True and dt:
+                raise InputError("these estimates are in continuous time; sample with control.c2d")
+            dt = 0
         source = Units.from_system(source.fit.model, source.padded, source.sizes)
     sizes = source.sizes or (source.padded,) * source.count
     return [_unit(source, i, size, dt) for i, size in enumerate(sizes)]
 
 
 def controller_statespace(design: Design, *, dt: float | bool = True) -> "StateSpace":
-    """All gains as one static system for `control.feedback`, which feeds back negatively: −K.
+    """The whole law as one system for `control.feedback`, which feeds back negatively: −K.
 
     Args:
         design: of one network.
-        dt: the sampling period, True if it is unknown, or 0 in continuous time.
+        dt: the sampling period, 0 in continuous time, or True for the law's own if it has one.
 
     Returns:
-        A `control.StateSpace` from all states to all inputs, with no states of its own.
+        A `control.StateSpace` from all units' x − x0 to all their −(u − u0), as u acts after any
+        delay. With an integrator, all their y − r follow as further inputs. Its states are the
+        integrators and then the commands that wait, oldest first, so u = K x has none.
 
     Raises:
-        InputError: for a batch, or a design that is not certified.
+        InputError: for a batch, a design that is not certified, or a dt that is not the law's.
         UnavailableError: if python-control is not installed.
 
     Example:
@@ -153,7 +162,44 @@ def controller_statespace(design: Design, *, dt: float | bool = True) -> "StateS
     from scipy.linalg import block_diag
 
     require_certified(design)
-    return _control().ss([], [], [], -block_diag(*design.gains.values()), dt)
+    stated, period = design.specification, law_period(design)
+    # A period of 1 may stand for a log without times.
+    if period is not None and (period != 1 or stated.continuous):
+        if dt is not True and not np.isclose(dt, period, rtol=1e-6, atol=0):
+            raise InputError(f"the law is certified for a period of {period:g} s; got dt={dt}")
+        dt = period
+    if dt == 0 and (stated.integral or stated.delay):
+        raise InputError("a law with an integrator or a delay is in discrete time; got dt=0")
+    gains = {key: padded for key, (_, padded) in gain_matrices(design).items()}
+    sizes, (n, m, p) = design.unit_sizes, np.sum(design.unit_sizes, axis=0)
+
+    def whole(blocks: np.ndarray, signal: str) -> np.ndarray:
+        own = zip(blocks, sizes, strict=True)
+        return block_diag(*(block[: size.m, : getattr(size, signal)] for block, size in own))
+
+    widths = [p * stated.integral, *[m] * stated.delay, n, p * stated.integral]
+    z, *waiting, x, error = np.split(np.eye(sum(widths)), np.cumsum(widths[:-1]))
+    command = whole(gains["K"], "n") @ x
+    if stated.integral:
+        command += whole(gains["K_integral"], "p") @ z
+    if "K_pending" in gains:
+        for blocks, sent in zip(
+            np.split(gains["K_pending"], stated.delay, -1), waiting, strict=True
+        ):
+            command += whole(blocks, "m") @ sent
+    u, *waiting = [*waiting, command]
+    following = np.vstack([z - (period or 1.0) * error, *waiting])
+    (A, B), (C, D) = (np.hsplit(rows, [len(following)]) for rows in (following, -u))
+    return _control().ss(A, B, C, D, dt)
+
+
+def _require_only_gain(design: Design) -> None:
+    for name in ("integral", "delay", "continuous"):
+        if getattr(design.specification, name):
+            raise InputError(
+                f"to_statespace closes the loop by u = K x, which is not the law of a design with "
+                f"`{name}`; controller_statespace gives that whole"
+            )
 
 
 def _unit(units: Units, i: int, size: Sizes, dt: float | bool) -> "StateSpace":

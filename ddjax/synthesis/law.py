@@ -45,6 +45,18 @@ def control_law(design: Design) -> str:
     return " ".join([*sentences, _SIGN])
 
 
+def law_period(design: Design) -> float | None:
+    """In seconds, if the law has one. An integrator that counts steps has a period of 1."""
+    period = design.specification.period
+    return None if period is None else float(np.max(period))
+
+
+def is_static(design: Design) -> bool:
+    """Whether K and the operating point are the whole law."""
+    stated = design.specification
+    return not (stated.integral or stated.delay) and stated.period is None
+
+
 def gain_matrices(design: Design) -> dict[str, tuple[str, Float[np.ndarray, "units m _"]]]:
     """The law's matrices by the names that files give them, each with its axes."""
     axes = declared(design)

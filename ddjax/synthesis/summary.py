@@ -4,12 +4,17 @@ import jax
 import numpy as np
 
 from ddjax.evidence.recording import Recording
+from ddjax.option import by_reader
 from ddjax.synthesis.advice import Columns, advise
+from ddjax.synthesis.delay_check import delay_warning
 from ddjax.synthesis.law import control_law, gain_matrices, operating_points
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 from ddjax.synthesis.variants import variants
 from ddjax.text import as_matrix, bullets, counted, paragraph, rounded, rows_to_show, table
+
+# Printing must stay quick.
+_MOST_CHECKED_FOR_DELAY = 2000
 
 
 def describe(
@@ -25,14 +30,10 @@ def describe(
     if design.status.ndim > 1:
         return f"{heading}\n\n{_batch(design)}"
     if design.certified:
-        when = "if the noise is within its bound"
-        if stated.confidence is not None:
-            when = f"with a confidence of {stated.confidence.min():.6g} if the noise is as stated"
-        promise = f"{when}, these gains make the network stable"
-        verdict = [
-            paragraph(f"Certified: {', and '.join([promise, *promises(design)])}."),
-            paragraph(f"Apply {control_law(design)}"),
-        ]
+        verdict = [*_certified(design), paragraph(f"Apply {control_law(design)}")]
+        # The commands say this on stderr.
+        if by_reader("", "Python") and units <= _MOST_CHECKED_FOR_DELAY:
+            verdict += [paragraph(f"Note: {note}") for note in [delay_warning(design)] if note]
     else:
         advice = advise(design, recording, columns)
         finding = (
@@ -41,6 +42,17 @@ def describe(
         )
         verdict = [paragraph(finding), bullets(advice)]
     return "\n".join([heading, "", _units(design), "", *verdict])
+
+
+def _certified(design: Design) -> list[str]:
+    """One sentence for a rate and a gain limit, and a list for anything more."""
+    stated, when = design.specification, "if the noise is within its bound"
+    if stated.confidence is not None:
+        when = f"with a confidence of {stated.confidence.min():.6g} if the noise is as stated"
+    stable, more = f"Certified: {when}, these gains make the network stable", promises(design)
+    if all(one.name in ("rate", "max_gain", "gain") for one in variants(stated).requirements):
+        return [paragraph(f"{', and '.join([stable, *more])}.")]
+    return [paragraph(f"{stable}, and:"), *(paragraph(line, bullet=True) for line in more)]
 
 
 def promises(design: Design) -> list[str]:

@@ -1,15 +1,23 @@
+import dataclasses
 import json
 import os
 import re
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
 from ddjax.cli import main
+from ddjax.cli.example import CIRCUIT_SEED
 from ddjax.io.design_file import load_design
+from ddjax.io.experiment import read_log
+from ddjax.plants.circuit import circuit
 from ddjax.plants.closed_loop import spectral_radius
+from ddjax.plants.law import Law
+from ddjax.synthesis.circuit_hint import circuit_hint
+from ddjax.synthesis.specification import Specification
 from tests.io.samples import grid
 from tests.support import assert_proved
 
@@ -141,3 +149,47 @@ def test_a_plain_terminal_and_a_light_start(tmp_path):
     assert b"\n[red]\\u6c34 " in done.stdout
     assert b"\n\\x1b[2Jb " in done.stdout
     assert done.stdout.endswith(b"set()\n")
+
+
+def test_gains_that_cannot_bear_a_delay_get_a_warning(capsys):
+    assert main([*DESIGN, "--noise", "1e-4"]) == 0
+    out, err = said(capsys)
+    assert "would not survive one period of delay" in err
+    assert "--delay 1" in err
+    assert "survive" not in out
+
+
+def test_a_design_without_disturbances_is_proved_on_a_log_with_them(tmp_path):
+    assert main([*DESIGN, "--noise", "1e-4", "--out", "design.json"]) == 0
+    header, *rows = (tmp_path / "log.csv").read_text().splitlines()
+    rows = (f"{row},{np.sin(t)}" for t, row in enumerate(rows))
+    (tmp_path / "log.csv").write_text("\n".join([f"{header},d1", *rows]))
+    assert main(["verify", "design.json", *DESIGN[1:]]) == 0
+
+
+def test_known_weights_say_what_is_wrong_with_the_list(tmp_path, capsys):
+    header, *rows = (tmp_path / "edges.csv").read_text().splitlines()
+    (tmp_path / "edges.csv").write_text("\n".join([f"{header},weight", *(f"{r}," for r in rows)]))
+    assert main([*DESIGN, "--noise", "1e-4"]) == 0
+    assert main([*DESIGN, "--noise", "1e-4", "--known-weights", "--load-range", "-0.4:0"]) == 2
+    assert "row 2, column 'weight': the weight is missing" in said(capsys)[1]
+
+
+def test_the_example_circuit_is_stabilised_by_the_commands_that_it_suggests(tmp_path, capsys):
+    assert main(["example", "--circuit", "circuit"]) == 0
+    _, design, verify = (line.split()[1:] for line in capsys.readouterr().out.splitlines()[-3:])
+    assert main([*design, "--sensor-std", "0.02"]) == 0
+    out, err = said(capsys)
+    assert "stable, and: - it decays at 100 per second" in out
+    assert err.startswith("ddjax: warning: --sensor-std replaces `sensor_std` in")
+    assert main(verify) == 0
+    assert "#define DDJAX_PERIOD 5e-05" in (tmp_path / "law.c").read_text()
+    true = circuit(jax.random.split(jax.random.key(CIRCUIT_SEED))[0], 6)
+    law = Law.of(made := load_design("design.json"))
+    assert spectral_radius(true, law) < np.exp(-100 * 5e-5)
+    assert spectral_radius(true, Law(0 * law.gain, period=5e-5)) > 1
+
+    failed = dataclasses.replace(made, status=made.status + 1, specification=Specification(1, 1))
+    hint = circuit_hint(failed, read_log("circuit/grid.toml"))
+    assert re.search(r"about 0\.0(19|2|21) make.*continuous.*sensor_std.*known_weights", hint)
+    assert circuit_hint(failed, grid()[1]) is None

@@ -3,6 +3,7 @@ import pytest
 
 from ddjax.errors import InputError
 from ddjax.io.experiment import read_experiment, read_log
+from ddjax.synthesis.specify import specify
 from tests.io.samples import (
     EDGES,
     NAMES,
@@ -115,7 +116,7 @@ def test_bounds_for_all_for_a_unit_and_for_each_channel():
         (TOP + "noise = {x = 1, y = 1}" + UNITS, "`coupling_noise` of pump is not given"),
         (TOP + UNITS + "noise = 1", "`noise` of pump is not given"),
         (TOP + 'operating_point = "48"' + UNITS, "operating_point must be one of"),
-        (TOP.replace("= 1", "= 2") + UNITS, "has format 2"),
+        (TOP.replace("= 1", "= 3") + UNITS, "has format 3"),
         (TOP + UNITS.replace("Channel 8", "Chanel 8"), r"no column 'Chanel 8' \(the closest"),
         (TOP + UNITS.replace("Channel 8", "Channel 3"), "'Channel 3' is given twice"),
         (TOP + UNITS.replace('u = "Channel 8"', ""), "'tank.u1' is missing"),
@@ -126,3 +127,39 @@ def test_bounds_for_all_for_a_unit_and_for_each_channel():
 def test_wrong_descriptions(described, text, message):
     with pytest.raises(InputError, match=message):
         read_experiment(described(text)).bounds()
+
+
+def test_deviations_and_weights_for_all_and_for_a_unit():
+    log = columns() | {"tank.y1": VALUES[:, 1, 1]}
+    tank = {"sensor_std": {"x": [0.1, 0.2], "u": 0.3, "v": 0}, "noise_std": 2}
+    tank |= {"state_weight": [[2, 1], [1, 2]]}
+    top = {"sensor_std": 0.5, "noise_std": 1, "sensor_noise": 3, "input_weight": 4, "format": 2}
+    units = {"tank": tank, "valve": {"state_weight": [5, 6]}}
+    experiment = read_experiment(log, EDGES, describe=top | {"units": units})
+    stated = specify(experiment.recording, None, **experiment.keywords())
+    assert {signal: std.tolist() for signal, std in stated.sensor_std.items()} == {
+        "x": [[0.5, 0.5], [0.1, 0.2], [0.5, 0.5]],
+        "u": [[0], [0.3], [0]],
+        "v": [[0.5], [0], [0.5]],
+        "y": [[0.5], [0.2], [0.5]],
+    }
+    assert (stated.noise_std.tolist(), stated.sensor_noise) == ([1, 2, 1], 3)
+    assert stated.state_weight.tolist() == [[[1, 0], [0, 1]], [[2, 1], [1, 2]], [[5, 0], [0, 6]]]
+    assert stated.input_weight.tolist() == [[4]]
+
+
+@pytest.mark.parametrize(
+    ("entries", "message"),
+    [
+        ({"sensor_std": {"x": 1, "v": 1}}, "pump has no deviation for y"),
+        ({"sensor_std": {"x": [1], "v": 1, "y": 1}}, "1 deviations for the 2 channels of x"),
+        ({"sensor_std": [1, 2]}, "write deviations for each channel"),
+        ({"units": {"pump": {"noise_std": 1}}}, "`noise_std` of tank is not given"),
+        ({"sensor_noise": {"x": 1}}, "must be a finite number"),
+        ({"state_weight": [[1, 2], [3]]}, "rows of a square matrix"),
+        ({"input_weight": ["1"]}, "rows of a square matrix"),
+    ],
+)
+def test_wrong_deviations_and_weights(entries, message):
+    with pytest.raises(InputError, match=message):
+        read_experiment(columns(), EDGES, describe=entries).keywords()

@@ -35,7 +35,7 @@ def recording_for(design):
 def test_gains_come_back_from_every_format(tmp_path, suffix, names):
     design, path = dataclasses.replace(UNLIKE, names=names), tmp_path / f"gains{suffix}"
     (save_design if suffix == ".json" else export_gains)(design, path)
-    np.testing.assert_array_equal(read_gains(path, recording_for(design)), design.gain)
+    np.testing.assert_array_equal(read_gains(path, recording_for(design))["gain"], design.gain)
 
 
 def test_other_programs_find_the_gain_and_what_it_is_relative_to(tmp_path):

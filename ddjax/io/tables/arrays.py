@@ -89,7 +89,10 @@ def signals_table(source: str, variables: Variables, request: Request) -> Table:
     for name, values in vectors:
         fits = rows - len(values) in (0, 1)
         is_time = (looks_like_time(name) or values.dtype.kind == "M") and len(values) > 1
-        if request.wanted(name) or (is_time and fits and values.dtype.kind not in "cV"):
+        is_welcome = values.dtype.kind in "biuf" and request.welcome(name)
+        if request.wanted(name) or (
+            fits and values.dtype.kind not in "cV" and (is_time or is_welcome)
+        ):
             found.append((name, values))
         else:
             left_out[name] = f"has {len(values)} values for {rows} samples" if is_time else ""
@@ -135,11 +138,15 @@ def edges_table(source: str, variables: Variables) -> Table:
 def _columns(source: str, variables: Variables, request: Request) -> Iterator[Column]:
     named = {key(name): values for name, values in variables.items()}
     is_network = all(letter in named and named[letter].ndim > 1 for letter in "xu")
+    letters = ""
     if is_network:
-        yield from _network_columns(source, named)
+        x, d = named["x"], named.get("d", UNREADABLE)
+        has_d = d.ndim == 3 and d.shape[1] == x.shape[1] and d.shape[2] < len(x)
+        letters = "xuvy" + "d" * (has_d and len(x) - len(d) in (0, 1))
+        yield from _network_columns(source, named, letters)
     titles = next((as_texts(named[name]) for name in ("columns", "header") if name in named), [])
     for name, values in variables.items():
-        if is_network and key(name) in ("x", "u", "v", "y"):
+        if key(name) in tuple(letters):
             continue
         if values.dtype.names:
             for field in values.dtype.names:
@@ -176,9 +183,9 @@ def _channels(
         yield from ((f"{name}{i}", column) for i, column in enumerate(matrix.T, 1))
 
 
-def _network_columns(source: str, named: Variables) -> Iterator[Column]:
+def _network_columns(source: str, named: Variables, letters: str) -> Iterator[Column]:
     # MATLAB drops a last axis of length 1.
-    signals = {letter: np.atleast_3d(named[letter]) for letter in "xuvy" if letter in named}
+    signals = {letter: np.atleast_3d(named[letter]) for letter in letters if letter in named}
     rows, units = signals["x"].shape[:2]
     limits.require(source, units, limits.UNITS)
     names = as_texts(named["names"]) if "names" in named else default_names(units)
@@ -192,7 +199,8 @@ def _network_columns(source: str, named: Variables) -> Iterator[Column]:
     sizes = _sizes(source, named.get("sizes"), units)
     for i, name in enumerate(names):
         for letter, signal in signals.items():
-            own = signal[:, i, : sizes[i][min("xuvy".index(letter), 2)]]
+            width = None if letter == "d" else sizes[i][min("xuvy".index(letter), 2)]
+            own = signal[:, i, :width]
             yield from ((f"{name}.{letter}{k}", column) for k, column in enumerate(own.T, 1))
 
 

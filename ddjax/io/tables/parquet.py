@@ -31,6 +31,7 @@ def read_parquet(source: str, content: bytes, request: Request, *, header: bool)
         elif (
             not header
             or request.wanted(title)
+            or (name not in file.texts and request.welcome(title))
             or looks_like_time(title)
             or name in about.get("index_columns", ())
             or pa.types.is_timestamp(field.type)

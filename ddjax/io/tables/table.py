@@ -62,6 +62,7 @@ class Request:
         wanted: whether a cell is one that the table's first row should hold.
         expected: the same in words, for the message if there is none.
         words: names known from other files.
+        welcome: whether a column is kept if it holds numbers, although nothing depends on it.
     """
 
     wanted: Callable[[str], bool]
@@ -69,6 +70,7 @@ class Request:
     words: Sequence[str] = ()
     encoding: str | None = None
     sheet: str | None = None
+    welcome: Callable[[str], bool] = lambda _: False
 
 
 def warn(message: str) -> None:
