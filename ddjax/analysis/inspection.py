@@ -1,12 +1,16 @@
 """What a recording allows, for a user who does not know the noise bound yet."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ddjax.analysis.quantities import Assumed
+from ddjax.analysis.reach import Reach, reach
 from ddjax.analysis.search import noise_search
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
@@ -14,11 +18,15 @@ from ddjax.option import spelled
 from ddjax.synthesis.advice import Columns, advise, channel_names
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.result import Design
+from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.specify import specify
 from ddjax.synthesis.status import Status
+from ddjax.synthesis.variants import variants
 
 # Noise that fills its bound needs about this many times the smallest bound that the data allow.
 _TYPICAL_ROOM = 3.0
+# The deviation of Gaussian errors shows in the data, and is at most about this many times that.
+_CLEAR = 1.15
 _WEAK_EXCITATION = 1e-3
 _OUTLIER = 6.0
 _ROUNDING = 1e-11
@@ -36,6 +44,9 @@ class Inspection:
         residuals, channels: what the fit leaves of each unit's noisy channels, and their names.
         unexplained: the largest share of a channel's variation that the fit leaves.
         notes: what to check or record next, by unit.
+        option: the option whose level all those figures are.
+        reach, reach_level: for a digital controller or noisy sensors, the delay and the decay that
+            are certified, and the level of noise at which they are.
     """
 
     design: Design
@@ -46,6 +57,9 @@ class Inspection:
     channels: list[list[str]]
     unexplained: Float[np.ndarray, " units"]
     notes: dict[str, list[str]]
+    option: str
+    reach: Reach | None
+    reach_level: float
 
     @property
     def room(self) -> Float[np.ndarray, " units"]:
@@ -64,23 +78,32 @@ def inspect_recording(
     """The arguments are those of `design`. Of the two bounds only shapes and ratio matter."""
     if recording.batch_shape:
         raise InputError("inspect one network at a time, not a batch")
-    search = noise_search(recording, specify(recording, noise, **options), "both", solver)
-    limit = jax.tree.map(np.asarray, search.limit())
+    stated = specify(recording, noise, **options)
+    search = noise_search(recording, stated, "both", solver)
+    quantity = search.quantity
+    assert isinstance(quantity, Assumed)
 
     def trial(level: np.ndarray) -> Design:
         found = synthesize(recording, search.at(level), solver, smooth=False)
         return jax.tree.map(np.asarray, found)
 
     # A unit without a limit is tried at a plausible bound, where its status gives the reason.
-    guess = _TYPICAL_ROOM * _smallest(trial(np.ones(recording.units)))
+    if quantity.drowns:
+        least = _settled(trial, recording)
+        guess, room_needed = _CLEAR * least, _CLEAR
+        limit = search.limit(search.run(jnp.log(guess), stride=0.5))
+    else:
+        least = _smallest(trial(np.ones(recording.units)))
+        guess, room_needed, limit = _TYPICAL_ROOM * least, _TYPICAL_ROOM, search.limit()
+    limit = jax.tree.map(np.asarray, limit)
     design = trial(np.nan_to_num(np.fmin(limit.units, guess), posinf=1.0))
-    smallest = np.where(design.status == Status.TOO_LITTLE_EXCITATION, np.nan, _smallest(design))
+    smallest = np.where(design.status == Status.TOO_LITTLE_EXCITATION, np.nan, least)
     refusals, room = advise(design, recording, columns), _room(smallest, limit.units)
     fits = [_UnitFit(recording, design, i, columns) for i in range(recording.units)]
     notes = {}
     for i, name in enumerate(design.unit_names):
         refused = room[i] == 0 and design.status[i] not in (Status.CERTIFIED, Status.INFEASIBLE)
-        notes[name] = refusals[name] if refused else fits[i].notes(room[i])
+        notes[name] = refusals[name] if refused else fits[i].notes(room[i], room_needed)
     return Inspection(
         design,
         smallest,
@@ -90,7 +113,37 @@ def inspect_recording(
         [fit.channels for fit in fits],
         np.array([fit.unexplained for fit in fits]),
         {name: own for name, own in notes.items() if own},
+        getattr(variants(stated).noise_model, "leading", "noise"),
+        *_reach(recording, stated, quantity, guess, solver),
     )
+
+
+def _settled(
+    trial: Callable[[np.ndarray], Design], recording: Recording
+) -> Float[np.ndarray, " units"]:
+    """The smallest level of several sources of noise. Each trial estimates it better."""
+    with np.errstate(all="ignore"):
+        level = 1e-4 * np.nan_to_num(
+            np.nanstd(np.asarray(recording.x), axis=0).max(axis=-1), nan=1.0
+        )
+    for _ in range(8):
+        fit = trial(level).fit
+        estimate = np.fmax(fit.smallest_noise, fit.smallest_coupling_noise)
+        level = np.where(np.isfinite(estimate) & (estimate > 0), estimate, level)
+    return level
+
+
+def _reach(
+    recording: Recording, stated: Specification, quantity: Assumed, guess: np.ndarray, solver: str
+) -> tuple[Reach | None, float]:
+    """At the stated noise, or where that is zero, at a plausible one."""
+    if not (quantity.drowns or stated.integral or stated.delay or stated.period is not None):
+        return None, np.nan
+    if stated.period is None and recording.dt is not None:
+        stated = stated.replace(period=np.nanmean(recording.dt))
+    if not quantity.drowns or not np.any(quantity.level(stated)):
+        stated = quantity.at(stated, np.nan_to_num(guess.max(), posinf=1.0))
+    return reach(recording, stated, solver), float(np.max(quantity.level(stated)))
 
 
 def weakest_signal(design: Design, i: int, columns: Columns | None = None) -> tuple[str, float]:
@@ -129,7 +182,13 @@ class _UnitFit:
         responses = np.hstack([x[1:], y])[:, rows]
         model = design.fit.model[i][np.ix_(rows, size.columns(padded))]
         with np.errstate(all="ignore"):
-            residual = responses - self.regressors @ model.T - design.fit.offset[i, rows]
+            predicted = self.regressors @ model.T + design.fit.offset[i, rows]
+            if design.fit.disturbance is not None and recording.d is not None:
+                predicted += np.asarray(recording.d)[:, i] @ design.fit.disturbance[i, rows].T
+            if design.specification.continuous:
+                change = np.asarray(recording.steps)[:, None] * predicted[:, : size.n]
+                predicted[:, : size.n] = x[:-1, : size.n] + change
+            residual = responses - predicted
             self.complete = np.isfinite(residual).all(axis=1)
             residual[~self.complete] = np.nan
             left, whole = residual[self.complete], responses[self.complete]
@@ -142,12 +201,12 @@ class _UnitFit:
         self.channels = [name for name, kept in zip(names, noisy, strict=True) if kept]
         self.residual = residual[:, noisy]
 
-    def notes(self, room: float) -> list[str]:
-        found = (self._room(room), self._offset(), self._pattern(), self._outlier())
+    def notes(self, room: float, needed: float) -> list[str]:
+        found = (self._room(room, needed), self._offset(), self._pattern(), self._outlier())
         return [note for note in found if note]
 
-    def _room(self, room: float) -> str | None:
-        if room >= _TYPICAL_ROOM:
+    def _room(self, room: float, needed: float) -> str | None:
+        if room >= needed:
             return None
         finding = "No bound is certified. Check that the input acts on the unit, and record"
         if room:
@@ -156,7 +215,7 @@ class _UnitFit:
         weak = f" Above all, {name} must move on its own." if share < _WEAK_EXCITATION else ""
         return (
             f"{finding} with larger inputs, each random and independent of the others: twice the "
-            f"amplitude certifies about four times the bound.{weak}"
+            f"amplitude certifies about four times the bound, or twice the deviation.{weak}"
         )
 
     def _offset(self) -> str | None:
@@ -173,7 +232,7 @@ class _UnitFit:
 
     def _pattern(self) -> str | None:
         """White noise has a correlation of about 1/√N between one sample and the next."""
-        scaled = self._scaled()
+        scaled, stated = self._scaled(), self.design.specification
         correlation = (scaled[1:] * scaled[:-1]).sum(axis=0)
         chance = max(0.3, 3.5 / np.sqrt(max(self.complete.sum(), 1)))
         if (correlation > chance).any():
@@ -181,10 +240,12 @@ class _UnitFit:
                 "The residuals follow a pattern, so a linear model with these states is a rough "
                 "fit. Record a further state, or stay closer to one operating point."
             )
-        if (correlation < -chance).any():
+        if (correlation < -chance).any() and not variants(stated).noise_model.reads_sensors:
             return (
-                "The residuals alternate in sign, as sensor noise on a state makes them. "
-                "Use a finer sensor, or a longer sampling period."
+                "The residuals alternate in sign, as sensor noise on a state makes them. State "
+                f"that noise with {spelled('sensor_std')}. For a circuit, or any plant that is sampled "
+                f"much faster than it moves, add {spelled('continuous', True)}, and "
+                f"{spelled('known_weights', True)} if the edge list has the lines' conductances."
             )
         return None
 

@@ -1,4 +1,6 @@
 """Show what a log allows: its excitation and fit, and the noise bounds that can be certified.
+With --continuous, a kind of noise or a flag of the controller, it shows the largest certified delay
+and decay as well.
 
 None of these figures tells the true noise bound. The exit status is 0, or 2 for bad input.
 """
@@ -9,7 +11,8 @@ from typing import TYPE_CHECKING
 
 from ddjax.cli import options
 from ddjax.cli.terminal import print_paragraph, print_table
-from ddjax.options import MODEL
+from ddjax.option import flag
+from ddjax.options import LOOP, MODEL, OPTIONS
 from ddjax.text import as_matrix, bullets, counted, rounded, rows_to_show
 
 if TYPE_CHECKING:
@@ -17,11 +20,17 @@ if TYPE_CHECKING:
     from ddjax.io.experiment import Experiment
 
 _WIDEST_MODEL = 4
+_KINDS = ("sensor_std", "sensor_noise", "noise_std")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_log_arguments(parser)
-    options.add_design_arguments(parser, MODEL)
+    add = parser.add_argument_group("noise of another kind than a bound").add_argument
+    for name in _KINDS:
+        text = f"{OPTIONS[name].help.partition(';')[0]}; give 0 if you do not know it yet"
+        add(flag(name), type=float, metavar=OPTIONS[name].metavar, help=text)
+    add("--confidence", type=float, metavar="C", help=OPTIONS["confidence"].help)
+    options.add_design_arguments(parser, MODEL, LOOP)
     parser.add_argument(
         "--plot", metavar="FILE", help="the residuals over time, as .png, .svg or .pdf"
     )
@@ -34,19 +43,24 @@ def run(args: argparse.Namespace) -> int:
 
     experiment = options.read_inputs(args)
     options.check_outputs(experiment.files, (args.plot, PICTURE_SUFFIXES))
-    noise, coupling_noise = experiment.bounds(None if experiment.states_noise else 1.0)
+    keywords = options.model_keywords(args, experiment)
+    several = any(name in keywords for name in _KINDS)
+    if args.continuous and not (several or experiment.states_noise):
+        keywords["sensor_std"], several = 0.0, True
+    noise = None
+    if experiment.states_noise or not several:
+        noise, keywords["coupling_noise"] = experiment.bounds(
+            None if experiment.states_noise else 1.0
+        )
     inspection = inspect_recording(
-        experiment.recording,
-        noise,
-        coupling_noise=coupling_noise,
-        columns=experiment.columns,
-        **options.model_keywords(args, experiment),
+        experiment.recording, noise, columns=experiment.columns, **keywords
     )
     if args.plot:
         save_figure(plot_residuals(inspection), args.plot)
     shown = rows_to_show(inspection.room.tolist())
     _print_fits(inspection, experiment, shown)
     _print_bounds(inspection, experiment, shown)
+    _print_reach(inspection)
     if inspection.notes:
         print("\nWhat to do next")
         print(bullets(inspection.notes))
@@ -57,6 +71,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _print_fits(inspection: "Inspection", experiment: "Experiment", shown: list[int]) -> None:
     from ddjax.analysis.inspection import weakest_signal
+    from ddjax.synthesis.variants import variants
 
     design = inspection.design
     names, sizes, spec = design.unit_names, design.unit_sizes, design.specification
@@ -64,9 +79,10 @@ def _print_fits(inspection: "Inspection", experiment: "Experiment", shown: list[
     some = f" The tables show the {len(shown)} with the least room." * (len(shown) < len(names))
     print_paragraph(
         f"{counted(len(names), 'unit')}{period}, method {spec.method}, "
-        f"noise model {spec.noise_model}, operating point {spec.operating_point}.{some}"
+        f"noise model {variants(spec).noise_model.name}, "
+        f"operating point {spec.operating_point}.{some}"
     )
-    print("\nThe least-squares fit, which is an estimate\n")
+    print(f"\nThe least-squares fit{' of dx/dt' * spec.continuous}, which is an estimate\n")
     narrow = sum(design.padded) <= _WIDEST_MODEL
     rows = []
     for i in shown:
@@ -88,7 +104,8 @@ def _print_bounds(inspection: "Inspection", experiment: "Experiment", shown: lis
     def limit(value: float, *, up: bool) -> str:
         return rounded(value, up=up, digits=4) if math.isfinite(value) else "none"
 
-    print("\nNoise bounds\n")
+    option = flag(inspection.option)
+    print("\nNoise bounds\n" if option == "--noise" else f"\nThe level of {option}\n")
     names, room = inspection.design.unit_names, inspection.room
     rows = [
         [
@@ -111,7 +128,7 @@ def _print_bounds(inspection: "Inspection", experiment: "Experiment", shown: lis
             limit(inspection.smallest.max(), up=True),
             limit(inspection.largest_common, up=False),
         )
-        bound = "bound" if experiment.states_noise else "--noise"
+        bound = "bound" if experiment.states_noise else option
         verdict = f"The data contradict a {bound} below {low}, and certify one up to {high}."
     elif room.all():
         verdict = "No one bound suits all units; give each its own `noise` in a description."
@@ -122,6 +139,17 @@ def _print_bounds(inspection: "Inspection", experiment: "Experiment", shown: lis
         "smallest, and no log can tell by how much. A certificate holds only if the true noise "
         "is within the bound that you give, so take it from what you know of the plant."
     )
+
+
+def _print_reach(inspection: "Inspection") -> None:
+    if inspection.reach is None:
+        return
+    (delay, or_more, decay), stated = inspection.reach, inspection.design.specification
+    print(f"\nWhat is certified at {flag(inspection.option)} {inspection.reach_level:.3g}\n")
+    longest = "none" if delay is None else counted(delay, "period") + " or more" * or_more
+    print_paragraph(f"largest delay: {longest}", bullet=True)
+    fastest = f"{rounded(decay, up=False)} per second" if math.isfinite(decay) else "none"
+    print_paragraph(f"largest decay, at --delay {stated.delay}: {fastest}", bullet=True)
 
 
 def _percent(share: float) -> str:

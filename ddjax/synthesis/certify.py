@@ -56,7 +56,7 @@ def conclude(
     n, integral = len(scales.state), len(found.coupling.bound) * specification.integral
     parts = zip(GIVEN, jnp.split(gain, [n, n + integral], axis=1), strict=True)
 
-    shown = jnp.where(solved, margin, jax.lax.stop_gradient(problem.posed.margin.at(x)[0, 0]))
+    shown = jnp.where(solved, margin, jax.lax.stop_gradient(problem.posed.margin.at(optimum)[0, 0]))
     bounded = found.coupling.usable & found.well_formed
     if found.sample_degree is not None:
         bounded &= found.sample_degree.nonempty

@@ -1,0 +1,57 @@
+"""How much delay and how fast a decay a recording certifies."""
+
+import math
+from typing import NamedTuple
+
+from ddjax.analysis.quantities import PROMISED
+from ddjax.analysis.search import Search
+from ddjax.evidence.recording import Recording
+from ddjax.sdp.solvers import SolverOptions
+from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.specification import MOST_PERIODS, Specification
+
+# Each delay in discrete time is a program of another size, which has to be compiled.
+_MOST_PENDING = 4
+
+
+class Reach(NamedTuple):
+    """Each limit holds with the other as it is stated.
+
+    Attributes:
+        delay: the longest that is certified, in periods, or None if not even zero is.
+        or_more: whether that is only the longest that was tried.
+        decay: the fastest that is certified, in 1/s. It is NaN if none is, or the log has no times.
+    """
+
+    delay: int | None
+    or_more: bool
+    decay: float
+
+
+def reach(recording: Recording, stated: Specification, solver: str | SolverOptions) -> Reach:
+    def certified(**changes: object) -> bool:
+        return bool(
+            synthesize(recording, stated.replace(**changes), solver, smooth=False).certified
+        )
+
+    most, delay = MOST_PERIODS if stated.continuous else _MOST_PENDING, -1
+    if stated.continuous:
+        # A longer period stands in for a longer delay and asks a little more, but compiles nothing.
+        high = most + 1
+        while high - delay > 1:
+            middle = (delay + high) // 2
+            period = stated.period * _lateness(middle) / _lateness(stated.delay)
+            delay, high = (middle, high) if certified(period=period) else (delay, middle)
+        while 0 <= delay < stated.delay and not certified(delay=delay):
+            delay -= 1
+    while delay < most and certified(delay=delay + 1):
+        delay += 1
+    decay = math.nan
+    if stated.period is not None and (stated.continuous or recording.dt is not None):
+        decay = float(Search(recording, stated, PROMISED["decay"], solver).limit().network)
+    return Reach(None if delay < 0 else delay, delay == most, decay)
+
+
+def _lateness(delay: int) -> float:
+    """The gain of the hold with that delay, in periods."""
+    return math.sqrt(delay * delay + delay + 0.5) if delay else 2 / math.pi
