@@ -1,7 +1,7 @@
 """Certificates need float64, and importing ddjax changes no JAX setting."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Set, ValuesView
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -32,7 +32,8 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        args, kwargs = widened(args), widened(kwargs)
+        args = widened(tuple(map(_listed, args)))  # type: ignore[assignment]
+        kwargs = widened({k: _listed(v) for k, v in kwargs.items()})  # type: ignore[assignment]
         if jax.config.read("jax_enable_x64"):
             return function(*args, **kwargs)
         if not is_traced((args, kwargs)):
@@ -61,6 +62,11 @@ def widened(tree: Tree) -> Tree:
         return leaf.astype(float) if is_traced(leaf) else np.asarray(leaf, np.float64)
 
     return jax.tree.map(widen, tree) if any(map(is_narrow, jax.tree.leaves(tree))) else tree
+
+
+def _listed(value: Any) -> Any:
+    """JAX does not look into a generator, a set or a view."""
+    return list(value) if isinstance(value, Iterator | Set | ValuesView) else value
 
 
 def _to_numpy(leaf: Any) -> Any:

@@ -96,7 +96,6 @@ def test_an_index_outside_the_batch_is_refused(stacked):
                 single[index]
 
 
-@pytest.mark.xfail(strict=True, reason="JAX clamps an array of indices")
 def test_an_array_of_indices_outside_the_batch_is_refused():
     for whole in jax.tree.map(jax.numpy.asarray, batch()[1:]):
         for index in (np.array([0, 3]), jax.numpy.asarray(3)):

@@ -61,7 +61,6 @@ def test_a_design_that_was_rounded_is_neither_proved_nor_kept(logs):
     assert ddjax.verify(result.design, logs[0])
 
 
-@pytest.mark.xfail(strict=True, reason="an iterator is handed to JAX as a leaf, and not widened")
 def test_an_iterator_of_recordings_is_widened_without_a_warning(logs):
     with warnings.catch_warnings(action="error"):
         assert ddjax.stack(logs[0] for _ in range(2)).x.dtype == np.float64

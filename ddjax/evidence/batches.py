@@ -7,6 +7,7 @@ import numpy as np
 
 from ddjax.arrays import AnyArray, Tree
 from ddjax.errors import InputError
+from ddjax.precision import is_traced
 
 
 def member(tree: Tree, index: Any, batch: tuple[int, ...], rank: int | None = None) -> Tree:
@@ -16,7 +17,7 @@ def member(tree: Tree, index: Any, batch: tuple[int, ...], rank: int | None = No
     used = len(parts) + sum(ndim - 1 for ndim in masks)
     if used > len(batch) or any(part is None or part is Ellipsis for part in parts):
         raise InputError(f"an index picks networks from a batch, and this has the shape {batch}")
-    if all(isinstance(part, int | np.integer) for part in parts):
+    if not is_traced(parts):
         np.broadcast_to(0, batch)[parts]  # JAX would clamp an index that is out of range
 
     def pick(values: AnyArray) -> AnyArray:

@@ -20,6 +20,8 @@ from ddjax.synthesis.variants import variants
 _ROUNDING = 1e-12
 # The fits of two experiments differ by far more than this share of their usual distance.
 _SAME_EXPERIMENT = 0.05
+# A few rows more or fewer do not raise the smallest bound that a log allows by this factor.
+_NOISIER = 1.5
 
 
 def can_keep(
@@ -32,7 +34,11 @@ def can_keep(
         and _meets(unit.specification, wanted)
         and not _refutes_assumptions(found)
         and not _refutes_coupling(unit, node, fit)
-        and not (_is_plain(wanted) and _is_larger(unit, found) and _is_same_experiment(unit, found))
+        and not (
+            _is_plain(wanted)
+            and _is_larger(unit, found)
+            and (_is_same_experiment(unit, found) or _may_be_cut(unit.outcome.fit, fit))
+        )
     )
 
 
@@ -107,11 +113,20 @@ def _is_larger(unit: UnitDesign, found: Assessment) -> bool:
     return False
 
 
+def _may_be_cut(old: Fit, new: Fit) -> bool:
+    """One row can move a fit as far as a new experiment does. Only more noise rules that out."""
+    noisier = (
+        new.smallest_noise > _NOISIER * old.smallest_noise
+        or new.smallest_coupling_noise > _NOISIER * old.smallest_coupling_noise
+    )
+    return new.samples not in (0, old.samples) and not noisier
+
+
 def _is_same_experiment(unit: UnitDesign, found: Assessment) -> bool:
     """A bound belongs to one recording, so a larger one counts against that recording alone.
 
     Two experiments give fits whose rows differ by about twice their variance. The same one gives
-    the same fit nearly, even if the log was rounded, or cut by a row, or read by another solver.
+    the same fit nearly, even if the log was rounded, or read by another solver.
     """
     old, new = unit.outcome.fit.model, found.local
     if new.samples == 0:

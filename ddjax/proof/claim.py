@@ -49,6 +49,7 @@ class Rules(NamedTuple):
     loop: Callable[..., Rational]
     has_offset: bool
     requirements: tuple[Callable[..., None], ...]
+    of_the_gain: tuple[Callable[..., None], ...]
 
 
 class Claim:

@@ -86,7 +86,10 @@ def _is_estimate(stored: np.ndarray, found: DataSet, computed_from: DataSet | No
     if found.columns is None:
         tolerance += _SET_SHARE * found.intervals()[1][:, :columns]
     if computed_from is not None:
-        tolerance += _ROW_SUM * np.abs(computed_from.estimate.astype(float)).sum()
+        # Removing a row sum moves each weight by this multiple of it, which has no bound.
+        moved = computed_from.covariance[: columns + 1, : columns + 1].sum(axis=1)
+        effect = 1 + np.abs((moved[1:] / moved.sum()).astype(float))
+        tolerance += _ROW_SUM * effect * np.abs(computed_from.estimate.astype(float)).sum()
     return bool((np.abs(stored - found.estimate[:, :columns].astype(float)) <= tolerance).all())
 
 

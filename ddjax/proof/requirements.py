@@ -6,13 +6,13 @@ from ddjax.proof.local import gain_on_state
 from ddjax.proof.sets import Evidence
 
 
-def prove_gain_limit(claim: Claim, found: Evidence) -> None:
+def prove_gain_limit(claim: Claim) -> None:
     K, limit = claim.law()[:, : claim.sizes.n], claim.number(claim.specification.max_gain)
     holds = limit >= 0 and is_semidefinite(limit**2 * identity(len(K)) - K @ K.T)
     require(holds, "|K| exceeds the limit")
 
 
-def prove_given_gain(claim: Claim, found: Evidence) -> None:
+def prove_given_gain(claim: Claim) -> None:
     require(
         (claim.law(claim.specification) == claim.law()).all(), "K is not the gain that was given"
     )

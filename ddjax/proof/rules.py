@@ -25,11 +25,12 @@ METHODS = {
     "general": MethodRule(coupling.prove_general, False, lambda limit: limit / 4),
 }
 OFFSETS = {"zero": False, "estimate": True}
-REQUIREMENTS: dict[str, Callable[..., None]] = {
+# These need no data, so `update` and `join` check them too.
+OF_THE_GAIN: dict[str, Callable[..., None]] = {
     "max_gain": requirements.prove_gain_limit,
     "gain": requirements.prove_given_gain,
-    "state_weight": requirements.prove_cost,
 }
+REQUIREMENTS: dict[str, Callable[..., None]] = {"state_weight": requirements.prove_cost}
 # The options that those rules, the sets and the dissipation inequality take into account as well.
 COVERED = """noise coupling_noise sensor_std sensor_noise noise_std confidence noise_model method
 operating_point known_weights continuous period delay integral alpha rate decay line_time_constant
@@ -57,7 +58,10 @@ def rules_for(stated: Specification) -> Rules:
         method,
         local.continuous if stated.continuous else local.discrete,
         _rule("operating point", stated.operating_point, OFFSETS),
-        tuple(_rule("requirement", name, REQUIREMENTS) for name in asked),
+        tuple(
+            _rule("requirement", name, REQUIREMENTS) for name in asked if name not in OF_THE_GAIN
+        ),
+        tuple(OF_THE_GAIN[name] for name in asked if name in OF_THE_GAIN),
     )
 
 

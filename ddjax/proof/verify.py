@@ -102,6 +102,9 @@ def objections(design: Design, later: Recording | None, names: Iterable[str]) ->
     for claim in (claims[name] for name in names if claims[name].status == Status.CERTIFIED):
         try:
             require(origin.is_same_gain(claim), CHANGED_GAIN)
+            require(claim.has_offset or not claim.design.fit.mean[claim.index].any(), CHANGED_POINT)
+            for prove in claim.rules.of_the_gain:
+                prove(claim)
             if log and log.observes(claim.name):
                 _require_same_lines(claim, log)
                 require_unrefuted(claim, log)
@@ -181,6 +184,8 @@ def _flaws_on(claim: Claim, log: Log) -> tuple[str, ...]:
             require(sets.excited, f"the {sets.what} data have too little excitation")
         if origin.is_same_data(claim, found):
             flaws = () if origin.is_same_point(claim, log) else (CHANGED_POINT,)
+        for prove in claim.rules.of_the_gain:
+            prove(claim)
         for prove in claim.rules.requirements:
             prove(claim, found)
         local.prove_dissipative(claim, found)

@@ -75,12 +75,7 @@ COPIES = {
 }
 
 
-CUT = pytest.mark.xfail(strict=True, reason="a row of high leverage makes the log look new")
-
-
-@pytest.mark.parametrize(
-    "copy", [pytest.param(name, marks=[CUT] * ("row" in name)) for name in COPIES]
-)
+@pytest.mark.parametrize("copy", COPIES)
 @pytest.mark.parametrize("solver", ["native", "jax"])
 def test_a_larger_bound_on_the_same_log_keeps_nothing(solver, copy):
     _, log, old = before(y_is_state=True, solver=solver)
@@ -89,7 +84,6 @@ def test_a_larger_bound_on_the_same_log_keeps_nothing(solver, copy):
     assert not result.design.certified
 
 
-@CUT
 def test_a_larger_bound_on_the_same_log_with_one_more_row_keeps_nothing():
     _, log, _ = before()
     assert ddjax.update(ddjax.design(cut(log, -1), NOISE), log, 1.0).kept == ()
@@ -227,16 +221,7 @@ def test_an_edited_law_is_not_proved(name, edit, tmp_path):
     assert ddjax.verify(reloaded(old, tmp_path, EDITS[edit]), log).flaws["unit2"]
 
 
-KEPT = pytest.mark.xfail(strict=True, reason="update keeps a unit whose stored claim was edited")
-
-
-@pytest.mark.parametrize(
-    "edit",
-    [
-        pytest.param(name, marks=[KEPT] * (name in ("x0 and mean", "given_gain", "max_gain")))
-        for name in EDITS
-    ],
-)
+@pytest.mark.parametrize("edit", EDITS)
 def test_an_update_does_not_certify_an_edited_law(edit, tmp_path):
     _, log, old = case("diffusive")
     result = ddjax.update(reloaded(old, tmp_path, EDITS[edit]), log, NOISE)

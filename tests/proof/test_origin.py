@@ -19,7 +19,6 @@ def with_outputs_in_step(spread, seed=0):
     return changed(log, coupling_v=v[..., None], coupling_y=y[..., None])
 
 
-@pytest.mark.xfail(strict=True, reason="the row sum's rounding is not scaled with its effect")
 @pytest.mark.parametrize("spread", [1e-3, 1e-5])
 def test_outputs_that_move_nearly_in_step_are_recognised(spread):
     log = with_outputs_in_step(spread)
