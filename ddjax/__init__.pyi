@@ -34,11 +34,15 @@ from .io.statespace import to_statespace as to_statespace
 from .io.statespace import unit_statespaces as unit_statespaces
 from .io.tables.table import LogWarning as LogWarning
 from .io.tuning_plot import plot_tuning as plot_tuning
+from .plants.circuit import Circuit as Circuit
+from .plants.circuit import circuit as circuit
+from .plants.circuit_experiment import record_circuit as record_circuit
 from .plants.closed_loop import closed_loop_cost as closed_loop_cost
 from .plants.closed_loop import simulate as simulate
 from .plants.closed_loop import spectral_radius as spectral_radius
 from .plants.discretization import discretize as discretize
 from .plants.experiment import record as record
+from .plants.law import Law as Law
 from .plants.microgrid import CONSTANT_POWER_LOADS as CONSTANT_POWER_LOADS
 from .plants.microgrid import microgrid as microgrid
 from .plants.network import Coupling as Coupling

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import backends
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
 # Containers hold NumPy arrays while float64 is off, and JAX arrays otherwise.
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ Tree = TypeVar("Tree")
 SMALL = 16
 
 
-def as_floats(values: Any) -> AnyArray:
+def as_floats(values: ArrayLike) -> AnyArray:
     """An array of the values that is never rounded to float32 on the way."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
         return jnp.asarray(values, dtype=float)

@@ -15,8 +15,7 @@ from ddjax.proof.claim import Claim
 NAMES = [name for name in ddjax.__all__ if callable(getattr(ddjax, name))]
 # The names that still break a rule. One that keeps them all must leave this set.
 UNFINISHED = {
-    "Design", "Index", "Noise", "Recording", "Replay", "Study", "Tradeoff", "Tuning",
-    "Update", "l2_gain", "load_study", "passivity_index",
+    "Circuit", "Law", "circuit", "record_circuit", "Replay", "Study", "load_study",
     "replay", "run_study",
 }  # fmt: skip
 

@@ -1,21 +1,24 @@
 """A unit's L2 gain and passivity indices, certified for every system that fits its data."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
 
 from ddjax.analysis.index_problem import Family, best_supply
 from ddjax.arrays import AnyArray, as_floats, safe_sqrt
 from ddjax.errors import require_choice
+from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import groups
 from ddjax.precision import in_float64
 from ddjax.sdp.solver import Solver
-from ddjax.sdp.solvers import choose_solver
+from ddjax.sdp.solvers import SolverOptions, choose_solver
 from ddjax.synthesis.assess import assess
 from ddjax.synthesis.groups import spread, unit_views
 from ddjax.synthesis.specification import Specification
@@ -24,7 +27,12 @@ from ddjax.synthesis.status import Status
 
 
 class Index(NamedTuple):
-    """A certified value for each unit, or else the infinity that says nothing."""
+    """A certified value for each unit, or else the infinity that says nothing.
+
+    Attributes:
+        value: the L2 gain or the passivity index.
+        status: a `Status` for each unit.
+    """
 
     value: Float[AnyArray, "*batch units"]
     status: Int[AnyArray, "*batch units"]
@@ -33,17 +41,35 @@ class Index(NamedTuple):
 @in_float64
 def l2_gain(
     recording: Recording,
-    noise: Any,
+    noise: ArrayLike | Noise,
     *,
-    gain: Any = None,
+    gain: ArrayLike | Mapping[str, ArrayLike] | None = None,
     noise_model: str = "energy",
     operating_point: str = "zero",
-    solver: str = "auto",
+    solver: str | SolverOptions = "auto",
 ) -> Index:
     """The least γ with Σ|y|² ≤ γ² Σ|v|² from rest, for every system that fits a unit's data.
 
     The unit is taken alone, with u = 0, or with u = K x if a `gain` is given. It is infeasible if
-    some consistent system is unstable. The other arguments are those of `design`.
+    some consistent system is unstable.
+
+    Args:
+        recording, noise, noise_model, operating_point, solver: as in `design`.
+        gain: the gains under which the unit is taken.
+
+    Returns:
+        An `Index`, whose value is +inf for a unit without a certificate.
+
+    Raises:
+        InputError: if an argument is malformed.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> gain = ddjax.design(recording, 1e-4).gain
+        >>> bool((ddjax.l2_gain(recording, 1e-4, gain=gain).value < 1).all())
+        True
     """
     family = Family(F=0.0, G=0.0, H=1.0, moves_F=True)
     F, status = _best(recording, noise, family, gain, noise_model, operating_point, solver)
@@ -53,19 +79,38 @@ def l2_gain(
 @in_float64
 def passivity_index(
     recording: Recording,
-    noise: Any,
+    noise: ArrayLike | Noise,
     kind: str = "input",
     *,
-    other: Any = 0.0,
-    gain: Any = None,
+    other: ArrayLike = 0.0,
+    gain: ArrayLike | Mapping[str, ArrayLike] | None = None,
     noise_model: str = "energy",
     operating_point: str = "zero",
-    solver: str = "auto",
+    solver: str | SolverOptions = "auto",
 ) -> Index:
     """The largest ν ("input") or ρ ("output") for which the supply rate is v'y − ν|v|² − ρ|y|².
 
     The remaining index is held at `other`, and ν ρ < 1/4. A sampled unit without feedthrough from v
-    to y has ν < 0, so its output index needs a negative `other`. The rest is as in `l2_gain`.
+    to y has ν < 0, so its output index needs a negative `other`.
+
+    Args:
+        recording, noise, gain, noise_model, operating_point, solver: as in `l2_gain`.
+        kind: "input" or "output".
+        other: the value of the index that is not sought.
+
+    Returns:
+        An `Index`, whose value is −inf for a unit without a certificate.
+
+    Raises:
+        InputError: if an argument is malformed.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
+        >>> recording = ddjax.record(jax.random.key(1), grid, noise=1e-4)
+        >>> gain = ddjax.design(recording, 1e-4).gain
+        >>> bool((ddjax.passivity_index(recording, 1e-4, gain=gain).value < 0).all())
+        True
     """
     require_choice("kind", kind, ("input", "output"))
     other, is_input = as_floats(other), kind == "input"
@@ -84,7 +129,7 @@ def _best(
     gain: Any,
     noise_model: str,
     operating_point: str,
-    solver: str,
+    solver: str | SolverOptions,
 ) -> tuple[Array, Array]:
     """The coupling plays no part. Without a gain, K is zero."""
     words = {"method": "general", "noise_model": noise_model, "operating_point": operating_point}

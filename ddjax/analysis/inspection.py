@@ -243,8 +243,8 @@ class _UnitFit:
         if (correlation < -chance).any() and not variants(stated).noise_model.reads_sensors:
             return (
                 "The residuals alternate in sign, as sensor noise on a state makes them. State "
-                f"that noise with {spelled('sensor_std')}. For a circuit, or any plant that is sampled "
-                f"much faster than it moves, add {spelled('continuous', True)}, and "
+                f"that noise with {spelled('sensor_std')}. For a circuit, or any plant that is "
+                f"sampled much faster than it moves, add {spelled('continuous', True)}, and "
                 f"{spelled('known_weights', True)} if the edge list has the lines' conductances."
             )
         return None

@@ -23,7 +23,11 @@ _LAST = 0.999
 
 
 class Tradeoff(NamedTuple):
-    """Pairs of levels that are only just certified for the whole network; NaN if there are none."""
+    """Pairs of levels that are only just certified for the whole network; NaN if there are none.
+
+    Attributes:
+        noise, coupling_noise: the local bound and the bound on v, at each point of the curve.
+    """
 
     noise: Float[AnyArray, "points *batch"]
     coupling_noise: Float[AnyArray, "points *batch"]

@@ -45,6 +45,7 @@ class Tuning(NamedTuple):
 
     Attributes:
         design: made afresh at the best alpha, and at the bound, rate or gain limit that was found.
+        alpha: that alpha.
         value: the objective of that design, or NaN where it is not certified. Where units have
             unlike noise bounds, it is the highest of them.
         alphas, values: the path, from the start on. A value is NaN where there is none.

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
@@ -20,8 +21,10 @@ class Noise(eqx.Module):
     Without a shape this is |w|² ≤ level. The level broadcasts against (*batch, units). The channels
     of local noise are (x⁺, y) and those of coupling noise are v, padded as in the recording.
 
-    `centre` and `weighting` come from `quadratic`: the bound then holds for the samples of
-    weighting·(W − centre), with one sample in each row of W.
+    Attributes:
+        level, shape: a number and a matrix, whose product is the bound.
+        centre, weighting: come from `quadratic`. The bound then holds for the samples of
+            weighting·(W − centre), with one sample in each row of W.
     """
 
     level: Float[AnyArray, "..."] = eqx.field(converter=as_floats)
@@ -42,7 +45,7 @@ class Noise(eqx.Module):
 
     @staticmethod
     @in_float64
-    def per_channel(limits: Any) -> "Noise":
+    def per_channel(limits: ArrayLike) -> "Noise":
         """w_j² ≤ limits[..., j] for each channel on its own. Zero marks a channel without noise.
 
         All channels may reach their limits at once, so the ellipsoid that holds this box is wider
@@ -56,7 +59,7 @@ class Noise(eqx.Module):
 
     @staticmethod
     @in_float64
-    def ellipsoid(matrix: Any) -> "Noise":
+    def ellipsoid(matrix: ArrayLike) -> "Noise":
         """w w' ≤ matrix. For an invertible matrix that is w' matrix⁻¹ w ≤ 1."""
         matrix = jnp.asarray(as_floats(matrix))
         if not is_traced(matrix):
@@ -68,7 +71,7 @@ class Noise(eqx.Module):
 
     @staticmethod
     @in_float64
-    def quadratic(phi: Any, channels: int) -> "Noise":
+    def quadratic(phi: ArrayLike, channels: int) -> "Noise":
         """The paper's [I W] Φ [I W]' ≥ 0, for Φ or Ψ of size channels + samples with Φ22 < 0."""
         phi = jnp.asarray(as_floats(phi))
         if phi.ndim < 2 or phi.shape[-1] != phi.shape[-2] or not 0 < channels < phi.shape[-1]:
@@ -83,7 +86,7 @@ class Noise(eqx.Module):
         bound = Noise.ellipsoid((energy + energy.mT) / (2 * phi22.shape[-1]))
         return Noise(bound.level, bound.shape, centre, root.mT)
 
-    def with_level(self, level: Any) -> "Noise":
+    def with_level(self, level: ArrayLike) -> "Noise":
         """The same shape of bound at another level."""
         return Noise(level, self.shape, self.centre, self.weighting)
 

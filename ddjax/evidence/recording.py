@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
@@ -26,6 +27,7 @@ class Recording(eqx.Module):
     `x` has one more row than the others: row t of `u`, `v` and `y` belongs to the transition from
     x(t) to x(t+1). A last row of theirs that has no transition is dropped. NaN marks a missing
     value and drops the transitions that it touches, so a row of NaN also separates two runs.
+    `recordings[i]` picks a network from a batch, and `ddjax.stack` makes one.
 
     Args:
         x, u, v, y: state, control input, port input and port output.
@@ -58,20 +60,20 @@ class Recording(eqx.Module):
 
     def __init__(
         self,
-        x: Any,
-        u: Any,
-        v: Any,
-        y: Any,
+        x: ArrayLike,
+        u: ArrayLike,
+        v: ArrayLike,
+        y: ArrayLike,
         topology: Topology,
         *,
-        weights: Any = None,
-        coupling_v: Any = None,
-        coupling_y: Any = None,
+        weights: ArrayLike | None = None,
+        coupling_v: ArrayLike | None = None,
+        coupling_y: ArrayLike | None = None,
         sizes: Sequence[tuple[int, int, int]] | None = None,
         names: Sequence[str] | None = None,
-        dt: Any = None,
-        d: Any = None,
-        weight_bounds: Any = None,
+        dt: ArrayLike | None = None,
+        d: ArrayLike | None = None,
+        weight_bounds: ArrayLike | None = None,
     ) -> None:
         self.x = _signal("x", x)
         self.u, self.v, self.y = (

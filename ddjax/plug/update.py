@@ -32,7 +32,12 @@ from ddjax.synthesis.specify import require_suited, specify
 
 
 class Update(NamedTuple):
-    """The new design, and the names of the units that were solved and that were kept."""
+    """What `update` returns.
+
+    Attributes:
+        design: of the network as it is.
+        solved, kept: the names of the units that were solved, and of those that were not.
+    """
 
     design: Design
     solved: tuple[str, ...]

@@ -151,6 +151,7 @@ class Design(Outcome):
         degree_bound: the bound on the weighted degree (`diffusive`; NaN for `general`).
         certificate, fit: the variables of the LMIs, and the estimates that the data give.
         specification: the options of `design`, each as an attribute.
+        topology, sizes, names: as in the recording.
         solver: the name of the solver that ran.
         edits: for a design from a file, each unit whose entry says something other than its
             certificate does, with what that is. `verify` refuses such a unit.
