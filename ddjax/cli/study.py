@@ -1,5 +1,6 @@
-"""Draw random microgrids, record them, design gains, and audit every certified network against its
-true model. A setting takes a comma-separated list, and each combination is a cell of the study.
+"""Draw random microgrids or circuits, record them, design gains, and audit every certified network
+against its true model. A setting takes a comma-separated list, and each combination is a cell of
+the study. Write a negative range with =, as in --load-range=-0.4:0.
 """
 
 import argparse
@@ -10,67 +11,49 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ddjax.cli.options import NOT_CERTIFIED
+from ddjax.cli.options import NOT_CERTIFIED, pair
 from ddjax.cli.terminal import print_paragraph, print_table, report
 from ddjax.errors import InputError
-from ddjax.options import SOLVERS
+from ddjax.option import flag
+from ddjax.options import GROUPS, SOLVERS
+from ddjax.studies.options import EXPERIMENT, PLANT, PLANTS, SETTINGS, kind_of
 
 if TYPE_CHECKING:
     from ddjax.studies.settings import Study
 
-_FORMAT = 1
+_COUNTS = ("false_certificates", "outside_set", "refuted_outside_set", "broken_bounds")
 
 
-def _range(text: str) -> tuple[float, float]:
-    low, colon, high = text.partition(":")
-    return float(low), float(high if colon else low)
+def parsing(name: str) -> tuple[Callable[[str], Any], str, str]:
+    """How one value of a setting is read, its name in --help, and its help."""
+    option, kind = SETTINGS[name], kind_of(name)
+    word = option.search[0] if option.search else None
 
+    def number(text: str) -> Any:
+        return None if text == "none" else text if text == word else convert(text)
 
-def _limit(text: str) -> float | str | None:
-    if text in ("fastest", "gentlest"):
-        return text
-    return None if text == "none" else float(text)
-
-
-SETTINGS: dict[str, dict[str, tuple[Callable[[str], Any], str, str]]] = {
-    "the microgrid": {
-        "units": (int, "N", "converters on the ring (default: 50)"),
-        "extra_edges": (int, "N", "random lines beside the ring (default: 20)"),
-        "loads": (str, "KIND", "impedance (default), or constant-power, which is unstable"),
-        "discretization": (str, "KIND", "zoh (default) or euler"),
-        "period": (float, "T", "sampling time in s (default: 1e-3)"),
-        "resistance": (_range, "LOW:HIGH", "in ohm (default: 0.1:0.3)"),
-        "inductance": (_range, "LOW:HIGH", "in H (default: 0.45e-3:0.55e-3)"),
-        "capacitance": (_range, "LOW:HIGH", "in F (default: 9e-3:11e-3)"),
-        "conductance": (_range, "LOW:HIGH", "in S (default: 0.18:0.22); write =-5:-4 if negative"),
-        "line_resistance": (_range, "LOW:HIGH", "in ohm (default: 3.6:4.4)"),
-    },
-    "the experiment": {
-        "seed": (int, "N", "with its index, this alone decides a network (default: 0)"),
-        "samples": (int, "N", "length of each recording (default: 50)"),
-        "noise": (float, "E", "bound on the squared norm of one noise sample (default: 1e-3)"),
-        "coupling_noise": (float, "E", "the same for the noise on v (default: --noise)"),
-        "noise_draw": (str, "KIND", "uniform in the ball (default), or on its boundary"),
-    },
-    "the design": {
-        "method": (str, "M", "diffusive (default), general or centralized"),
-        "noise_model": (str, "KIND", "energy (default) or per-sample"),
-        "alpha": (float, "A", "the free parameter of the diffusive method (default: 1)"),
-        "rate": (_limit, "RHO", "certify a spectral radius of at most RHO; or fastest, or none"),
-        "max_gain": (_limit, "KAPPA", "certify |K| <= KAPPA for each unit; or gentlest, or none"),
-    },
-}
-_NAMES = [name for group in SETTINGS.values() for name in group]
+    convert = pair if kind is tuple else kind
+    text = option.help + (f", or `{word}`" if word else "")
+    text += f" (default: {option.default})" if option.default not in (None, False) else ""
+    return number if kind in (float, tuple) else convert, option.metavar or "KIND", text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", metavar="TOML", help="a study; flags override it")
     parser.add_argument("--networks", type=int, metavar="N", help="in each cell (default: 100)")
-    for title, settings in SETTINGS.items():
-        group = parser.add_argument_group(title)
-        for name, (parse, metavar, text) in settings.items():
-            flag = f"--{name.replace('_', '-')}"
-            group.add_argument(flag, type=_list_of(parse, metavar), metavar=metavar, help=text)
+    parser.add_argument(
+        "--plant",
+        choices=PLANTS,
+        help="the paper's microgrid in discrete time (default), or a circuit with RL lines, which "
+        "brings --continuous --known-weights --integral --delay 1 --operating-point estimate",
+    )
+    groups = {title: parser.add_argument_group(title) for title in (PLANT, EXPERIMENT, *GROUPS)}
+    for name, option in SETTINGS.items():
+        (parse, metavar, text), add = parsing(name), groups[option.group].add_argument
+        if kind_of(name) is bool:
+            add(flag(name), action=argparse.BooleanOptionalAction, help=text)
+        else:
+            add(flag(name), type=_list_of(parse, metavar), metavar=metavar, help=text)
     add = parser.add_argument_group("where it runs").add_argument
     add("--solver", choices=SOLVERS, default="auto", help="default: auto, the fastest")
     add("--device", metavar="PLATFORM", help="cpu, gpu or tpu; all its devices are used")
@@ -106,7 +89,8 @@ def run(args: argparse.Namespace) -> int:
     _check_flags(args)
     # A study has one thread for each core already, and handing work to further ones costs time.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    given = {name: v for name in ("networks", *_NAMES) if (v := getattr(args, name)) is not None}
+    names = ("networks", "plant", *SETTINGS)
+    given = {name: v for name in names if (v := getattr(args, name)) is not None}
     study = Study(**given) if args.file is None else Study.from_toml(args.file, **given)
     if args.replay is not None:
         return _replay(study, args)
@@ -115,7 +99,8 @@ def run(args: argparse.Namespace) -> int:
         results = collect(study, **{name: vars(args)[name] for name in options}, progress=progress)
     cells = summarize(results)
     if args.json:
-        document = {"format": _FORMAT, "cells": cells, "versions": results.description["versions"]}
+        told = results.description
+        document = {"format": told["format"], "cells": cells, "versions": told["versions"]}
         print(json.dumps(document, indent=2, allow_nan=False))
     else:
         _print_cells(cells)
@@ -149,7 +134,7 @@ def _progress_bar() -> Iterator[Callable[[int, int], None] | None]:
 
 
 def _print_cells(cells: list[dict[str, Any]]) -> None:
-    swept = [name for name in _NAMES if len({str(cell[name]) for cell in cells}) > 1]
+    swept = [name for name in SETTINGS if len({str(cell.get(name)) for cell in cells}) > 1]
     if all(cell["noise"] == cell["coupling_noise"] for cell in cells):
         swept = [name for name in swept if name != "coupling_noise"]
     if "loads" in swept:
@@ -169,7 +154,7 @@ def _row(index: int, cell: dict[str, Any], swept: list[str]) -> dict[str, str]:
         **{name.replace("_", " "): _show(cell[name], "g") for name in swept},
         "certified": f"{cell['certified']}/{cell['networks']}",
         "% (95 % interval)": f"{percent:.1f} ({low:.1f}-{high:.1f})",
-        "false certificates": str(cell["false_certificates"]),
+        **{name.replace("_", " "): str(cell[name]) for name in _COUNTS if name in cell},
         **{name.replace("_", " "): _show(cell[name], ".3g") for name in figures},
         "networks that fail by": "\n".join(reasons),
     }

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ddjax.cli import options
-from ddjax.cli.study import SETTINGS
+from ddjax.cli.study import parsing
 from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
 
@@ -25,12 +25,7 @@ STEPS = 14
 
 _SIMULATED = {
     "networks": (int, "N", "tune this many random microgrids, each for its own alpha"),
-    **{
-        name: flag
-        for group in SETTINGS.values()
-        for name, flag in group.items()
-        if name in ("units", "extra_edges", "loads", "discretization", "samples")
-    },
+    **{n: parsing(n) for n in ("units", "extra_edges", "loads", "discretization", "samples")},
     "seed": (int, "N", "gives the networks of `ddjax study` with this seed (default: 0)"),
 }
 _SLOW_UNITS = 100
@@ -108,15 +103,14 @@ def _tune_batch(args: argparse.Namespace, simulated: dict[str, Any]) -> int:
     from ddjax.studies.tuning_batch import tune_simulated
 
     options.check_outputs([], (args.out, None), (args.plot, PICTURE_SUFFIXES))
-    bounds = {
-        name: v for name in ("noise", "coupling_noise") if (v := vars(args)[name]) is not None
-    }
-    study = Study(**simulated, **bounds)
+    typed, tuning = options.typed_options(args), _tuning_keywords(args)
+    # The weights of a simulated cost are no settings of the study.
+    typed = {name: value for name, value in typed.items() if name not in tuning}
+    study = Study(**simulated, **typed, noise=args.noise, coupling_noise=args.coupling_noise)
     cell = study.cells[0]
-    stated = {name: cell[name] for name in ("noise", "coupling_noise")}
-    stated |= options.typed_options(args)
+    stated = {name: cell[name] for name in ("noise", "coupling_noise")} | typed
     _warn_if_slow(args, study.networks * cell["units"])
-    keywords = stated | _tuning_keywords(args) | {"solver": args.solver}
+    keywords = stated | tuning | {"solver": args.solver}
     results: list[dict[str, Any]] = []
     for chunk in tune_simulated(study, platform=jax.default_backend(), **keywords):
         if args.plot and not results:
@@ -125,7 +119,7 @@ def _tune_batch(args: argparse.Namespace, simulated: dict[str, Any]) -> int:
         report(f"{len(results):,} of {study.networks:,} networks are done")
     if args.out:
         settings = cell | stated | {"method": chunk.tuning.design.specification.method}
-        document = {"format": 1, "objective": args.objective, "settings": settings}
+        document = {"format": study.format, "objective": args.objective, "settings": settings}
         write_json(args.out, as_strict_json(document | {"networks": results}))
     print_batch(results, chunk.tuning.objective.name)
     _say_written(args)

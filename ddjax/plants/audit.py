@@ -109,7 +109,7 @@ def audit(plant: Plant, promise: Promise) -> Int[AnyArray, ""]:
     def by_dense_checks() -> Array:
         if _states(plant, promise.law) > DENSE_STATES:
             return jnp.int8(Verdict.UNDECIDED)
-        if not _is_plain(plant, promise):
+        if not is_plain(plant, promise):
             return _verdict(jnp.array(list(promises_kept(plant, promise).values())).all())
         return jax.lax.cond(prove_densely(plant, promise), _verdict, by_eigenvalues)
 
@@ -166,7 +166,7 @@ def _states(plant: Plant, law: Law) -> int:
     return lines + plant.units.count * (n + law.delay * m + p * (law.integral_gain is not None))
 
 
-def _is_plain(plant: Plant, promise: Promise) -> bool:
+def is_plain(plant: Plant, promise: Promise) -> bool:
     """Whether the two proofs can cover all that is promised."""
     others = (promise.load_range, promise.cost_bound, promise.disturbance_gain)
     more = promise.law.has_memory or any(other is not None for other in others)
@@ -177,7 +177,7 @@ def _is_plain(plant: Plant, promise: Promise) -> bool:
 def prove_locally(plant: Any, promise: Promise) -> Bool[AnyArray, ""]:
     """Whether the whole promise follows from conditions on single units, in linear time."""
     require_single(plant)
-    if promise.P is None or promise.supply is None or not _is_plain(plant, promise):
+    if promise.P is None or promise.supply is None or not is_plain(plant, promise):
         return jnp.asarray(False)
     return (
         is_dissipative(plant.units, promise.gain, promise.P, promise.supply, promise.radius).all()
@@ -189,7 +189,7 @@ def prove_locally(plant: Any, promise: Promise) -> Bool[AnyArray, ""]:
 @in_float64
 def prove_densely(plant: Plant, promise: Promise) -> Bool[AnyArray, ""]:
     """Whether P > 0 and P − A P A'/rate² > 0 for the true closed loop A, by Cholesky."""
-    if promise.P is None or not _is_plain(plant, promise):
+    if promise.P is None or not is_plain(plant, promise):
         return jnp.asarray(False)
     padding = np.eye(plant.units.padded.n) * ~plant.units.used("n")[..., None]
     P = block_diagonal(promise.P + padding)

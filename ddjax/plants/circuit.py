@@ -1,6 +1,7 @@
 """DC microgrids as circuits: buck converters in continuous time, joined by RL lines."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
@@ -99,20 +101,53 @@ class Circuit(eqx.Module):
 
 
 @in_float64
-def circuit(key: PRNGKeyArray, units: int = 6, extra_edges: int = 1, **ranges: Any) -> Circuit:
+def circuit(
+    key: PRNGKeyArray,
+    units: int = 6,
+    extra_edges: int = 1,
+    *,
+    resistance: ArrayLike = RANGES["resistance"],
+    inductance: ArrayLike = RANGES["inductance"],
+    capacitance: ArrayLike = RANGES["capacitance"],
+    load_conductance: ArrayLike = RANGES["load_conductance"],
+    load_power: ArrayLike = RANGES["load_power"],
+    line_resistance: ArrayLike = RANGES["line_resistance"],
+    line_inductance: ArrayLike = RANGES["line_inductance"],
+) -> Circuit:
     """A random circuit on a ring with extra edges. Its constant-power loads often make it unstable.
 
+    Each parameter is drawn uniformly from its range (low, high), in SI units.
+
     Args:
-        ranges: (low, high) for any parameter in `RANGES`. Each is drawn uniformly, except that the
-            line inductance is uniform in its logarithm.
+        key: draws the graph and the parameters.
+        units, extra_edges: the number of converters on the ring, and of random lines beside it.
+        resistance, inductance, capacitance: of each converter's filter.
+        load_conductance, load_power: of each converter's resistive and constant-power load.
+        line_resistance, line_inductance: of each line. The latter is uniform in its logarithm.
+
+    Returns:
+        The `Circuit`.
+
+    Raises:
+        InputError: if a range is malformed, or the graph has no room for the extra edges.
+
+    Example:
+        >>> import jax
+        >>> from ddjax.plants.circuit import circuit
+        >>> circuit(jax.random.key(0), 6, 1).line_resistance.shape
+        (7,)
     """
     require_graph(units, extra_edges)
-    if unknown := sorted(set(ranges) - set(RANGES)):
-        raise InputError(f"a circuit has no {unknown[0]}; its ranges are {', '.join(RANGES)}")
-    ranges = {name: as_floats(ends) for name, ends in (RANGES | ranges).items()}
-    for name, ends in ranges.items():
+    own = (resistance, inductance, capacitance, load_conductance, load_power)
+    ranges = dict(zip(RANGES, (*own, line_resistance, line_inductance), strict=True))
+    return _circuit(key, checked_ranges(ranges), units, extra_edges)
+
+
+def checked_ranges(ranges: Mapping[str, ArrayLike]) -> dict[str, AnyArray]:
+    checked = {name: as_floats(ends) for name, ends in ranges.items()}
+    for name, ends in checked.items():
         require_range(name, ends, positive=name not in _MAY_BE_ZERO)
-    return _circuit(key, ranges, units, extra_edges)
+    return checked
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

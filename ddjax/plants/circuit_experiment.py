@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ddjax.arrays import AnyArray, as_floats, product
 from ddjax.errors import InputError
@@ -16,7 +17,7 @@ from ddjax.plants.circuit import VOLTAGE, Circuit
 from ddjax.plants.dense import block_diagonal, sample
 from ddjax.plants.draws import standard_normal, symmetric_uniform
 from ddjax.plants.equations import radius
-from ddjax.plants.experiment import deviation
+from ddjax.plants.experiment import Sensors, deviation
 from ddjax.plants.law import Law, law_for
 from ddjax.plants.network import require_single
 from ddjax.precision import in_float64
@@ -34,21 +35,42 @@ def record_circuit(
     circuit: Circuit,
     samples: int = 20_000,
     *,
-    period: Any = PERIOD,
-    sensor_std: Any = 0.02,
-    noise_std: Any = None,
-    dither: Any = 2.0,
+    period: ArrayLike = PERIOD,
+    sensor_std: ArrayLike | None = 0.02,
+    sensor_noise: ArrayLike | None = None,
+    boundary: bool = False,
+    noise_std: ArrayLike | None = None,
+    dither: ArrayLike = 2.0,
     hold: int = 40,
-    feedback: Any = None,
+    feedback: ArrayLike | None = None,
 ) -> Recording:
     """Run the linearised circuit from its operating point, with u held between the rows.
 
     Args:
+        key: draws the dither and the noise.
+        circuit: one circuit. `jax.vmap` makes a batch.
+        samples, period: the number of transitions, and the seconds that each takes.
         sensor_std: the deviation of the Gaussian errors on V, I and v. y is the measured V.
+        sensor_noise: further errors of those sensors, uniform in the ball |e|² ≤ sensor_noise.
+        boundary: put those further errors on the boundary of their ball.
         noise_std: white noise of intensity noise_std² is added to V̇ and İ.
         dither, hold: ±dither volts are added to u, with a sign that is drawn every `hold` samples.
         feedback: gains of shape (units, 1, 2) on the measured deviations of (V, I). By default
-            they are `calming_gain`, which leaves the loop of a well damped circuit open.
+            they are the mildest of a few that give a decay of 20/s, and zero if that is enough.
+
+    Returns:
+        The `Recording` in volts and amperes, with its `dt` and the lines' conductances.
+
+    Raises:
+        InputError: for a batch, a shape that does not fit, or a number out of its range.
+
+    Example:
+        >>> import jax
+        >>> from ddjax.plants.circuit import circuit
+        >>> from ddjax.plants.circuit_experiment import record_circuit
+        >>> recording = record_circuit(jax.random.key(1), circuit(jax.random.key(0)), 4000)
+        >>> round(float(recording.y.mean()))
+        48
     """
     require_single(circuit)
     if samples < 1 or hold < 1:
@@ -56,11 +78,13 @@ def record_circuit(
     units = circuit.units
     gain = calming_gain(circuit, period) if feedback is None else feedback
     law = law_for(units, Law(gain, period=period))
-    sensor_std = deviation("sensor_std", 0.0 if sensor_std is None else sensor_std, units)
+    sensors = Sensors.of(units, sensor_std, sensor_noise) or Sensors(None, None)
     noise_std = deviation("noise_std", noise_std, units)
     if np.ndim(noise_std):
         raise InputError("a circuit takes one noise_std for all its units")
-    return _record(key, circuit, law, sensor_std, noise_std, as_floats(dither), samples, hold)
+    return _record(
+        key, circuit, law, sensors, noise_std, as_floats(dither), samples, hold, boundary
+    )
 
 
 @in_float64
@@ -78,24 +102,25 @@ def calming_gain(circuit: Circuit, period: Any = PERIOD) -> Float[AnyArray, "uni
     return gains[jnp.maximum(jax.lax.map(radius_under, gains), jnp.exp(-_CALM * period)).argmin()]
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7))
+@functools.partial(jax.jit, static_argnums=(6, 7, 8))
 def _record(
     key: PRNGKeyArray,
     circuit: Circuit,
     law: Law,
-    sensor_std: Array,
+    sensors: Sensors,
     noise_std: Array | None,
     dither: Array,
     samples: int,
     hold: int,
+    boundary: bool,
 ) -> Recording:
     plant, count, rows = sample(circuit, law.period), circuit.topology.units, samples + 1
     n = len(plant.dynamics)
     dither_key, sensor_key, noise_key = jax.random.split(key, 3)
     signs = jnp.sign(symmetric_uniform(dither_key, (-(-rows // hold), count)))
     steps = dither * jnp.repeat(signs, hold, axis=0)[:rows].astype(float)
-    errors = sensor_std * standard_normal(sensor_key, (3, rows, count))
-    state_errors = jnp.stack([errors[0], errors[1]], axis=-1)
+    errors = sensors.errors(sensor_key, np.ones((count, 3), bool), rows, boundary)
+    state_errors = errors[:, :2].mT
     noise = None
     if noise_std is not None:
         # Currents around a loop of lines can be all but unreachable, and the covariance singular.
@@ -113,7 +138,7 @@ def _record(
         return following if push is None else following + push, (measured, u, state[2 * count :])
 
     _, (x, u, currents) = jax.lax.scan(advance, jnp.zeros(n), (steps, state_errors, noise))
-    v = currents @ circuit.incidence().T + errors[2]
+    v = currents @ circuit.incidence().T + errors[:, 2]
     current, supply = circuit.operating_point
     x += jnp.stack([jnp.full(count, VOLTAGE), current], axis=-1)
     return Recording(

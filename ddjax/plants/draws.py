@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ddjax.arrays import safe_sqrt
+from ddjax.arrays import AnyArray, safe_sqrt
 
 # Keeps a sample on the boundary inside its ball once it is added to a state and rounded.
 _INSIDE = 1 - 1e-9
@@ -45,7 +45,7 @@ def draws_for_ball(channels: int) -> int:
 
 def in_ball(
     draws: Float[Array, "draws steps units"],
-    used: Bool[np.ndarray, "_ channels"],
+    used: Bool[AnyArray, "_ channels"],
     level: Any,
     boundary: bool,
 ) -> Float[Array, "steps channels units"]:

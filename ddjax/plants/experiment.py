@@ -1,21 +1,24 @@
 """The excitation experiment: one run of the coupled network, which gives both data sets."""
 
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
 from ddjax.evidence.noise import Noise, as_noise
 from ddjax.evidence.recording import Recording
+from ddjax.linalg import general_inverse
 from ddjax.plants.columns import apply, units_last
 from ddjax.plants.draws import draws_for_ball, in_ball, standard_normal, symmetric_uniform
 from ddjax.plants.dynamics import Drive, run
+from ddjax.plants.equations import discrete_riccati
 from ddjax.plants.law import Law, law_for
 from ddjax.plants.network import Network, Units, require_single
 from ddjax.precision import in_float64, is_traced
@@ -35,6 +38,7 @@ def record(
     boundary: bool = False,
     noise_std: ArrayLike | None = None,
     sensor_std: ArrayLike | None = None,
+    sensor_noise: ArrayLike | None = None,
     feedback: ArrayLike | Law | None = None,
 ) -> Recording:
     """Run the network once. x(0) and the inputs are uniform in [−1, 1]; an input lasts 5 steps.
@@ -53,6 +57,7 @@ def record(
             so pass `noise=0` to have it alone. One number, or one for each unit.
         sensor_std: the same for Gaussian errors on the recorded x, v and y. An output that is a
             state shares that state's sensor, and u is exact.
+        sensor_noise: further errors of those sensors, uniform in the ball |e|² ≤ sensor_noise.
         feedback: gains K or a `Law`, which act on the measured signals. The inputs are then a
             dither that is added to the commands.
 
@@ -80,9 +85,9 @@ def record(
         raise InputError(f"an experiment needs at least one sample; got {samples}")
     levels = noise_levels(network.units, noise, coupling_noise)
     noise_std = deviation("noise_std", noise_std, network.units)
-    sensor_std = deviation("sensor_std", sensor_std, network.units)
+    sensors = Sensors.of(network.units, sensor_std, sensor_noise)
     law = None if feedback is None else law_for(network.units, feedback)
-    return _record(key, network, levels, inputs, noise_std, sensor_std, law, samples, boundary)
+    return _record(key, network, levels, inputs, noise_std, sensors, law, samples, boundary)
 
 
 @functools.partial(jax.jit, static_argnums=(7, 8))
@@ -92,7 +97,7 @@ def _record(
     levels: tuple[Array, Array],
     inputs: Float[Array, "samples units m"] | None,
     noise_std: Array | None,
-    sensor_std: Array | None,
+    sensors: "Sensors | None",
     law: Law | None,
     samples: int,
     boundary: bool,
@@ -112,24 +117,65 @@ def _record(
         noise = noise.at[:, :n].add(noise_std * gaussian * units.used("n").T)
     drive = Drive(inputs.mT * units.used("m").T, noise, coupling_noise)
     initial = draws[:n] * units.used("n").T
-    if sensor_std is None:
+    if sensors is None:
         return run(network, initial, drive, samples, law)
-    x, v, y = (sensor_std * errors for errors in _sensor_errors(sensor_key, units, samples))
+    x, v, y = _sensor_errors(sensor_key, units, sensors, samples, boundary)
     true = run(network, initial, drive._replace(state_errors=x[:-1], output_errors=y), samples, law)
     measured = (true.x + x.mT, true.v + v.mT, true.y + y.mT)
     return eqx.tree_at(lambda old: (old.x, old.v, old.y), true, measured)
 
 
-def _sensor_errors(key: PRNGKeyArray, units: Units, steps: int) -> tuple[Array, Array, Array]:
-    """Standard normal errors of x, v and y, indexed (time, channel, unit)."""
-    n, _, p = units.padded
-    used = np.hstack([units.used("n"), units.used("p"), units.used("p")]).T
-    errors = standard_normal(key, (steps + 1, n + 2 * p, units.count)) * used
-    x, (v, y) = errors[:, :n], jnp.split(errors[:-1, n:], 2, axis=1)
+class Sensors(NamedTuple):
+    """The deviation of their Gaussian errors, and the bound on the others. None is zero."""
+
+    std: AnyArray | None
+    bound: AnyArray | None
+
+    @staticmethod
+    def of(units: Units, std: ArrayLike | None, bound: ArrayLike | None) -> "Sensors | None":
+        if std is None and bound is None:
+            return None
+        return Sensors(deviation("sensor_std", std, units), deviation("sensor_noise", bound, units))
+
+    def errors(
+        self, key: PRNGKeyArray, own: Bool[AnyArray, "units channels"], steps: int, boundary: bool
+    ) -> Float[Array, "steps channels units"]:
+        """Only a channel with a sensor of its `own` has errors."""
+        units, channels = own.shape
+        errors = jnp.zeros((steps, channels, units))
+        if self.std is not None:
+            errors += self.std * standard_normal(key, errors.shape) * own.T
+        if self.bound is not None:
+            shape = (draws_for_ball(channels), steps, units)
+            draws = symmetric_uniform(jax.random.fold_in(key, 1), shape)
+            errors += in_ball(draws, own, self.bound, boundary)
+        return errors
+
+
+def _sensor_errors(
+    key: PRNGKeyArray, units: Units, sensors: Sensors, steps: int, boundary: bool
+) -> tuple[Array, Array, Array]:
+    """The errors of x, v and y, indexed (time, channel, unit)."""
     row = jnp.concatenate([part for part in (units.C, units.D1, units.D2) if part is not None], -1)
     is_state = ((row != 0).sum(axis=-1) == 1) & (units.C == 1).any(axis=-1)
+    used = np.hstack([units.used("n"), units.used("p")]) | np.zeros((units.count, 1), bool)
+    own = jnp.hstack([used, units.used("p") & ~is_state])
+    errors, n = sensors.errors(key, own, steps + 1, boundary), units.padded.n
+    x, (v, y) = errors[:, :n], jnp.split(errors[:-1, n:], 2, axis=1)
     shared = apply(units_last(units.C), x[:-1].swapaxes(0, 1)).swapaxes(0, 1)
     return x, v, jnp.where(is_state.T, shared, y)
+
+
+@in_float64
+def calming_feedback(network: Network) -> Float[Array, "units m n"]:
+    """Each unit's LQR gain for Q = I and R = I, with its neighbours' outputs held at zero."""
+
+    def gain(A: Array, B: Array) -> Array:
+        X = discrete_riccati(A, B @ B.T, jnp.eye(len(A)))
+        return -general_inverse(jnp.eye(B.shape[1]) + B.T @ X @ B) @ B.T @ X @ A
+
+    units = network.units
+    return jax.vmap(gain)(units.A + units.B2 @ network.coupling.own @ units.C, units.B1)
 
 
 def draw_noise(

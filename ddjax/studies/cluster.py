@@ -168,8 +168,8 @@ def _serve(
     if shares is not None:
         confine(*shares[distributed.get_worker().name])
     work: Job = pickle.loads(job)
-    if choose_solver(work.trial.solver).name != work.trial.solver:
-        raise UnavailableError(f"a worker lacks the solver {work.trial.solver}; choose jax")
+    if choose_solver(work.trial.solver).name != work.trial.solver.name:
+        raise UnavailableError(f"a worker lacks the solver {work.trial.solver.name}; choose jax")
     trial = dataclasses.replace(work.trial, family=_load_family(family))
     return run_job(work._replace(trial=trial))
 

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from ddjax.options import GIVEN
 from ddjax.studies.jobs import NOT_AUDITED
-from ddjax.studies.layout import Results
-from ddjax.studies.settings import SEARCHES, sought
+from ddjax.studies.layout import NO_CONFIDENCE, Results, extra_outcomes
 from ddjax.synthesis.status import Status
 
 _UNDECODABLE = (RuntimeError, ValueError)
@@ -31,23 +31,24 @@ def survey(folder: Path, results: Results) -> tuple[Bool[np.ndarray, "cells bloc
 
     done = _read(results.done, damaged)
     found = {
-        name: _read(array, damaged) for name, array in results.arrays.items() if name != "gain"
+        name: _read(array, damaged) for name, array in results.arrays.items() if name not in GIVEN
     }
     counts = found["unit_count"]
     units, with_gain = counts.sum(axis=-1), counts[..., Status.CERTIFIED]
     certified = with_gain == units
     lacking = (units == 0) | (certified & (~found["certified"] | (found["audit"] == NOT_AUDITED)))
     lacking |= np.isnan(found["margin"])
-    for name in found.keys() & {"radius", "cost"}:
-        lacking |= certified & np.isnan(found[name])
-    for index, cell in enumerate(description["cells"]):
-        for name in sought(cell):
-            lacking[index] |= certified[index] & np.isnan(found[SEARCHES[name][1]][index])
+    expected = [extra_outcomes(cell, description["keep"]) for cell in description["cells"]]
+    for index, names in enumerate(expected):
+        for name in found.keys() & names:
+            values = found[name][index]
+            missing = values == NO_CONFIDENCE if name == "outside" else np.isnan(values)
+            lacking[index] |= missing & (certified[index] | (name in ("outside", "set_radius")))
     lost = any_in_block(lacking)
-    if "gain" in results.arrays:
+    for name in results.arrays.keys() & GIVEN:
         # Gains can be too many to read, so only their files are looked at.
-        needed = any_in_block(with_gain > 0)
-        for place, path in chunk_files(folder / "gain"):
+        needed = any_in_block(with_gain > 0) & np.array([[name in names] for names in expected])
+        for place, path in chunk_files(folder / name):
             needed[place] &= path.stat().st_size == 0
         lost |= needed
     return done, damaged | (done & lost)

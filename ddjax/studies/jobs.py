@@ -14,9 +14,11 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ddjax.errors import UnavailableError
 from ddjax.native import library
-from ddjax.plants.audit import Verdict, audit
+from ddjax.plants.audit import Promise, Verdict, audit
+from ddjax.plants.dense import Plant
 from ddjax.precision import in_float64
-from ddjax.studies.trial import Indices, Outcomes, Trial
+from ddjax.studies.drawing import Indices
+from ddjax.studies.trial import Outcomes, Trial
 
 NOT_AUDITED = -1
 
@@ -79,10 +81,15 @@ def _run_chunk(trial: Trial, wanted: range, size: int, devices: tuple[Any, ...])
     run = Trial.run if len(devices) == 1 else sharded(devices)
     found, networks, claims = run(trial, indices)
     outcomes = {name: np.asarray(values)[: len(wanted)] for name, values in found.items()}
-    verdicts = np.where(outcomes["certified"], Verdict.SOUND, NOT_AUDITED).astype(np.int8)
-    for index in np.flatnonzero(outcomes["certified"] & ~outcomes.pop("proved")):
-        verdicts[index] = audit(*pick((networks, claims), index))
-    return outcomes | {"audit": verdicts}
+    verdicts = np.where(outcomes["certified"], outcomes["audit"], NOT_AUDITED).astype(np.int8)
+    return outcomes | {"audit": finish_audits(verdicts, networks, claims)}
+
+
+def finish_audits(verdicts: np.ndarray, plants: Plant, promises: Promise) -> np.ndarray:
+    """The dense checks for the few promises that a proof unit by unit left undecided."""
+    for index in np.flatnonzero(verdicts == Verdict.UNDECIDED):
+        verdicts[index] = audit(*pick((plants, promises), index))
+    return verdicts
 
 
 def pick(batch: Any, index: Any) -> Any:

@@ -3,19 +3,28 @@
 import dataclasses
 import functools
 import importlib.metadata
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jaxlib
 import numpy as np
 
+from ddjax.options import SEARCHES
+from ddjax.studies.cells import Cell, has_weights, sought
 from ddjax.studies.jobs import NOT_AUDITED, Job
-from ddjax.studies.settings import SEARCHES, Study, sought
+from ddjax.studies.settings import Study
 from ddjax.studies.trial import Outcomes
 from ddjax.synthesis.status import Status
 
 EXTRAS = ("radius", "cost", "gain")
-AXES = {"unit_count": ("status",), "gain": ("unit", "input", "state")}
+AXES = {
+    "unit_count": ("status",),
+    "gain": ("unit", "input", "state"),
+    "integral_gain": ("unit", "input", "port"),
+    "pending_gain": ("unit", "input", "pending"),
+}
+NO_CONFIDENCE = -1
 
 
 class Column(NamedTuple):
@@ -26,22 +35,36 @@ class Column(NamedTuple):
     shape: tuple[int, ...] = ()
 
 
+def extra_outcomes(cell: Cell, keep: Sequence[str]) -> list[str]:
+    """What a cell's networks have beside their verdicts, margins and audits."""
+    names = [*keep, *(SEARCHES[name][1] for name in sought(cell))]
+    if "gain" in keep:
+        names += ["integral_gain"] * bool(cell.get("integral"))
+        names += ["pending_gain"] * bool(_pending(cell))
+    names += ["outside", "set_radius"] * (cell.get("confidence") is not None)
+    return names + ["cost_ratio", "bound_ratio"] * has_weights(cell)
+
+
+def _pending(cell: Cell) -> int:
+    return 0 if cell.get("continuous") else cell.get("delay", 0)
+
+
 def columns(study: Study, keep: tuple[str, ...]) -> dict[str, Column]:
-    units, (n, m, _) = max(map(study.shape, study.cells))
+    units, (n, m, p) = max(map(study.shape, study.cells))
     number = Column("float64", np.nan)
-    extras = {
-        "radius": number,
-        "cost": number,
-        "gain": Column("float64", np.nan, (units, m, n)),
-    }
-    extras = {name: extras[name] for name in keep}
-    extras |= {SEARCHES[name][1]: number for cell in study.cells for name in sought(cell)}
+    widths = {"gain": n, "integral_gain": p, "pending_gain": m * max(map(_pending, study.cells))}
+    others = {name: number._replace(shape=(units, m, width)) for name, width in widths.items()}
+    others["outside"] = Column("int8", NO_CONFIDENCE)
     return {
         "certified": Column("bool", False),
         "audit": Column("int8", NOT_AUDITED),
         "margin": number,
         "unit_count": Column("int32", 0, (len(Status),)),
-    } | extras
+    } | {
+        name: others.get(name, number)
+        for cell in study.cells
+        for name in extra_outcomes(cell, keep)
+    }
 
 
 @functools.cache

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from ddjax.errors import InputError, UnavailableError, require_choice
+from ddjax.options import GIVEN
+from ddjax.sdp.solvers import SolverOptions
 from ddjax.studies.jobs import ClusterLost, Finished, Job, find_devices, run_in_threads
 from ddjax.studies.layout import Results, columns
 from ddjax.studies.plan import Plan
@@ -25,7 +27,7 @@ PLATFORMS = ("cpu", "gpu", "tpu")
 def run_study(
     study: Study,
     *,
-    solver: str = "auto",
+    solver: str | SolverOptions = "auto",
     keep: Sequence[str] = (),
     store: Folder | None = None,
     chunk: int | None = None,
@@ -37,6 +39,8 @@ def run_study(
     """Draw, record and design every network, and audit each certified one against its true model.
 
     Args:
+        study: the settings.
+        solver: as in `design`.
         keep: any of "radius", "cost" and "gain", which are then found for each network.
         store: a folder that receives the outcomes as they come. A study in it is resumed.
         chunk: networks in one compiled call on one device. The default suits a CPU's cache.
@@ -46,25 +50,52 @@ def run_study(
 
     Returns:
         Figures over `cell` and outcomes over (`cell`, `network`), with the settings as coordinates.
+
+    Raises:
+        InputError: if an argument is malformed, or the store holds another study.
+        UnavailableError: if the device or the cluster is missing, or has too little memory.
+
+    Example:
+        >>> import ddjax
+        >>> result = ddjax.run_study(ddjax.Study(20, loads="constant-power", noise=[1e-5, 0.1]))
+        >>> result.certified_rate.values.tolist(), int(result.false_certificates.sum())
+        ([1.0, 0.0], 0)
     """
     results = collect(study, solver, keep, store, chunk, device, workers, scheduler, progress)
     return as_dataset(results) if store is None else load_study(store)
 
 
 def load_study(store: Folder) -> "xarray.Dataset":
-    """What `run_study` returned for the study in this store. Gains are read only when used."""
+    """Read a finished study from its store. Gains are read only when they are used.
+
+    Args:
+        store: the folder that `run_study` wrote.
+
+    Returns:
+        What `run_study` returned.
+
+    Raises:
+        InputError: if the folder is no store, or its study is unfinished or has lost files.
+
+    Example:
+        >>> import tempfile, ddjax
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = ddjax.run_study(ddjax.Study(20), store=folder)
+        ...     ddjax.load_study(folder).certified.shape
+        (1, 20)
+    """
     import xarray
 
     from ddjax.studies.store import read_store
 
     results = read_store(store)
     lazy = xarray.open_zarr(results.done.store, chunks=None, consolidated=False)
-    return as_dataset(results, lazy.get("gain"))
+    return as_dataset(results, {name: lazy[name] for name in GIVEN if name in lazy})
 
 
 def collect(
     study: Study,
-    solver: str = "auto",
+    solver: str | SolverOptions = "auto",
     keep: Sequence[str] = (),
     store: Folder | None = None,
     chunk: int | None = None,

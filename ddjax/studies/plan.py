@@ -11,9 +11,11 @@ from ddjax.errors import InputError, require_choice
 from ddjax.native.cores import core_count
 from ddjax.plants.audit import DENSE_STATES
 from ddjax.precision import in_float64
+from ddjax.sdp.solvers import SolverOptions
+from ddjax.studies.cells import Cell
 from ddjax.studies.jobs import Job
 from ddjax.studies.layout import EXTRAS, Results, versions
-from ddjax.studies.settings import Cell, Family, Study
+from ddjax.studies.settings import Family, Study
 from ddjax.studies.trial import Trial
 
 # Work is measured in samples times units.
@@ -35,7 +37,7 @@ class Plan:
     @staticmethod
     def of(
         study: Study,
-        solver: str,
+        solver: str | SolverOptions,
         keep: Sequence[str],
         chunk: int | None,
         platform: str,
@@ -49,16 +51,18 @@ class Plan:
 
     def describe(self) -> dict[str, Any]:
         """What a store must remember, as JSON can hold it."""
-        study = self.study
+        study, solver = self.study, dataclasses.asdict(self.trials[0].solver)
+        options = {key: v for key, v in solver.items() if key != "name" and v is not None}
         return {
+            "format": 2 if options else study.format,
             "networks": study.networks,
             "cells": study.cells,
             "family": None if study.family is None else _fingerprint(study.family),
             "keep": self.trials[0].keep,
-            "solvers": [trial.solver for trial in self.trials],
+            "solvers": [trial.solver.name for trial in self.trials],
             "block": self._block(),
             "versions": versions(),
-        }
+        } | ({"solver_options": options} if options else {})
 
     def jobs(self, results: Results) -> Iterator[Job]:
         """One for each block that is not done. A resumed store keeps its own size of block.
@@ -104,6 +108,11 @@ def _extras(study: Study, keep: Sequence[str]) -> tuple[str, ...]:
     keep = [keep] if isinstance(keep, str) else keep
     for name in keep:
         require_choice("keep", name, EXTRAS)
+    if "cost" in keep and study.plant == "circuit":
+        raise InputError(
+            "keep has a cost only for plants in discrete time; with a state_weight or an "
+            "input_weight, a study of circuits reports the cost over the LQR's"
+        )
     states = max(units * size.n for units, size in map(study.shape, study.cells))
     if "radius" in keep and states > DENSE_STATES:
         raise InputError(

@@ -7,8 +7,9 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
-from ddjax.plants.network import Network
+from ddjax.plants.dense import Plant
 from ddjax.precision import in_float64
+from ddjax.sdp.solvers import SolverOptions
 from ddjax.studies.jobs import pick
 from ddjax.studies.settings import Study
 from ddjax.studies.trial import Trial
@@ -17,16 +18,43 @@ from ddjax.synthesis.result import Design
 
 
 class Replay(NamedTuple):
-    """The true model, what was recorded on it, and the design from that recording."""
+    """One network of a study.
 
-    network: Network
+    Attributes:
+        network: the true model, a `Network` or a `Circuit`.
+        recording: what was recorded on it.
+        design: the design from that recording.
+    """
+
+    network: Plant
     recording: Recording
     design: Design
 
 
 @in_float64
-def replay(study: Study, network: int, cell: int = 0, *, solver: str = "auto") -> Replay:
-    """Draw, record and design the network with this index in this cell again."""
+def replay(
+    study: Study, network: int, cell: int = 0, *, solver: str | SolverOptions = "auto"
+) -> Replay:
+    """Draw, record and design one network of a study again.
+
+    Args:
+        study: the settings.
+        network, cell: the index of the network, and that of its cell.
+        solver: as in `design`.
+
+    Returns:
+        A `Replay` with the true model, the recording and the design.
+
+    Raises:
+        InputError: if an index is out of range, or the cell's method is "centralized".
+
+    Example:
+        >>> import ddjax
+        >>> study = ddjax.Study(units=6, extra_edges=2, loads="constant-power", noise=1e-4)
+        >>> grid, recording, design = ddjax.replay(study, 17)
+        >>> bool(ddjax.spectral_radius(grid, design.gain) < 1 < ddjax.spectral_radius(grid))
+        True
+    """
     for name, index, count in (
         ("network", network, study.networks),
         ("cell", cell, len(study.cells)),

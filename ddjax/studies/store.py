@@ -6,6 +6,7 @@ last. So wherever a run stops, the store holds whole blocks, and parts that the 
 
 import contextlib
 import dataclasses
+import itertools
 import json
 import os
 import sys
@@ -19,14 +20,13 @@ import zarr
 from ddjax.errors import InputError
 from ddjax.studies.damage import chunk_files, survey
 from ddjax.studies.jobs import Job
-from ddjax.studies.layout import AXES, Column, Results, extent
-from ddjax.studies.settings import SEARCHES, sought
+from ddjax.studies.layout import AXES, Column, Results, extent, extra_outcomes
+from ddjax.studies.settings import FORMATS
 from ddjax.studies.trial import Outcomes
-
-FORMAT = 1
 
 _KIND = "ddjax study"
 _DRAFTS = "*.partial"
+_IDENTITY = ("networks", "cells", "family", "solvers", "solver_options", "keep")
 _ALWAYS = ("done", "certified", "audit", "margin", "unit_count")
 
 
@@ -68,8 +68,8 @@ def read_store(path: str | os.PathLike[str]) -> Results:
     folder = _folder(path)
     group = _open_group(folder, "r")
     description: dict[str, Any] = dict(group.attrs)
-    limits = [SEARCHES[name][1] for cell in description["cells"] for name in sought(cell)]
-    names = dict.fromkeys((*_ALWAYS, *description["keep"], *limits))
+    extras = (extra_outcomes(cell, description["keep"]) for cell in description["cells"])
+    names = dict.fromkeys(itertools.chain(_ALWAYS, *extras))
     unfinished = InputError(f"the study in {folder} is unfinished; run it again to resume")
     try:
         arrays: dict[str, Any] = {name: group[name] for name in names}
@@ -108,12 +108,12 @@ def _writing(path: Path) -> Iterator[None]:
 
 
 def _prepare(folder: Path, description: dict[str, Any], layout: dict[str, Column]) -> Results:
-    wanted = json.loads(json.dumps({"kind": _KIND, "format": FORMAT} | description))
+    wanted = json.loads(json.dumps({"kind": _KIND} | description))
     if all(entry.match(_DRAFTS) for entry in folder.iterdir()):
         zarr.create_group(_Files(folder), zarr_format=3, attributes=wanted)
     group = _open_group(folder, "r+")
     stored: dict[str, Any] = dict(group.attrs)
-    _require_same(folder, stored, wanted, ("networks", "cells", "family", "solvers", "keep"))
+    _require_same(folder, stored, wanted, _IDENTITY)
     for draft in list(folder.rglob(_DRAFTS)):
         draft.unlink()
     for name in ("done", *layout):
@@ -162,8 +162,8 @@ def _open_group(folder: Path, mode: Any) -> zarr.Group:
         group = None
     if group is None or group.attrs.get("kind") != _KIND:
         raise InputError(f"{folder} is not a study store; a new one needs a new or empty folder")
-    if (found := group.attrs.get("format")) != FORMAT:
-        raise InputError(f"the store {folder} has format {found}; this ddjax reads format {FORMAT}")
+    if (found := group.attrs.get("format")) not in FORMATS:
+        raise InputError(f"the store {folder} has format {found}; this ddjax reads 1 and 2")
     return group
 
 
@@ -171,7 +171,7 @@ def _require_same(
     folder: Path, stored: dict[str, Any], wanted: dict[str, Any], names: tuple[str, ...]
 ) -> None:
     for name in names:
-        if difference := _difference(name, stored.get(name), wanted[name]):
+        if difference := _difference(name, stored.get(name), wanted.get(name)):
             raise InputError(
                 f"the store {folder} holds another study: {difference}. Nothing was changed; "
                 "repeat the first run's settings, or choose another folder"

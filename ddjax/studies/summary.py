@@ -2,13 +2,15 @@
 
 import json
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddjax.options import GIVEN, SEARCHES
 from ddjax.plants.audit import Verdict
 from ddjax.studies.layout import AXES, Results
-from ddjax.studies.settings import RANGES, SEARCHES
+from ddjax.studies.options import RANGES
 from ddjax.synthesis.status import Status
 
 if TYPE_CHECKING:
@@ -36,18 +38,28 @@ def summarize(results: Results) -> list[dict[str, Any]]:
 
 
 def _figures(results: Results, cell: int) -> dict[str, Any]:
-    row = {name: array[cell] for name, array in results.arrays.items() if name != "gain"}
+    row = {name: array[cell] for name, array in results.arrays.items() if name not in GIVEN}
     certified, counts = row["certified"], row["unit_count"]
+    refuted, outside = row["audit"] == Verdict.FALSE, np.equal(row.get("outside", 0), 1)
     figures = {
         "networks": len(certified),
         "certified": int(certified.sum()),
-        "false_certificates": int((row["audit"] == Verdict.FALSE).sum()),
+        "false_certificates": int((refuted & ~outside).sum()),
         "undecided_audits": int((row["audit"] == Verdict.UNDECIDED).sum()),
         "certified_rate": float(certified.mean()),
         "interval": wilson_interval(int(certified.sum()), len(certified)),
         "failures": {reason.label: int((counts[:, reason] > 0).sum()) for reason in _REASONS},
-        "median_margin": _statistic(np.median, row["margin"][np.isfinite(row["margin"])]),
+        "median_margin": _finite_median(row["margin"]),
     }
+    if "outside" in row:
+        figures["outside_set"] = int(outside.sum())
+        figures["refuted_outside_set"] = int((refuted & outside).sum())
+        figures["median_set_radius"] = _finite_median(row["set_radius"])
+    if "cost_ratio" in row:
+        figures["broken_bounds"] = int((row["cost_ratio"] > row["bound_ratio"]).sum())
+        figures["median_cost_ratio"] = _statistic(np.median, row["cost_ratio"][certified])
+        figures["largest_cost_ratio"] = _statistic(np.max, row["cost_ratio"][certified])
+        figures["median_bound_ratio"] = _statistic(np.median, row["bound_ratio"][certified])
     if "radius" in row:
         figures["largest_radius"] = _statistic(np.max, row["radius"][certified])
     if "cost" in row:
@@ -58,13 +70,17 @@ def _figures(results: Results, cell: int) -> dict[str, Any]:
     return figures
 
 
+def _finite_median(values: np.ndarray) -> float | None:
+    return _statistic(np.median, values[np.isfinite(values)])
+
+
 def _statistic(function: Any, values: np.ndarray) -> float | None:
     value = float(function(values)) if values.size else math.nan
     return value if math.isfinite(value) else None
 
 
-def as_dataset(results: Results, gain: Any = None) -> "xarray.Dataset":
-    """`gain` stands in for the array of that name, which may be too large to load."""
+def as_dataset(results: Results, gains: Mapping[str, Any] | None = None) -> "xarray.Dataset":
+    """`gains` stand in for the arrays of their names, which may be too large to load."""
     import xarray
 
     description, cells = results.description, summarize(results)
@@ -79,7 +95,8 @@ def as_dataset(results: Results, gain: Any = None) -> "xarray.Dataset":
         attrs={"versions": json.dumps(description["versions"])},
     )
     for name in cells[0]:
-        values = [np.nan if cell[name] is None else cell[name] for cell in cells]
+        missing = (np.nan, np.nan) if name in RANGES else np.nan
+        values = [missing if cell[name] is None else cell[name] for cell in cells]
         if name in SEARCHES:
             # A limit that was sought has no one value; its outcome holds each network's.
             values = [np.nan if isinstance(value, str) else value for value in values]
@@ -90,6 +107,6 @@ def as_dataset(results: Results, gain: Any = None) -> "xarray.Dataset":
         elif name not in ("networks", "certified"):
             dataset[name] = (("cell", "end") if name == "interval" else "cell", values)
     for name, array in results.arrays.items():
-        lazy = name == "gain" and gain is not None
-        dataset[name] = gain if lazy else (("cell", "network", *AXES.get(name, ())), array[...])
+        axes = ("cell", "network", *AXES.get(name, ()))
+        dataset[name] = gains[name] if gains and name in gains else (axes, array[...])
     return dataset

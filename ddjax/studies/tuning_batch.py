@@ -9,8 +9,9 @@ from jaxtyping import Int
 
 from ddjax.analysis.cost import QuadraticCost
 from ddjax.analysis.tuning import Tuning, tune
-from ddjax.plants.audit import Promise, Verdict, audit
-from ddjax.studies.jobs import pick
+from ddjax.plants.audit import Promise, Verdict
+from ddjax.studies import truth
+from ddjax.studies.jobs import finish_audits
 from ddjax.studies.settings import Study
 from ddjax.studies.trial import Trial
 
@@ -38,7 +39,6 @@ def tune_simulated(study: Study, objective: Any, platform: str, **options: Any) 
         if isinstance(objective, QuadraticCost):
             objective = dataclasses.replace(objective, model=networks)
         tuning = tune(recordings, objective=objective, **options)
-        verdicts, promises = np.full(len(indices), Verdict.SOUND), Promise.of(tuning.design)
-        for index in np.flatnonzero(tuning.design.certified):
-            verdicts[index] = audit(*pick((networks, promises), index))
-        yield Chunk(indices, tuning, verdicts)
+        promises, certified = Promise.of(tuning.design), np.asarray(tuning.design.certified)
+        verdicts = np.where(certified, truth.audits(networks, promises), Verdict.SOUND)
+        yield Chunk(indices, tuning, finish_audits(verdicts, networks, promises))

@@ -24,6 +24,7 @@ from ddjax.sdp.solvers import SolverOptions, choose_solver
 from ddjax.stages import stage
 from ddjax.synthesis import certify
 from ddjax.synthesis.assess import assess
+from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.groups import TILE, assemble, unit_views
 from ddjax.synthesis.problem import UnitProblem, pose_units
 from ddjax.synthesis.result import Design, Outcome
@@ -98,33 +99,51 @@ def synthesize(
     status or margin, but the gain is then not unique and has no derivative. With `rough` as well, a
     feasible unit's solve ends as soon as its margin is known to about 1 %.
     """
+    return synthesize_and_assess(recording, specification, solver, smooth=smooth, rough=rough)[0]
+
+
+@in_float64
+def synthesize_and_assess(
+    recording: Recording,
+    specification: Specification,
+    solver: str | SolverOptions | Solver,
+    *,
+    smooth: bool,
+    rough: bool,
+) -> tuple[Design, list[Assessment] | None]:
+    """With a confidence, also the sets that it speaks of, for each group of like units."""
     require_suited(recording, specification)
     chosen = choose_solver(solver)
     specification = with_shared_scale(recording, specification, chosen)
     run = _stored_outcome if chosen.exportable else _compiled_outcome
-    return Design.of(
-        run(recording, specification, chosen, smooth, rough and not smooth),
+    outcome, assessments = run(recording, specification, chosen, smooth, rough and not smooth)
+    design = Design.of(
+        outcome,
         specification=specification,
         topology=recording.topology,
         sizes=recording.sizes,
         names=recording.names,
         solver=chosen.name,
     )
+    return design, assessments
 
 
 def _outcome(
     recording: Recording, specification: Specification, solver: Solver, smooth: bool, rough: bool
-) -> Outcome:
+) -> tuple[Outcome, list[Assessment] | None]:
+    def run(data: UnitData, own: Specification, sizes: Sizes) -> tuple[Outcome, Assessment]:
+        found = assess(data, own, sizes, solver, rough)
+        return _design_assessed(found, own, sizes, solver, smooth, rough), found
+
     like_units, neighbours = groups(recording), recording.topology.neighbours
-    outcomes = []
+    parts = []
     for group in like_units:
-        run = functools.partial(
-            design_units, sizes=group.sizes, solver=solver, smooth=smooth, rough=rough
-        )
-        outcomes.append(in_tiles(run, TILE, *unit_views(recording, specification, group)))
+        views = unit_views(recording, specification, group)
+        parts.append(in_tiles(functools.partial(run, sizes=group.sizes), TILE, *views))
+    outcomes, assessments = map(list, zip(*parts, strict=True))
     shapes = (recording.batch_shape, neighbours.shape[-1], specification.memory)
-    outcome = assemble(outcomes, like_units, *shapes)
-    return refuse_disagreeing_ends(outcome, neighbours)
+    outcome = refuse_disagreeing_ends(assemble(outcomes, like_units, *shapes), neighbours)
+    return outcome, None if specification.confidence is None else assessments
 
 
 _stored_outcome = stage(_outcome, dynamic=2)
@@ -141,6 +160,17 @@ def design_units(
 ) -> Outcome:
     """Design a batch of units of one size, each from its own view of the recording."""
     found = assess(data, specification, sizes, solver, rough)
+    return _design_assessed(found, specification, sizes, solver, smooth, rough)
+
+
+def _design_assessed(
+    found: Assessment,
+    specification: Specification,
+    sizes: Sizes,
+    solver: Solver,
+    smooth: bool,
+    rough: bool,
+) -> Outcome:
     problem = pose_units(found, specification, sizes)
     start = problem.start.roughly(ROUGH_SHARE) if rough else problem.start
     value, optimum = solver.minimise(problem.program, start)

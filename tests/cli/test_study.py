@@ -3,14 +3,20 @@ import sys
 
 import pytest
 
-from ddjax.cli import main, study
-from ddjax.studies import settings
+from ddjax.cli import main
+from ddjax.errors import InputError
+from ddjax.option import flag
+from ddjax.studies import monte_carlo
+from ddjax.studies.cells import defaults
+from ddjax.studies.settings import Study
 
 
 def test_json_has_a_cell_for_each_combination(capsys):
     flags = ["--networks=20", "--noise=1e-5,0.1", "--conductance=-5:-4.2,0.2", "--json"]
     assert main(["study", *flags]) == 0
-    cells = json.loads(capsys.readouterr().out)["cells"]
+    document = json.loads(capsys.readouterr().out)
+    assert document["format"] == 1
+    cells = document["cells"]
     found = [(c["conductance"], c["noise"], c["certified"], c["false_certificates"]) for c in cells]
     loads = ([-5, -4.2], [0.2, 0.2])
     assert found == [(Y, e, count, 0) for Y in loads for e, count in ((1e-5, 20), (0.1, 0))]
@@ -50,6 +56,8 @@ def test_a_replayed_log_gives_the_same_design(tmp_path):
         (["--samples", "0"], "samples must be"),
         (["--method", "best"], "method must be one of"),
         (["--keep", "gain"], "needs a --store"),
+        (["--plant", "circuit", "--keep", "cost"], "only for plants in discrete time"),
+        (["--confidence", "0.9"], "--sensor-std or --noise-std"),
         (["--out", "folder"], "go with --replay"),
         (["--replay", "100"], "networks 0 to 99"),
         (["missing.toml"], "cannot read the study"),
@@ -60,5 +68,23 @@ def test_bad_input_is_named(capsys, flags, message):
     assert message in capsys.readouterr().err
 
 
-def test_every_setting_has_a_flag():
-    assert set(study._NAMES) == set(settings.MICROGRID | settings.PROTOCOL)
+def test_every_setting_has_a_flag(capsys):
+    assert main(["study", "--help"]) == 0
+    words = set(capsys.readouterr().out.replace(",", " ").split())
+    assert set(map(flag, defaults("microgrid") | defaults("circuit"))) <= words
+
+
+def test_flags_give_the_cells_that_keywords_give(monkeypatch):
+    def look(study, **_):
+        seen.append(study.cells)
+        raise InputError("seen")
+
+    seen = []
+    monkeypatch.setattr(monte_carlo, "collect", look)
+    line = "--plant circuit --no-integral --delay 0,2 --load-range=-0.4:0,none --decay fastest"
+    assert main(["study", *line.split(), "--disturbance-gain", "lowest,3"]) == 2
+    limits = {"decay": "fastest", "disturbance_gain": ["lowest", 3]}
+    loads = [(-0.4, 0), None]
+    study = Study(plant="circuit", integral=False, delay=[0, 2], load_range=loads, **limits)
+    assert seen == [study.cells]
+    assert len(study.cells) == 8

@@ -86,8 +86,8 @@ def test_the_audit_catches_a_synthesis_that_lies(monkeypatch):
     honest = trial._compiled_design
 
     def lying(*arguments):
-        outcomes, claims = honest(*arguments)
-        return outcomes, dataclasses.replace(claims, law=claims.gain.at[3, 7].multiply(-1))
+        outcomes, claims, sets = honest(*arguments)
+        return outcomes, dataclasses.replace(claims, law=claims.gain.at[3, 7].multiply(-1)), sets
 
     monkeypatch.setattr(trial, "_compiled_design", lying)
     result = run_study(Study(20, noise=1e-4))
@@ -131,7 +131,7 @@ def test_the_jax_path_lowers_for_cuda_without_host_callbacks(method):
         np.arange(8, dtype=np.uint32)
     ).mlir_module()
     targets = set(re.findall(r"custom_call @([\w.]+)", text))
-    assert cell.solver == "jax"
+    assert cell.solver.name == "jax"
     assert "stablehlo.while" in text
     assert not [name for name in targets if not name.startswith("cu")]
 

@@ -1,7 +1,10 @@
+import inspect
+
 import numpy as np
 import pytest
 
 from ddjax.errors import InputError
+from ddjax.options import GIVEN, OPTIONS
 from ddjax.plants.microgrid import CONSTANT_POWER_LOADS
 from ddjax.plants.unstable import unstable_network
 from ddjax.studies.settings import Study
@@ -24,6 +27,32 @@ def test_a_pair_is_one_range_and_a_list_of_pairs_a_sweep():
     assert ranges(loads=["impedance", "constant-power"]) == [(0.18, 0.22), CONSTANT_POWER_LOADS]
 
 
+def test_another_kind_of_noise_replaces_the_default_one():
+    def stated(**settings):
+        (cell,) = Study(**settings).cells
+        return tuple(map(cell.get, ("noise", "coupling_noise", "sensor_std", "confidence")))
+
+    assert stated() == (1e-3, 1e-3, None, None)
+    assert stated(sensor_noise=1e-4) == (0, 0, None, None)
+    assert stated(noise_std=0.1) == (0, 0, None, 0.999)
+    assert stated(sensor_std=0.1, noise=1e-5, confidence=0.9) == (1e-5, 1e-5, 0.1, 0.9)
+    assert stated(plant="circuit") == (0, 0, 0.02, 0.999)
+    assert stated(plant="circuit", noise_std=3) == (0, 0, None, 0.999)
+
+
+def test_only_a_study_that_uses_something_new_has_more_settings():
+    plain = Study(plant="microgrid", delay=0, integral=False, loop="open", decay=None)
+    assert (plain.format, plain.cells) == (1, Study().cells)
+    assert Study(family=unstable_network).format == 1
+    swept = Study(delay=[0, 1])
+    assert (swept.format, swept.cells) == (2, [plain.cells[0] | {"delay": d} for d in (0, 1)])
+    assert Study(plant="circuit").format == Study(operating_point="estimate").format == 2
+
+
+def test_the_signature_names_every_option_of_a_design_but_its_given_gains():
+    assert OPTIONS.keys() - inspect.signature(Study).parameters.keys() == set(GIVEN)
+
+
 def test_a_file_holds_variants_and_arguments_override_it(tmp_path):
     path = tmp_path / "study.toml"
     path.write_text(
@@ -39,7 +68,7 @@ def test_a_file_holds_variants_and_arguments_override_it(tmp_path):
     ("text", "message"),
     [
         ("noise = ", "cannot read"),
-        ("format = 2", "format 1"),
+        ("format = 3", "format 1 or 2"),
         ("variants = 3", r"\[\[variants\]\]"),
         ("family = 'grid'", "Python function"),
         ("noise = {a = 1}", "must be a number"),
@@ -72,6 +101,23 @@ def test_malformed_files_are_refused(tmp_path, text, message):
         ({"loads": "constant-power", "conductance": -4}, "only one of them"),
         ({"family": unstable_network, "units": 9}, "not of another family"),
         ({"family": lambda key: 3.0}, "must return one Network"),
+        ({"plant": "circuit", "family": unstable_network}, "not both"),
+        ({"plant": "circuit", "loads": "impedance"}, "of the microgrid, not of the circuit"),
+        ({"load_power": (0, 1)}, "of the circuit, not of the microgrid"),
+        ({"plant": "circuit", "line_inductance": 0}, "above 0"),
+        ({"plant": "circuit", "continuous": False}, "which needs it"),
+        ({"plant": "circuit", "method": "general"}, "no proof"),
+        ({"plant": "circuit", "units": 300}, "200 units"),
+        ({"continuous": True}, 'goes with plant="circuit"'),
+        ({"confidence": 0.9}, "only together with"),
+        ({"overstated": 2}, "only together with"),
+        ({"noise_std": 1, "overstated": 0}, "above 0"),
+        ({"integral": "yes"}, "true or false"),
+        ({"delay": 0.5}, "whole number"),
+        ({"gain": 1}, "not a setting"),
+        ({"method": "centralized", "integral": True}, "does not go with"),
+        ({"family": unstable_network, "decay": 1}, "period"),
+        ({"units": 3000, "input_weight": 1}, "4,000 states"),
         ({"seed": range(1000), "samples": range(1, 1000)}, "more than 100,000 cells"),
     ],
 )

@@ -1,0 +1,230 @@
+"""One cell of a study: its values, its defaults, and what it asks of a design."""
+
+import dataclasses
+import numbers
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ddjax.analysis.limits import sought_limits
+from ddjax.errors import InputError, require_choice
+from ddjax.evidence.recording import Recording
+from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.topology import Topology
+from ddjax.option import POSITIVE, spelled
+from ddjax.options import OPTIONS, SEARCHES
+from ddjax.plants import circuit, circuit_experiment
+from ddjax.plants.audit import DENSE_STATES
+from ddjax.plants.graphs import chord_slots, require_graph
+from ddjax.plants.microgrid import CONSTANT_POWER_LOADS, PERIOD, Ranges
+from ddjax.studies.options import DESIGN, RANGES, SETTINGS, kind_of
+from ddjax.synthesis.specification import MOST_PERIODS, Specification
+from ddjax.synthesis.specify import CONFIDENCE, specify
+
+Cell: TypeAlias = dict[str, Any]
+
+MICROGRID_RANGES = {field.name: field.default for field in dataclasses.fields(Ranges)}
+MICROGRID = {
+    "units": 50,
+    "extra_edges": 20,
+    "discretization": "zoh",
+    "period": PERIOD,
+    "loads": "impedance",
+} | MICROGRID_RANGES
+CIRCUIT = {"units": 6, "extra_edges": 1, "period": circuit_experiment.PERIOD} | circuit.RANGES
+# Every cell has these settings.
+PROTOCOL = {
+    "seed": 0,
+    "samples": 50,
+    "noise": 1e-3,
+    "coupling_noise": None,
+    "noise_draw": "ball",
+} | {name: OPTIONS[name].default for name in ("method", "noise_model", "alpha", "rate", "max_gain")}
+# A study's cells have one of these only if some cell departs from its default.
+OPTIONAL = {"loop": "open", "overstated": 1.0} | {
+    name: OPTIONS[name].default for name in DESIGN if name not in PROTOCOL
+}
+_FOR_CIRCUITS = {
+    "samples": 8000,
+    "loop": "closed",
+    "operating_point": "estimate",
+    "known_weights": True,
+    "continuous": True,
+    "delay": 1,
+    "integral": True,
+}
+_CIRCUIT_SENSOR_STD = 0.02
+_GAUSSIAN = ("sensor_std", "noise_std")
+_WHOLE_NUMBERS = {
+    "networks": (1, 10**8),
+    "units": (1, 10**6),
+    "extra_edges": (0, 10**7),
+    "samples": (1, 10**7),
+    "seed": (0, 2**63 - 1),
+    "delay": (0, MOST_PERIODS),
+}
+MOST_CENTRAL_STATES = 500
+MOST_CIRCUIT_UNITS = 200
+MOST_NEIGHBOUR_VALUES = 400_000_000
+
+
+def defaults(plant: str | None) -> Cell:
+    """Every setting of a plant, in the order of a grid's axes. None stands for a user's family."""
+    own: Cell = {"microgrid": MICROGRID, "circuit": CIRCUIT, None: {}}[plant]
+    return own | PROTOCOL | OPTIONAL | own | (_FOR_CIRCUITS if plant == "circuit" else {})
+
+
+def complete(given: Cell, plant: str | None, shape: tuple[int, Sizes] | None) -> Cell:
+    """A checked cell with every setting. `shape` is that of a user's family."""
+    given = {name: value for name, value in given.items() if value is not None}
+    cell = defaults(plant) | given
+    units, size = shape or (cell["units"], Sizes(2, 1, 1))
+    if plant == "circuit":
+        cell = {"plant": plant} | cell
+        if not given.keys() & {*_GAUSSIAN, "sensor_noise"}:
+            cell["sensor_std"] = _CIRCUIT_SENSOR_STD
+    if "noise" not in given and any(cell[n] is not None for n in (*_GAUSSIAN, "sensor_noise")):
+        cell["noise"] = 0.0
+    if cell["coupling_noise"] is None:
+        cell["coupling_noise"] = cell["noise"]
+    if cell["confidence"] is None and any(cell[name] is not None for name in _GAUSSIAN):
+        cell["confidence"] = CONFIDENCE
+    if cell["method"] is None:
+        cell["method"] = "diffusive" if size.p == 1 else "general"
+    if cell.get("loads") == "constant-power":
+        if "conductance" in given:
+            raise InputError("constant-power loads set the conductance; give only one of them")
+        cell["conductance"] = CONSTANT_POWER_LOADS
+    if plant is not None:
+        _check_plant(cell, plant)
+    if cell["method"] == "centralized":
+        _check_centralized(cell, units, size)
+    _check_protocol(cell, plant, units * size.n)
+    specification(cell, size)
+    return cell
+
+
+def sought(cell: Cell) -> tuple[str, ...]:
+    """The limits that the cell leaves to be found."""
+    return tuple(name for name, (word, _) in SEARCHES.items() if cell.get(name) == word)
+
+
+def has_weights(cell: Cell) -> bool:
+    return any(cell.get(name) is not None for name in ("state_weight", "input_weight"))
+
+
+def log_period(cell: Cell) -> float | None:
+    """The time step that the cell's recordings tell. They count in steps unless it matters."""
+    matters = cell.get("continuous") or cell.get("integral") or cell.get("decay") is not None
+    return cell.get("period") if matters else None
+
+
+def specification(cell: Cell, size: Sizes) -> Specification:
+    """What the cell's designs assume and must achieve. `centralized` ignores the method."""
+    _, options = sought_limits({name: cell.get(name) for name in DESIGN if name != "period"})
+    if cell["method"] == "centralized":
+        options["method"] = "general"
+    # The defaults of a design depend on its recording's form alone.
+    x, u, v, y = (np.ones((2, 1, width)) for width in (*size, size.p))
+    alone = Topology(np.array([[-1]]))
+    form = Recording(x, u, v, y, alone, dt=log_period(cell), weight_bounds=np.zeros((1, 1)))
+    return specify(form, **options)
+
+
+def _check_protocol(cell: Cell, plant: str | None, states: int) -> None:
+    if cell["continuous"] != (plant == "circuit"):
+        raise InputError(
+            f"{spelled('continuous')} goes with {spelled('plant', 'circuit')}, which needs it"
+        )
+    for name in ("period", "overstated"):
+        if cell[name] is not None and not POSITIVE.holds(cell[name]):
+            raise InputError(f"{name} must be {POSITIVE.rule}; got {cell[name]}")
+    if cell["overstated"] != 1 and cell["confidence"] is None:
+        needs = " or ".join(map(spelled, _GAUSSIAN))
+        raise InputError(f"{spelled('overstated')} has a meaning only together with {needs}")
+    if has_weights(cell) and states > DENSE_STATES:
+        raise InputError(f"a cost is audited for up to {DENSE_STATES:,} states, not {states:,}")
+
+
+def _check_centralized(cell: Cell, units: int, size: Sizes) -> None:
+    if cell["noise_model"] != "energy":
+        raise InputError("the centralized method has the energy noise model only")
+    for name in DESIGN:
+        if name != "period" and name in OPTIONAL and cell[name] != OPTIONAL[name]:
+            raise InputError(f"the centralized method does not go with {spelled(name)}")
+    if sought(cell):
+        raise InputError("the centralized method needs numbers for rate and max_gain")
+    if (states := units * size.n) > MOST_CENTRAL_STATES:
+        raise InputError(
+            f"the centralized method takes {MOST_CENTRAL_STATES} states at most, not {states}"
+        )
+
+
+def _check_plant(cell: Cell, plant: str) -> None:
+    require_graph(cell["units"], cell["extra_edges"])
+    slots = 2 + chord_slots(cell["units"], cell["extra_edges"])
+    if (values := cell["samples"] * cell["units"] * slots) > MOST_NEIGHBOUR_VALUES:
+        raise InputError(
+            f"samples × units × largest degree is {values:,}; "
+            f"the limit is {MOST_NEIGHBOUR_VALUES:,}"
+        )
+    if plant == "microgrid":
+        Ranges(**{name: cell[name] for name in MICROGRID_RANGES})
+        return
+    circuit.checked_ranges({name: cell[name] for name in circuit.RANGES})
+    if max(cell["units"], cell["extra_edges"]) > MOST_CIRCUIT_UNITS:
+        raise InputError(
+            f"a circuit is simulated as one dense system, so a study takes {MOST_CIRCUIT_UNITS} "
+            "units and as many extra edges at most"
+        )
+
+
+def values_of(name: str, given: Any) -> list[Any]:
+    """The values along one axis of a grid. A pair of numbers is one range."""
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    several = isinstance(given, Sequence) and not isinstance(given, str)
+    if not several or (name in RANGES and all(map(_is_number, given))):
+        given = [given]
+    if len(given) == 0:
+        raise InputError(f"{name} needs at least one value")
+    return [None if value is None else _value(name, value) for value in given]
+
+
+def _value(name: str, value: Any) -> Any:
+    kind = kind_of(name)
+    if name in SEARCHES and isinstance(value, str):
+        if value != SEARCHES[name][0]:
+            raise InputError(f"{name} must be a number or {SEARCHES[name][0]}; got {value!r}")
+        return value
+    if kind is str:
+        require_choice(name, value, SETTINGS[name].choices)
+        return value
+    if kind is bool:
+        if not isinstance(value, bool | np.bool):
+            raise InputError(f"{name} must be true or false; got {value!r}")
+        return bool(value)
+    if kind is tuple:
+        ends = value if isinstance(value, Sequence) else (value, value)
+        if len(ends) != 2 or not all(map(_is_number, ends)):
+            raise InputError(f"{name} must be a number or a range (low, high); got {value!r}")
+        return float(ends[0]), float(ends[1])
+    return whole_number(name, value) if kind is int else float(_number(name, value))
+
+
+def whole_number(name: str, value: Any) -> int:
+    low, high = _WHOLE_NUMBERS[name]
+    if not (low <= _number(name, value) <= high and value == int(value)):
+        raise InputError(f"{name} must be a whole number from {low} to {high:,}; got {value}")
+    return int(value)
+
+
+def _number(name: str, value: Any) -> Any:
+    if not _is_number(value):
+        raise InputError(f"{name} must be a number; got {value!r}")
+    return value
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

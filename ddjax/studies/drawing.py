@@ -1,0 +1,136 @@
+"""The random side of a cell: its plants, and the experiment that is run on each."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ddjax.arrays import AnyArray
+from ddjax.evidence.recording import Recording
+from ddjax.plants import circuit
+from ddjax.plants.circuit_experiment import record_circuit
+from ddjax.plants.dense import Plant
+from ddjax.plants.experiment import calming_feedback, record
+from ddjax.plants.microgrid import microgrid
+from ddjax.stages import stage
+from ddjax.studies.cells import MICROGRID_RANGES, OPTIONAL, Cell, log_period
+from ddjax.studies.settings import Study
+
+Indices: TypeAlias = Int[AnyArray, " networks"]
+Plants: TypeAlias = Callable[[PRNGKeyArray], Plant]
+
+
+class Microgrids(eqx.Module):
+    """The paper's family of plants, with its continuous settings as leaves."""
+
+    numbers: dict[str, Float[AnyArray, "..."]]
+    units: int = eqx.field(static=True)
+    extra_edges: int = eqx.field(static=True)
+    discretization: str = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray) -> Plant:
+        return microgrid(
+            key, self.units, self.extra_edges, discretization=self.discretization, **self.numbers
+        )
+
+
+class Circuits(eqx.Module):
+    """Converters in continuous time that are joined by RL lines."""
+
+    ranges: dict[str, Float[AnyArray, "2"]]
+    units: int = eqx.field(static=True)
+    extra_edges: int = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray) -> Plant:
+        return circuit.circuit(key, self.units, self.extra_edges, **self.ranges)
+
+
+def plants_of(study: Study, cell: Cell) -> Plants:
+    if study.family is not None:
+        return jax.tree_util.Partial(study.family)
+    graph = cell["units"], cell["extra_edges"]
+    if study.plant == "circuit":
+        return Circuits({name: np.asarray(cell[name]) for name in circuit.RANGES}, *graph)
+    numbers = {name: np.asarray(cell[name]) for name in ("period", *MICROGRID_RANGES)}
+    return Microgrids(numbers, *graph, cell["discretization"])
+
+
+class Experiment(eqx.Module):
+    """How each plant of a cell is recorded.
+
+    Attributes:
+        bounds, errors: the noise that is drawn, as keywords of `record`. A circuit has no `bounds`.
+        period: the recording's time step, or None if it counts in steps.
+    """
+
+    bounds: dict[str, Float[AnyArray, ""]]
+    errors: dict[str, Any]
+    period: Float[AnyArray, ""] | None
+    samples: int = eqx.field(static=True)
+    boundary: bool = eqx.field(static=True)
+    closed: bool = eqx.field(static=True)
+    known_weights: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(cell: Cell) -> "Experiment":
+        cell = OPTIONAL | cell
+
+        def drawn(value: float | None, factor: float = 1.0) -> np.ndarray | None:
+            return None if value is None else np.asarray(value / factor)
+
+        gaussian = {n: drawn(cell[n], cell["overstated"]) for n in ("sensor_std", "noise_std")}
+        return Experiment(
+            {name: np.asarray(cell[name]) for name in ("noise", "coupling_noise")},
+            gaussian | {"sensor_noise": drawn(cell["sensor_noise"])},
+            drawn(log_period(cell)),
+            samples=cell["samples"],
+            boundary=cell["noise_draw"] == "boundary",
+            closed=cell["loop"] == "closed",
+            known_weights=cell["known_weights"],
+        )
+
+    def __call__(self, key: PRNGKeyArray, plant: Plant) -> Recording:
+        noise = self.errors | {"boundary": self.boundary}
+        if isinstance(plant, circuit.Circuit):
+            gain = None if self.closed else jnp.zeros((plant.units.count, 1, 2))
+            return record_circuit(
+                key, plant, self.samples, period=self.period, feedback=gain, **noise
+            )
+        gain = calming_feedback(plant) if self.closed else None
+        recording = record(key, plant, self.samples, feedback=gain, **self.bounds | noise)
+        weights = plant.coupling.occupied_blocks[..., 0, 0] if self.known_weights else None
+        return eqx.tree_at(
+            lambda old: (old.dt, old.weight_bounds),
+            recording,
+            (self.period, weights),
+            is_leaf=lambda leaf: leaf is None,
+        )
+
+
+def draw(
+    plants: Plants, experiment: Experiment, seed: AnyArray, indices: Indices
+) -> tuple[Plant, Recording]:
+    """Both depend on the seed and the index alone."""
+    networks, keys = _draw(plants, seed, indices)
+    return networks, _record(experiment, keys, networks)
+
+
+@stage
+def _draw(plants: Plants, seed: Array, indices: Indices) -> tuple[Plant, PRNGKeyArray]:
+    """The networks, and the keys of their experiments."""
+
+    def draw_one(index: Array) -> tuple[Plant, PRNGKeyArray]:
+        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+        plant_key, experiment_key = jax.random.split(key)
+        return plants(plant_key), experiment_key
+
+    return jax.vmap(draw_one)(indices)
+
+
+@stage
+def _record(experiment: Experiment, keys: PRNGKeyArray, networks: Plant) -> Recording:
+    return jax.vmap(experiment.__call__)(keys, networks)
