@@ -15,8 +15,7 @@ from ddjax.proof.claim import Claim
 NAMES = [name for name in ddjax.__all__ if callable(getattr(ddjax, name))]
 # The names that still break a rule. One that keeps them all must leave this set.
 UNFINISHED = {
-    "Circuit", "Law", "circuit", "record_circuit", "Replay", "Study", "load_study",
-    "replay", "run_study",
+    "Circuit", "Law", "circuit", "record_circuit",
 }  # fmt: skip
 
 

@@ -80,7 +80,7 @@ def record_circuit(
     law = law_for(units, Law(gain, period=period))
     sensors = Sensors.of(units, sensor_std, sensor_noise) or Sensors(None, None)
     noise_std = deviation("noise_std", noise_std, units)
-    if np.ndim(noise_std):
+    if noise_std is not None and np.ndim(noise_std):
         raise InputError("a circuit takes one noise_std for all its units")
     return _record(
         key, circuit, law, sensors, noise_std, as_floats(dither), samples, hold, boundary

@@ -25,16 +25,16 @@ from ddjax.synthesis.specify import CONFIDENCE, specify
 Cell: TypeAlias = dict[str, Any]
 
 MICROGRID_RANGES = {field.name: field.default for field in dataclasses.fields(Ranges)}
-MICROGRID = {
+MICROGRID: Cell = {
     "units": 50,
     "extra_edges": 20,
     "discretization": "zoh",
     "period": PERIOD,
     "loads": "impedance",
 } | MICROGRID_RANGES
-CIRCUIT = {"units": 6, "extra_edges": 1, "period": circuit_experiment.PERIOD} | circuit.RANGES
+CIRCUIT: Cell = {"units": 6, "extra_edges": 1, "period": circuit_experiment.PERIOD} | circuit.RANGES
 # Every cell has these settings.
-PROTOCOL = {
+PROTOCOL: Cell = {
     "seed": 0,
     "samples": 50,
     "noise": 1e-3,
@@ -42,7 +42,7 @@ PROTOCOL = {
     "noise_draw": "ball",
 } | {name: OPTIONS[name].default for name in ("method", "noise_model", "alpha", "rate", "max_gain")}
 # A study's cells have one of these only if some cell departs from its default.
-OPTIONAL = {"loop": "open", "overstated": 1.0} | {
+OPTIONAL: Cell = {"loop": "open", "overstated": 1.0} | {
     name: OPTIONS[name].default for name in DESIGN if name not in PROTOCOL
 }
 _FOR_CIRCUITS = {

@@ -96,6 +96,7 @@ class Experiment(eqx.Module):
     def __call__(self, key: PRNGKeyArray, plant: Plant) -> Recording:
         noise = self.errors | {"boundary": self.boundary}
         if isinstance(plant, circuit.Circuit):
+            assert self.period is not None
             gain = None if self.closed else jnp.zeros((plant.units.count, 1, 2))
             return record_circuit(
                 key, plant, self.samples, period=self.period, feedback=gain, **noise

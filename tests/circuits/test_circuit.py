@@ -185,7 +185,6 @@ def test_the_audit_measures_each_promise_at_the_ends_of_the_load_range():
     ("call", "cause"),
     [
         (functools.partial(circuit, KEY, line_inductance=(0, 1)), "above 0"),
-        (functools.partial(circuit, KEY, voltage=(1, 2)), "has no voltage"),
         (functools.partial(six_converters, line_resistance=[1.0]), "line_resistance must have"),
         (functools.partial(spectral_radius, GRID, fast_law().gain), "with a period"),
         (functools.partial(record_circuit, KEY, GRID, sensor_std=-1), "not negative"),

@@ -43,11 +43,22 @@ def test_paper_size_grids_climb_from_an_infeasible_start(tmp_path, capsys):
     assert main(["tune", *flags]) == 0
     assert "2 of 2 networks are certified, against 0" in capsys.readouterr().out
     stored = json.loads((tmp_path / "b.json").read_text())
-    assert stored["settings"]["units"] == 50
+    assert (stored["format"], stored["settings"]["units"]) == (1, 50)
     for network in stored["networks"]:
         assert network["alpha"] == pytest.approx(1, abs=0.05)
         assert network["noise"] > 1e-3
         assert network["audit"] == "sound"
+
+
+def test_a_batch_with_a_delay_is_audited_with_it_and_written_in_format_2(tmp_path):
+    grid = "--networks=2 --units=4 --extra-edges=1 --loads=constant-power --noise=1e-5"
+    assert (
+        main(["tune", *grid.split(), "--delay=1", "--steps=1", "--solver=auto", "--out=b.json"])
+        == 0
+    )
+    stored = json.loads((tmp_path / "b.json").read_text())
+    assert (stored["format"], stored["settings"]["delay"]) == (2, 1)
+    assert [(n["certified"], n["audit"]) for n in stored["networks"]] == [(True, "sound")] * 2
 
 
 def test_the_help_matches_the_library_and_points_to_native(capsys):

@@ -136,6 +136,17 @@ def test_any_other_output_has_a_sensor_of_its_own(case):
     np.testing.assert_allclose(np.cov(np.hstack(errors).T), expected, atol=0.3)
 
 
+def test_bounded_sensor_errors_lie_on_the_ball_of_each_units_own_sensors():
+    network, _ = heaters(6)
+    true, measured = (
+        record(KEY, network, 20, 0, sensor_noise=e, boundary=True) for e in (0.0, 0.3)
+    )
+    np.testing.assert_array_equal(measured.y, measured.x[:-1])
+    squares = (measured.x - true.x)[:-1] ** 2 + (measured.v - true.v) ** 2
+    assert squares.max() <= 0.3
+    np.testing.assert_allclose(squares, 0.3)
+
+
 def test_a_local_proof_never_stands_for_more_than_it_covers():
     network, plain = heaters(6)
     one = np.ones((6, 1, 1))
