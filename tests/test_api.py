@@ -13,10 +13,6 @@ import ddjax
 from ddjax.proof.claim import Claim
 
 NAMES = [name for name in ddjax.__all__ if callable(getattr(ddjax, name))]
-# The names that still break a rule. One that keeps them all must leave this set.
-UNFINISHED = {
-    "Circuit", "Law", "circuit", "record_circuit",
-}  # fmt: skip
 
 
 def sections(value):
@@ -88,12 +84,7 @@ def signature_faults(value):
                 yield f"{kind.__name__} cannot be imported from ddjax"
 
 
-def expected(name):
-    unfinished = pytest.mark.xfail(name in UNFINISHED, reason="not written yet", strict=True)
-    return pytest.param(name, marks=unfinished)
-
-
-@pytest.mark.parametrize("name", [expected(name) for name in NAMES])
+@pytest.mark.parametrize("name", NAMES)
 def test_a_name_has_a_whole_docstring_and_real_types(name):
     value = getattr(ddjax, name)
     faults = [*docstring_faults(value), *signature_faults(value)]
@@ -108,7 +99,6 @@ def test_the_rules_notice_each_fault():
 
     assert len(list(docstring_faults(careless))) == 6
     assert len(list(signature_faults(careless))) == 4
-    assert set(NAMES) >= UNFINISHED
 
 
 @pytest.mark.parametrize("name", [n for n in NAMES if ">>>" in (getattr(ddjax, n).__doc__ or "")])

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -39,6 +38,13 @@ class Circuit(eqx.Module):
 
     A line's current flows from the first of its `ends` to the second, and v is the sum of the line
     currents into a unit. The matrices are those of the circuit linearised at 48 V.
+
+    Attributes:
+        resistance, inductance, capacitance: R, L and C of each converter's filter, in SI units.
+        load_conductance, load_power: G and P of each converter's load.
+        line_resistance, line_inductance: of each line.
+        ends: the two units that each line joins, numbered from 0.
+        topology: the neighbour lists of those lines. `from_lines` makes them for you.
     """
 
     resistance: Float[AnyArray, "*batch units"] = eqx.field(converter=as_floats)
@@ -59,11 +65,22 @@ class Circuit(eqx.Module):
                 raise InputError(f"{name} must have shape {like.shape[:-1]}; got {shape}")
 
     @staticmethod
-    def from_lines(lines: Any, **parameters: Any) -> "Circuit":
+    def from_lines(
+        lines: ArrayLike,
+        *,
+        resistance: ArrayLike,
+        inductance: ArrayLike,
+        capacitance: ArrayLike,
+        load_conductance: ArrayLike,
+        load_power: ArrayLike,
+        line_resistance: ArrayLike,
+        line_inductance: ArrayLike,
+    ) -> "Circuit":
         """From the pair of units that each line joins, numbered from 0, and the other fields."""
         ends = np.array(lines, np.int32).reshape(-1, 2)
-        topology = Topology.from_edges(len(parameters["resistance"]), [(i, j) for i, j in ends])
-        return Circuit(**parameters, ends=ends, topology=topology)
+        topology = Topology.from_edges(np.size(resistance), [(i, j) for i, j in ends])
+        own = (resistance, inductance, capacitance, load_conductance, load_power)
+        return Circuit(*own, line_resistance, line_inductance, ends, topology)
 
     @property
     @in_float64
@@ -132,9 +149,8 @@ def circuit(
         InputError: if a range is malformed, or the graph has no room for the extra edges.
 
     Example:
-        >>> import jax
-        >>> from ddjax.plants.circuit import circuit
-        >>> circuit(jax.random.key(0), 6, 1).line_resistance.shape
+        >>> import jax, ddjax
+        >>> ddjax.circuit(jax.random.key(0), 6, 1).line_resistance.shape
         (7,)
     """
     require_graph(units, extra_edges)

@@ -65,10 +65,8 @@ def record_circuit(
         InputError: for a batch, a shape that does not fit, or a number out of its range.
 
     Example:
-        >>> import jax
-        >>> from ddjax.plants.circuit import circuit
-        >>> from ddjax.plants.circuit_experiment import record_circuit
-        >>> recording = record_circuit(jax.random.key(1), circuit(jax.random.key(0)), 4000)
+        >>> import jax, ddjax
+        >>> recording = ddjax.record_circuit(jax.random.key(1), ddjax.circuit(jax.random.key(0)))
         >>> round(float(recording.y.mean()))
         48
     """

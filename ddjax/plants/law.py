@@ -18,6 +18,11 @@ class Law(eqx.Module):
     A command is applied `delay` periods after its sample, and held for one period. `pending` stacks
     the commands that still wait, oldest first and each padded to m. A gain that is None is absent.
     A discrete network without a period counts time in steps.
+
+    Attributes:
+        gain, integral_gain, pending_gain: each unit's K, K_integral and K_pending.
+        period: the seconds between two samples.
+        delay: the whole periods from a sample to the moment at which its command acts.
     """
 
     gain: Float[AnyArray, "*batch units m n"] = eqx.field(converter=as_floats)
