@@ -17,7 +17,7 @@ def outputs(notebook):
 
 
 def test_the_notebooks_are_found():
-    assert {"quick-start", "paper", "large-study"} <= {path.stem for path in NOTEBOOKS}
+    assert {"quick-start", "circuit", "paper", "large-study"} <= {path.stem for path in NOTEBOOKS}
 
 
 @each_notebook
