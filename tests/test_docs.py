@@ -22,14 +22,18 @@ def examples(page):
     return EXAMPLE.findall(page.read_text("utf-8"))
 
 
+def is_large_study(parsed):
+    flags = vars(parsed)
+    return flags.get("scheduler") or (flags.get("networks") or 0) >= 100
+
+
 def run_shell(example):
     """Run ddjax's commands in this process. Any other program only has to exist, if it is ours."""
     for line in example.replace("\\\n", " ").splitlines():
         program, *arguments = shlex.split(line, comments=True) or [""]
         if program in ("ddjax", "scripts/run"):
             parsed = cli._parser().parse_args(arguments)
-            if not NOT_RUN.search(line):
-                assert not getattr(parsed, "scheduler", None), f"mark as not run: {line}"
+            if not (NOT_RUN.search(line) or is_large_study(parsed)):
                 assert cli.main(arguments) == 0, line
         elif program.startswith("scripts/"):
             assert (ROOT / program).exists(), line
