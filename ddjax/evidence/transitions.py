@@ -24,7 +24,8 @@ class Transitions(NamedTuple):
 
     Attributes:
         steps: the length h of each transition, which is 1 in discrete time and 0 if incomplete.
-        quadrature: the estimated error of each entry.
+        quadrature, disturbances: the estimated error of each entry, and how many of the rows that
+            have one are measured disturbances.
         differenced, averaged, held: which rows have the change of a sensor's error over the step,
             h times its mean at both ends, and h times its value at the start.
     """
@@ -36,6 +37,7 @@ class Transitions(NamedTuple):
     differenced: Float[np.ndarray, "rows sensors"]
     averaged: Float[np.ndarray, "rows sensors"]
     held: Float[np.ndarray, "rows sensors"]
+    disturbances: int = 0
 
     def quadrature_bound(
         self, errors: Float[Array, "rows columns"], states: Float[Array, "p n"]
@@ -47,7 +49,8 @@ class Transitions(NamedTuple):
         (p, n), x = states.shape, self.averaged.T[: states.shape[1]]
         own = jnp.pad(1 - states.sum(axis=1), (len(errors) - p, 0), constant_values=1.0)
         tied = jnp.diag(own).at[-p:].add(states @ x)
-        energy = (n + 2 * p - states.sum()) * QUADRATURE_SAFETY**2 * (errors**2).sum(axis=1)
+        count = n + 2 * p + self.disturbances - states.sum()
+        energy = count * QUADRATURE_SAFETY**2 * (errors**2).sum(axis=1)
         return (tied * energy) @ tied.T
 
 
@@ -86,14 +89,16 @@ def local_transitions(
     rows = jnp.concatenate([h * levels, change[:n], h * middle[len(R) :]])
     further, error = len(levels) - r, _trapezoid_error(h, change)
     averaged = by_row(further, x, 0 * u, v, 0 * x, y)
+    quadrature, k = averaged @ jnp.concatenate([error[:r], error[len(R) :]]), data.disturbances
     return Transitions(
         rows,
         len(levels),
         h,
-        averaged @ jnp.concatenate([error[:r], error[len(R) :]]),
+        quadrature.at[:k].set(error[r : r + k]),
         by_row(further + r, x, 0 * y),
         averaged,
         by_row(further, 0 * x, u, 0 * v, 0 * x, 0 * y),
+        k,
     )
 
 

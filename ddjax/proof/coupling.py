@@ -17,6 +17,8 @@ from ddjax.proof.exact import (
 from ddjax.proof.sets import DataSet
 
 _NO_BOUND = "the degree bound is not an upper bound"
+# In continuous time, lines that are learnt may conduct this many times as well as they show.
+_HIDDEN_CONDUCTANCE = 1.2
 
 
 def prove_diffusive(claim: Claim, couplings: DataSet | None, weights: Rational) -> None:
@@ -28,12 +30,16 @@ def prove_diffusive(claim: Claim, couplings: DataSet | None, weights: Rational) 
         require(weights.sum() <= d, _NO_BOUND)
     elif claim.rules.noise_model.each_sample:
         _prove_sample_degree(d, claim, couplings)
+    elif claim.specification.continuous:
+        _prove_energy_degree(d / exact(_HIDDEN_CONDUCTANCE), couplings)
     else:
         _prove_energy_degree(d, couplings)
     # Lines that must decay count as stronger, and extra loads above the lowest as one more line.
     (low, high), lag = claim.load_range(), 0
-    if claim.specification.continuous and claim.specification.decay is not None:
-        lag = claim.decay() * claim.number(claim.specification.line_time_constant, 0)
+    if claim.specification.continuous and claim.decay() > 0:
+        line_time = claim.specification.line_time_constant
+        require(line_time is not None, "its decay needs a bound on the lines' time constant")
+        lag = claim.decay() * claim.number(line_time)
         require(0 <= lag < 1, "the lines' time constant is too long for the decay")
     d = d / (1 - lag) + (high - low) / 2
     alpha = claim.number(claim.specification.alpha)

@@ -24,6 +24,7 @@ class Equations(NamedTuple):
         quadrature: the estimated error of each entry.
         kinds: for each row, how a sensor's errors enter: by their change over the step, by h times
             their mean at both ends, and by h times their value at the start.
+        disturbances: how many rows are measured disturbances, which have no sensor's errors.
     """
 
     levels: Scaled
@@ -31,6 +32,7 @@ class Equations(NamedTuple):
     h: np.ndarray
     quadrature: np.ndarray | None
     kinds: np.ndarray
+    disturbances: int = 0
 
     def weighted(self, weights: np.ndarray) -> Rational:
         """The sums over the windows, each of which is a row of the weights."""
@@ -56,9 +58,8 @@ class Equations(NamedTuple):
         tied = np.eye(len(errors), dtype=int)
         for output, state in zip(*np.nonzero(states), strict=True):
             tied[n + output] = tied[n + p + state]
-        energy = (
-            exact((errors**2).sum(axis=1) * ROOM) * _SAFETY**2 * (n + 2 * p - int(states.sum()))
-        )
+        inexact = n + 2 * p + self.disturbances - int(states.sum())
+        energy = exact((errors**2).sum(axis=1) * ROOM) * _SAFETY**2 * inexact
         return (tied * energy) @ tied.T
 
 
@@ -97,7 +98,9 @@ def local_equations(
     averaged = kinds(len(levels), [x], [0 * x, y, x, 0 * u, v], [0 * x, 0 * y, 0 * x, u])
     errors = _trapezoid_error(h, end - start)
     quadrature = averaged[1] @ np.vstack([errors[p : p + r], errors[:p]])
-    return Equations(Scaled(levels, unit / 2), changes, h, quadrature, averaged)
+    measured = p + r + np.arange(data.disturbances)
+    quadrature[n + measured] = errors[measured]
+    return Equations(Scaled(levels, unit / 2), changes, h, quadrature, averaged, len(measured))
 
 
 def coupling_equations(data: Data, outputs: int, steps: np.ndarray | None) -> Equations:

@@ -96,28 +96,29 @@ def discrete(claim: Claim, found: Evidence, signals: Signals) -> Rational:
     return signals.a @ P @ signals.a.T - closed @ P @ closed.T / rate**2
 
 
-def continuous(claim: Claim, found: Evidence, signals: Signals) -> Rational:
-    """The rate at which η'P η falls, less what the two operators of the controller can give back.
+def squared_gains(h: Rational, D: int, decay: Rational) -> tuple[Rational, Rational]:
+    """τ² of the hold and κ² of the trapezoid integrator, for the period h and D periods of delay.
 
-    With a period h and a delay of D periods, the gain τ of the hold obeys τ² ≤ h² (D² + D + 1/2),
-    and τ ≤ 2h/π for D = 0. That of the trapezoid integrator obeys κ² ≤ h²/12. Weighting the signals
-    by exp(decay·t) raises each by at most 1 / (1 − decay·t), for the longest t that it looks back.
+    τ² ≤ h² (D² + D + 1/2), τ ≤ 2h/π for D = 0, and κ² ≤ h²/12. Weighting the signals by
+    exp(decay·t) raises each by at most 1 / (1 − decay·t), for the longest t that it looks back.
     """
+    require(decay * h * (1 + D) < 1, "the decay is too fast for the period and the delay")
+    hold = h**2 * (2 * D * (D + 1) + 1) / 2 if D else (h * 63662 / 100000) ** 2
+    return hold / (1 - decay * h * (1 + D)) ** 2, (h / (1 - decay * h)) ** 2 / 12
+
+
+def continuous(claim: Claim, found: Evidence, signals: Signals) -> Rational:
+    """The rate at which η'P η falls, less what the controller's two operators can give back."""
     stated, stored, (a, state, command, t, s) = claim.specification, claim.certificate, signals
     require(claim.rules.method.is_diffusive and stated.rate is None, _NO_CONTINUOUS_RULE)
     require(claim.number(stated.alpha) == 1, _NO_CONTINUOUS_RULE)
-    h, D, decay = claim.period(), stated.delay, claim.decay()
-    require(decay * h * (1 + D) < 1, "the decay is too fast for the period and the delay")
-    tau_squared = h**2 * (2 * D * (D + 1) + 1) / 2 if D else (h * 63662 / 100000) ** 2
-    tau_squared /= (1 - decay * h * (1 + D)) ** 2
+    decay = claim.decay()
+    tau_squared, kappa_squared = squared_gains(claim.period(), stated.delay, decay)
     P, K, R = claim.P(), gain_on_state(claim, found), claim.matrix(stored.hold_multiplier, "mm")
     require(is_definite(R), "a multiplier is negative")
     eta, matrix = a - t @ K, t @ R @ t.T / tau_squared - command @ R @ command.T
     if stated.integral:
-        weight, kappa_squared = (
-            claim.number(stored.integral_multiplier),
-            (h / (1 - decay * h)) ** 2 / 12,
-        )
+        weight = claim.number(stored.integral_multiplier)
         require(weight > 0, "a multiplier is negative")
         eta = eta - s @ np.hstack([found.states, zeros(1, 1)])
         matrix = matrix + weight * (s @ s.T / kappa_squared - a[:, -1:] @ a[:, -1:].T)

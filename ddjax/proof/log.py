@@ -9,6 +9,9 @@ from ddjax.evidence.samples import LARGEST
 from ddjax.proof.claim import Claim
 from ddjax.proof.exact import require
 
+# Two periods are the same if they differ by one per cent, and by rounding.
+_SAME_PERIOD = 0.010001
+
 
 class Data(NamedTuple):
     """Z = Θ R + W, with one sample in each column. An incomplete sample is a column of zeros.
@@ -52,6 +55,13 @@ class Log:
             == sorted(zip(claim.neighbours, claim.neighbour_ports, strict=True)),
             "its neighbours differ from those in the edge list",
         )
+
+    def require_same_period(self, claim: Claim) -> None:
+        """A plant in discrete time is known at its log's period only."""
+        stated, dt = claim.specification, self.recording.dt
+        if not stated.continuous and stated.period is not None and dt is not None:
+            apart = abs(float(claim.period()) / np.nanmean(dt) - 1)
+            require(apart <= _SAME_PERIOD, "its period is not that of the log")
 
     def weights(self, claim: Claim) -> np.ndarray | None:
         """The known weights, in the order of the claim's neighbours."""

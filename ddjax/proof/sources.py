@@ -40,7 +40,8 @@ def sensor_systems(claim: Claim, log: Log, data: Data, bound: Bound, idle: np.nd
     if equations.quadrature is not None:
         sources[3] = equations.quadrature_bound(weights, states)
     errors = _combined(sources, claim.own(stored.shares, "4"))
-    errors[len(noisy) + np.flatnonzero(idle)] = errors[:, len(noisy) + np.flatnonzero(idle)] = 0
+    unused = len(noisy) + np.flatnonzero(idle[: sum(claim.sizes)])
+    errors[unused] = errors[:, unused] = 0
     return DataSet.with_errors(_gram(equations, weights, len(noisy)), data, bound, errors, "local")
 
 

@@ -135,7 +135,8 @@ def _keeps_confidence(design: Design) -> bool:
         return True
     if stated.confidence is None or risks is None or np.isinf(risks).any():
         return False
-    return bool(exact(np.nan_to_num(np.asarray(risks))).sum() <= 1 - exact(stated.confidence.max()))
+    total = exact(np.abs(np.nan_to_num(np.asarray(risks)))).sum()
+    return bool(total <= 1 - exact(stated.confidence.max()))
 
 
 def _check_unit(claim: Claim, logs: Sequence[Log]) -> tuple[tuple[str, ...], dict[str, float]]:
@@ -186,6 +187,9 @@ def _flaws_on(claim: Claim, log: Log) -> tuple[str, ...]:
             flaws = () if origin.is_same_point(claim, log) else (CHANGED_POINT,)
         for prove in claim.rules.of_the_gain:
             prove(claim)
+        log.require_same_period(claim)
+        weighted = claim.specification.state_weight is not None
+        require(weighted or claim.certificate.cost is None, "its bound on the cost has no weights")
         for prove in claim.rules.requirements:
             prove(claim, found)
         local.prove_dissipative(claim, found)

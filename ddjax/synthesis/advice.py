@@ -178,6 +178,13 @@ class _Adviser:
         ]
         if weak:
             return _in_step(weak, "the other outputs around this unit")
+        learnt = self.spec.continuous and not self.spec.known_weights
+        if learnt and self._neighbours(i) and np.isnan(self.fit.coupling_radius[i]).all():
+            return (
+                "Its lines cannot be learnt from this log: a current lags too much, or a signal "
+                "drowns in its sensor's noise. Put the conductances in the edge list, and use "
+                f"{spelled('known_weights', True)}."
+            )
         if self.spec.sensor_std is not None or self.spec.sensor_noise is not None:
             return (
                 "A signal drowns in its sensor's noise. Record with larger inputs or finer "

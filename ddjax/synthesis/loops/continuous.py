@@ -27,6 +27,7 @@ from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import Dissipation, Supply, Targets
 from ddjax.synthesis.loops.base import Loop
+from ddjax.synthesis.noise.lag import HIDDEN_CONDUCTANCE
 from ddjax.synthesis.scaling import Scales, unit_scales
 from ddjax.text import counted
 
@@ -185,10 +186,14 @@ class Continuous(Loop):
         stated = self.stated
         lines = "at most the stated conductances"
         if not stated.known_weights:
-            lines = "the conductances that they show in the log, where they do not lag by a window"
+            lines = (
+                f"at most {HIDDEN_CONDUCTANCE:g} times the conductances that they show in the log, "
+                "or at most those of the edge list if v is computed from it"
+            )
         return [
             "the plant is a linear differential equation, and the proof covers the time between "
             f"samples, for a period of {float(stated.period.max()):.10g} s and "
-            f"{counted(stated.delay, 'period')} of delay",
+            f"{counted(stated.delay, 'period')} of delay, and no command saturates",
             f"the lines have any inductance, may open, and have {lines}",
+            "v is the current that the lines bring: if it is computed, they do not lag in the log",
         ]

@@ -58,5 +58,10 @@ class Discrete(Loop):
         return lmi
 
     def assumptions(self) -> list[str]:
-        delay = counted(self.stated.delay, "period")
-        return [f"the plant is in discrete time, and each command acts after {delay} of delay"]
+        stated = self.stated
+        period = "" if stated.period is None else f" with a period of {stated.period.max():.10g}"
+        return [
+            f"the plant is in discrete time{period}, and each command acts in full after "
+            f"{counted(stated.delay, 'period')} of delay",
+            *["the weights are at most those of the edge list"] * stated.known_weights,
+        ]

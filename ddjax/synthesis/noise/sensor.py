@@ -19,17 +19,13 @@ from ddjax.evidence.transitions import (
 from ddjax.evidence.units import UnitData
 from ddjax.evidence.windows import SPANS, Windows, spans_to_try, windows
 from ddjax.synthesis.methods.base import Method
+from ddjax.synthesis.noise.lag import learnt_despite_lag, with_lag, with_the_lag_seen
 from ddjax.synthesis.noise.statement import (
     SeveralSources,
     bound_matrix,
     exact_where_unused,
     on_responses,
 )
-
-# With stated conductances, the lag of the lines may leave this share of v's energy unexplained.
-_LAG = 0.04
-# And it may move their estimate by as much as this share of that energy would.
-_BIAS = 0.005**2
 
 
 class Sensor(SeveralSources):
@@ -79,15 +75,21 @@ class Sensor(SeveralSources):
             random = sums.covariance(equations, gaussian)
             sources = self._sources(equations, sums, random, limited, bounded, jnp.array(p))
             if data.weights is not None:
-                sources = _at_the_weights(sources, equations, data)
-            if lagging:
-                sources = _with_lag(sources, sums)
+                M = diffusive_rows(data.weights, p, len(data.present))
+                M = jnp.nan_to_num(M, posinf=0.0, neginf=0.0)
+                sources = _at_the_weights(sources, equations, M)
+                sources = with_lag(sources, sums, M) if lagging else sources
             return self._fit(data.coupling, equations, sums, sources, needed, native)
 
-        tried = jax.vmap(fit)(_all_windows(equations, data.steps is not None, widest=lagging))
+        spans = _all_windows(equations, data.steps is not None, widest=lagging)
+        tried = jax.vmap(fit)(spans)
         best = jnp.argmin(_uncertainty(tried, p) + 1e3 * ~tried.nonempty)
-        found = jax.tree.map(lambda leaf: leaf[best], tried)
-        return self.with_level(_with_the_lag_seen(found) if lagging else found)
+        found, sums = jax.tree.map(lambda leaf: leaf[best], (tried, spans))
+        if lagging:
+            found = with_the_lag_seen(found)
+        elif data.steps is not None:
+            found = learnt_despite_lag(found, sums, data.present)
+        return self.with_level(found)
 
     def _errors(self, data: UnitData) -> tuple[Errors, Errors]:
         """The Gaussian ones and the bounded ones."""
@@ -163,31 +165,14 @@ def _uncertainty(tried: ConsistentSet, rows: int) -> Float[Array, " spans"]:
     return jnp.where(tried.excited, score, 1e6)
 
 
-def _at_the_weights(sources: Array, equations: Transitions, data: UnitData) -> Array:
+def _at_the_weights(sources: Array, equations: Transitions, M: Float[Array, "p outputs"]) -> Array:
     """Move the errors of the outputs to v, at the largest weights that there can be.
 
     The outputs then need not stand clear of their noise, as on stiff lines they do not.
     """
-    assert data.weights is not None
-    p, outputs = data.sizes.p, len(data.present)
-    M = jnp.nan_to_num(diffusive_rows(data.weights, p, outputs), posinf=0.0, neginf=0.0)
+    p, outputs = M.shape
     T = jnp.pad(
         jnp.hstack([M, jnp.eye(p)]),
         ((equations.regressors, 0), (equations.regressors - outputs, 0)),
     )
     return T @ sources @ T.T
-
-
-def _with_lag(sources: Array, sums: Windows) -> Array:
-    v = sums.rows[-1]
-    variation = (v**2).sum() - v.sum() ** 2 / jnp.maximum(sums.count, 1)
-    return sources.at[3, -1, -1].set(_LAG * variation)
-
-
-def _with_the_lag_seen(found: ConsistentSet) -> ConsistentSet:
-    """The residual shows how much of the allowance for lag is used, and the rest is given back."""
-    assert found.shares is not None
-    total, lag = found.samples * found.widened(3), found.shares[3]
-    spread = jnp.maximum(total * (1 - lag) ** 2 - found.residual, found.residual)
-    spread += total * lag**2 * _BIAS / _LAG
-    return found._replace(ellipsoid=found.ellipsoid._replace(spread=spread))

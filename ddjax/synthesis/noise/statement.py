@@ -94,6 +94,7 @@ class SeveralSources(NoiseModel):
             f"further noise bound: {in_words(stated.noise)}, on average over the log",
             f"further coupling noise bound: {in_words(stated.coupling_noise)}",
             "an output that is identical to a state in the log is that state",
+            "any measured disturbance is exact, and no sample is missing because of its noise",
         ]
         if stated.continuous:
             lines.append(
