@@ -31,6 +31,11 @@ def as_floats(values: ArrayLike) -> AnyArray:
     return np.asarray(values, dtype=np.float64)
 
 
+def namespace(*trees: Any) -> Any:
+    """NumPy if all the arrays are its own, since JAX would compile each operation; else JAX."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def product(
     left: Float[AnyArray, "*#b i k"], right: Float[AnyArray, "*#b k j"]
 ) -> Float[Array, "*b i j"]:
@@ -55,7 +60,7 @@ def select(condition: Bool[Array, "*b"], chosen: Tree, otherwise: Tree) -> Tree:
     """jnp.where over two pytrees whose leaves start with the axes of the condition."""
 
     def leaf(a: Array, b: Array) -> Array:
-        return jnp.where(
+        return namespace(condition, a, b).where(
             condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b
         )
 

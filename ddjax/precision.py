@@ -22,6 +22,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_eager() -> bool:
+    """Whether an operation runs at once. Inside jit not even one on constants does."""
+    return not is_traced(jax.device_put(0))
+
+
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run an entry point in float64 whatever JAX's own setting is.
 

@@ -27,10 +27,14 @@ import numpy as np
 from jax import export
 
 from ddjax.native.library import TARGETS
-from ddjax.precision import is_traced
+from ddjax.native.xla import quick_options
+from ddjax.precision import is_eager, is_traced
 
 _PACKAGE = Path(__file__).parent
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
+
+# Up to this many numbers, an unoptimised stage runs for less than a second.
+_SMALL = 4_000_000
 
 _folder: Path | None = None
 
@@ -81,35 +85,46 @@ def _drop_truncated(program: str) -> None:
                 path.unlink()
 
 
-def stage(function: Callable[..., Any], dynamic: int | None = None) -> Callable[..., Any]:
+def stage(
+    function: Callable[..., Any], dynamic: int | None = None, *, quick: bool = False
+) -> Callable[..., Any]:
     """Compile a function whose arguments are static from position `dynamic` on.
 
-    Threads that meet a new shape together would each compile it, so all but one wait.
+    Threads that meet a new shape together would each compile it, so all but one wait. A `quick`
+    stage is left unoptimised where its arrays are small, since it would never earn that time back.
+    A trace that calls Python, as a static argument that is not `exportable` says, is not stored.
     """
     statics = () if dynamic is None else range(dynamic, function.__code__.co_argcount)
     jitted = jax.jit(function, static_argnums=statics)
+    unoptimised = jax.jit(function, static_argnums=statics, compiler_options=quick_options())
     locks: dict[_Signature, threading.Lock] = {}
     ready: dict[_Signature, Callable[..., Any]] = {}
 
     def call(*arguments: Any) -> Any:
         arrays = arguments[:dynamic]
-        if is_traced(arrays):
+        if is_traced(arrays) or (quick and not is_eager()):
             return jitted(*arguments)
         leaves, structure = jax.tree.flatten(arrays)
         types, static = tuple(map(jax.typeof, leaves)), arguments[len(arrays) :]
         signature = _Signature(structure, types, static, export.default_export_platform(), _folder)
         with locks.setdefault(signature, threading.Lock()):
             if signature not in ready:
-                ready[signature] = _from_store(function, signature) or jitted
+                small = sum(np.size(leaf) for leaf in leaves) <= _SMALL
+                hasty = quick and small and signature.platform == "cpu"
+                stored = _from_store(function, signature, quick_options() if hasty else None)
+                ready[signature] = stored or (unoptimised if hasty else jitted)
                 return ready[signature](*arguments)
         return ready[signature](*arguments)
 
     return call
 
 
-def _from_store(function: Callable[..., Any], signature: _Signature) -> Callable[..., Any] | None:
+def _from_store(
+    function: Callable[..., Any], signature: _Signature, options: dict[str, Any] | None
+) -> Callable[..., Any] | None:
     structure, types, static, platform, folder = signature
-    if folder is None or platform != "cpu":
+    exportable = all(getattr(argument, "exportable", True) for argument in static)
+    if folder is None or platform != "cpu" or not exportable:
         return None
     name = (function.__module__, function.__qualname__)
     key = pickle.dumps((name, structure, repr(types), static, platform, _environment()))
@@ -121,7 +136,8 @@ def _from_store(function: Callable[..., Any], signature: _Signature) -> Callable
         if _source() == _IMPORTED_SOURCE:
             _write(path, content)
     program, outputs = pickle.loads(content)
-    run, output_structure = jax.jit(export.deserialize(program).call), jax.tree.structure(outputs)
+    run = jax.jit(export.deserialize(program).call, compiler_options=options)
+    output_structure = jax.tree.structure(outputs)
 
     def call(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments[: len(arguments) - len(static)])

@@ -16,7 +16,8 @@ from ddjax.analysis.search import Search, for_all_units
 from ddjax.arrays import select
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
-from ddjax.sdp.solvers import SolverOptions
+from ddjax.native import library
+from ddjax.sdp.solvers import SolverOptions, choose_solver
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.specification import Specification
@@ -105,6 +106,9 @@ class OfLimit(Objective):
     """Push a limit as far as it goes. Stated noise bounds all rise by one factor, and never fall.
 
     Where some unit has no limit at all, the loss is the lowest margin for the stated bounds.
+
+    With cvxpylayers, the kernel finds where the limit lies. The margins there, their gradients and
+    the design that is returned are cvxpylayers' own.
     """
 
     def __init__(self, quantity: Quantity, *problem: Any) -> None:
@@ -112,6 +116,8 @@ class OfLimit(Objective):
         self.quantity, self.name = quantity, quantity.label
         self._start: Array | None = None
         self._shares: Any = 1.0
+        slow = not choose_solver(self.solver).exportable and library.why_unavailable() is None
+        self._scout = "auto" if slow else self.solver
         if isinstance(quantity, Assumed):
             stated = quantity.level(self.stated)
             largest = stated.max(axis=-1, keepdims=True) if stated.ndim else stated
@@ -119,8 +125,7 @@ class OfLimit(Objective):
             self.least_value = float(largest.max())
 
     def scorer(self, alpha: Array) -> Callable[[Array], Score]:
-        fixed = self._search(alpha)
-        boundary = fixed.run(self._start, **_ROUGH)
+        boundary = self._search(alpha, self._scout).run(self._start, **_ROUGH)
         if isinstance(self.quantity, Assumed):
             # A failed search ends where the data are all but refused, and no margin may be left.
             stated = jnp.log(jnp.maximum(self.quantity.level(self.stated), 1e-100))
@@ -130,7 +135,7 @@ class OfLimit(Objective):
         self._start = boundary.difficulty
 
         def score(alpha: Array) -> Score:
-            search = self._search(alpha)
+            search = self._search(alpha, self.solver)
             margin = search.design(boundary.difficulty).margin
             found = boundary.found.all(axis=-1)
             reach = self._reach(follow(boundary, margin))
@@ -141,7 +146,7 @@ class OfLimit(Objective):
         return score
 
     def conclude(self, alpha: Array, posed: Array) -> tuple[Design, Array]:
-        search = self._search(alpha)
+        search = self._search(alpha, self._scout)
         boundary = search.run(self._start)
         feasible, limit = posed & self._covers(boundary, search), self._reach(boundary.difficulty)
         reach, pending = limit, feasible
@@ -154,8 +159,8 @@ class OfLimit(Objective):
                 break
         return design, jnp.where(design.certified, value, jnp.nan)
 
-    def _search(self, alpha: Array) -> Search:
-        search = Search(self.recording, self._with_alpha(alpha), self.quantity, self.solver)
+    def _search(self, alpha: Array, solver: str | SolverOptions) -> Search:
+        search = Search(self.recording, self._with_alpha(alpha), self.quantity, solver)
         return search.by_unit()
 
     def _reach(self, difficulties: Float[Array, "*batch units"]) -> Float[Array, "*batch"]:

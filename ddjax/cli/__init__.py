@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import contextlib
+import gc
 import importlib
 import os
 import sys
@@ -14,6 +15,7 @@ from typing import Any
 from ddjax.cli.terminal import report, tolerate_any_script
 from ddjax.errors import DdjaxError
 from ddjax.native.cores import core_count, usable_cores
+from ddjax.native.xla import quick_options
 from ddjax.option import on_command_line
 
 COMMANDS = {
@@ -25,6 +27,10 @@ COMMANDS = {
     "study": "draw, design and audit many random microgrids",
     "reproduce": "run the paper's experiments and write a report",
 }
+
+# Importing and tracing make many objects and little garbage, so a command collects it seldom.
+_GARBAGE = 200_000
+_SMALL_LOG = 2**20
 
 BAD_INPUT = 2
 INTERRUPTED = 130  # the shell's 128 + SIGINT
@@ -68,6 +74,9 @@ def _run(argv: Sequence[str] | None) -> int:
         args = _parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    if argv is None:
+        gc.set_threshold(_GARBAGE)
+        _compile_in_haste(getattr(args, "log", None))
     _set_up_jax()
     from ddjax.stages import heal_compilation_cache
 
@@ -105,6 +114,14 @@ class _Version(argparse.Action):
 
         print(f"ddjax {version('ddjax')}")
         parser.exit()
+
+
+def _compile_in_haste(log: str | None) -> None:
+    """On a small log nothing runs long enough to repay its optimisation, not even a gradient."""
+    with contextlib.suppress(OSError):
+        if log and not log.endswith(".toml") and Path(log).stat().st_size < _SMALL_LOG:
+            flags = (f"--{name}={value}".lower() for name, value in quick_options().items())
+            os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 def _set_up_jax() -> None:

@@ -74,7 +74,6 @@ def _tune_log(args: argparse.Namespace) -> int:
     from ddjax.cli.tuning_summary import print_outcome
     from ddjax.io.design_file import save_design
     from ddjax.io.figures import PICTURE_SUFFIXES
-    from ddjax.synthesis.summary import describe
 
     experiment = options.read_inputs(args)
     options.check_outputs(experiment.files, (args.out, None), (args.plot, PICTURE_SUFFIXES))
@@ -87,7 +86,7 @@ def _tune_log(args: argparse.Namespace) -> int:
         save_design(tuning.design, args.out, extra={"tuning": summary})
     if args.plot:
         _plot(args, tuning)
-    print(describe(tuning.design, experiment.recording, experiment.columns))
+    options.print_design(tuning.design, experiment)
     print_outcome(tuning)
     _say_written(args)
     return 0 if tuning.design.certified else options.NOT_CERTIFIED

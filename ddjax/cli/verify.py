@@ -4,7 +4,6 @@ The exit status is 0 if every unit is proved, 3 if not, and 2 for bad input.
 """
 
 import argparse
-import dataclasses
 from typing import TYPE_CHECKING
 
 from ddjax.cli import options
@@ -43,8 +42,6 @@ def run(args: argparse.Namespace) -> int:
     continuous = design.specification.continuous
     for log, edges, describe, *_ in ([*files, None, None] for files in args.earlier):
         recordings.append(read_log(log, edges, describe=describe, continuous=continuous))
-    if design.fit.disturbance is None:  # it took whatever the logs' columns d hold for noise
-        recordings = [dataclasses.replace(recording, d=None) for recording in recordings]
     proof = verify(design, *recordings)
     if proof:
         _print_theorem(design)

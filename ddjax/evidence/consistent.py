@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax import linalg
@@ -84,8 +83,10 @@ def consistent_set(
 ) -> ConsistentSet:
     """A regressor that is not `needed` may be zero throughout."""
     fit = regress(_unit_weighted(data, noise), native)
-    (q, r), length = fit.estimate.shape, data.rows.shape[1]
+    (q, r), length = fit.estimate.shape, jnp.asarray(data.rows.shape[1])
     samples = fit.samples.astype(jnp.int32)
+    if data.reduction is not None:
+        samples, length = data.count, 4 * data.count  # they have been orthogonalised twice
     count = jnp.maximum(samples, 1)
     shape = jnp.eye(q) if noise.shape is None else noise.shape
     bound = noise.level * shape
@@ -133,14 +134,16 @@ def _unit_weighted(data: Samples, noise: Noise) -> Samples:
     return Samples(jnp.where(data.complete.all(), rows, jnp.nan), data.regressors)
 
 
-def rounding(fit: Regression, length: int, per_sample: bool) -> tuple[Array, Array, Array, Array]:
+def rounding(
+    fit: Regression, length: Int[Array, ""] | int, per_sample: bool
+) -> tuple[Array, Array, Array, Array]:
     """Each regressor's excitation, and the relative and absolute widening that covers rounding.
 
     Each row of the data is off by at most γ times its norm. For any share η > 0, a perturbation δ
     of data D obeys (D + δ)(D + δ)' ≤ (1 + η) D D' + (1 + 1/η) δ δ'.
     """
     q, r = fit.estimate.shape
-    gamma = 2 * EPSILON * (q + r + np.sqrt(length))
+    gamma = 2 * EPSILON * (q + r + jnp.sqrt(1.0 * length))
     inflation = fit.energy[:r] * (fit.whitener**2).sum(axis=0)
     independent = jnp.diagonal(fit.whitener) > 0
     excitation = jnp.where(independent, jax.lax.rsqrt(inflation), 0.0)

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import safe_sqrt
+from ddjax.arrays import AnyArray, namespace, safe_sqrt
 from ddjax.evidence.consistent import ConsistentSet, Ellipsoid
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.samples import Samples
@@ -48,10 +47,10 @@ def known_coupling(
     finite = jnp.isfinite(weights).all()
     weights = jnp.where(finite, weights, 0.0)
     M = jnp.pad(diffusive_rows(weights, p, outputs), ((0, 0), (0, r - outputs)))
-    samples = data.complete.sum(dtype=jnp.int32)
+    samples = data.count
     residual = data.Z - M @ data.R
     if r > outputs:
-        residual -= residual.sum(axis=1, keepdims=True) / jnp.maximum(samples, 1) * data.complete
+        residual -= jnp.outer(residual @ data.ones / jnp.maximum(samples, 1), data.ones)
     bound = noise.level * (jnp.eye(p) if noise.shape is None else noise.shape)
     rounding = _ROUNDING * ((jnp.abs(M) @ jnp.abs(data.R)) ** 2).sum(axis=1)
     agrees = (residual**2).sum(axis=1) <= samples * jnp.diagonal(bound) + rounding
@@ -107,24 +106,25 @@ def diffusive_form(
 
 
 def ends_agree(
-    centre: Float[Array, "units p ends p"],
-    radius: Float[Array, "units p ends p"],
-    neighbours: Int[Array, "units slots"],
-) -> Bool[Array, "units ends"]:
+    centre: Float[AnyArray, "units p ends p"],
+    radius: Float[AnyArray, "units p ends p"],
+    neighbours: Int[AnyArray, "units slots"],
+) -> Bool[AnyArray, "units ends"]:
     """Whether M_ij = M_ji' is possible, for each unit with itself and with each of its neighbours.
 
     A NaN radius marks a unit whose data say nothing. An edge that only one end lists fails.
     """
-    units = jnp.arange(len(neighbours))[:, None]
-    ends = jnp.concatenate([units, neighbours], axis=1)
-    far = jnp.clip(ends, 0, len(neighbours) - 1)
+    xp = namespace(centre, radius, neighbours)
+    units = xp.arange(len(neighbours))[:, None]
+    ends = xp.concatenate([units, neighbours], axis=1)
+    far = xp.clip(ends, 0, len(neighbours) - 1)
     back = ends[far] == units[..., None]
-    slot = jnp.argmax(back, axis=-1)
+    slot = xp.argmax(back, axis=-1)
 
-    def mirrored(blocks: Array) -> Array:
+    def mirrored(blocks: AnyArray) -> AnyArray:
         return blocks[far, :, slot].mT
 
-    near_centre, near_radius = (jnp.moveaxis(blocks, 2, 1) for blocks in (centre, radius))
-    apart = jnp.abs(near_centre - mirrored(centre)) > near_radius + mirrored(radius)
+    near_centre, near_radius = (xp.moveaxis(blocks, 2, 1) for blocks in (centre, radius))
+    apart = xp.abs(near_centre - mirrored(centre)) > near_radius + mirrored(radius)
     listed = (back.sum(axis=-1) == 1) & (far == ends)
-    return jax.lax.stop_gradient((ends < 0) | (listed & ~apart.any(axis=(-2, -1))))
+    return (ends < 0) | (listed & ~apart.any(axis=(-2, -1)))

@@ -1,11 +1,24 @@
 """The data of one regression."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ddjax.arrays import AnyArray, namespace
 
 # Larger values would overflow in the products that follow.
 LARGEST = 1e60
+
+
+class Reduction(NamedTuple):
+    """What a triangular factor does not tell of the samples that it stands for."""
+
+    ones: Float[Array, "*units columns"]
+    samples: Int[Array, "*units"]
+    constant: Bool[Array, "*units r"]
 
 
 class Samples(eqx.Module):
@@ -16,10 +29,11 @@ class Samples(eqx.Module):
 
     rows: Float[Array, "*units channels samples"]
     regressors: int = eqx.field(static=True)
+    reduction: Reduction | None = None
 
     @property
     def complete(self) -> Bool[Array, "*units samples"]:
-        return (jnp.abs(self.rows) < LARGEST).all(axis=-2)
+        return (abs(self.rows) < LARGEST).all(axis=-2)
 
     @property
     def cleaned(self) -> Float[Array, "*units channels samples"]:
@@ -33,12 +47,44 @@ class Samples(eqx.Module):
     def Z(self) -> Float[Array, "*units q samples"]:
         return self.cleaned[..., self.regressors :, :]
 
+    @property
+    def ones(self) -> Float[Array, "*units samples"]:
+        """The regressor of an offset."""
+        return 1.0 * self.complete if self.reduction is None else self.reduction.ones
+
+    @property
+    def count(self) -> Int[Array, "*units"]:
+        """Of the complete samples."""
+        if self.reduction is None:
+            return self.complete.sum(axis=-1, dtype=jnp.int32)
+        return self.reduction.samples
+
     def with_offset(self, needed: Bool[Array, " r"]) -> "Samples":
         """An unknown operating point is one more regressor, a row of ones.
 
         That row stands in for a constant regressor that is not `needed`, which becomes zero.
         """
         (R, Z), complete = jnp.split(self.rows, [self.regressors]), self.complete
-        constant = ((R[:, jnp.argmax(complete), None] == R) | ~complete).all(axis=1)
+        constant = self._constant() if self.reduction is None else self.reduction.constant
         R = jnp.where((constant & ~needed)[:, None] & complete, 0.0, R)
-        return Samples(jnp.concatenate([R, jnp.ones_like(R[:1]), Z]), self.regressors + 1)
+        return Samples(
+            jnp.concatenate([R, self.ones[None], Z]), self.regressors + 1, self.reduction
+        )
+
+    def reduced(self) -> "Samples":
+        """A few columns with the same products of rows, whatever the number of samples.
+
+        They are the triangular factor of the rows and a row of ones. The arrays must be NumPy's.
+        """
+        complete, channels = self.complete[..., None, :], self.rows.shape[-2]
+        rows = np.concatenate([np.where(complete, self.rows, 0.0), complete], axis=-2)
+        rows = np.pad(rows, ((0, 0), (0, 0), (0, max(channels + 1 - rows.shape[-1], 0))))
+        factor: AnyArray = np.asarray(np.linalg.qr(rows.mT, mode="r")).mT
+        factor[(np.abs(self.rows) >= LARGEST).any(axis=(-2, -1)), 0, 0] = np.inf
+        reduction = Reduction(factor[:, -1], self.count, self._constant())
+        return Samples(factor[:, :-1], self.regressors, reduction)
+
+    def _constant(self) -> Bool[Array, "*units r"]:
+        R, complete = self.rows[..., : self.regressors, :], self.complete[..., None, :]
+        first = namespace(R).take_along_axis(R, complete.argmax(axis=-1, keepdims=True), axis=-1)
+        return ((first == R) | ~complete).all(axis=-1)

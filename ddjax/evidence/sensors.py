@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddjax.arrays import product
+from ddjax.arrays import namespace, product
 from ddjax.evidence.coupling import diffusive_rows
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import UnitData
@@ -25,7 +24,7 @@ class Errors(NamedTuple):
 def state_outputs(recording: Recording) -> Float[Array, "*batch units p n"]:
     """The C of each output that is identical to a state, and a row of zeros for any other."""
     x, y = recording.x[..., :-1, :, None, :], recording.y[..., None]
-    xp = np if isinstance(x, np.ndarray) else jnp
+    xp = namespace(x, y)
     missing = xp.isnan(x) | xp.isnan(y)
     same = ((x == y) | missing).all(axis=-4) & ((x != 0) & ~missing).any(axis=-4)
     return 1.0 * (same & (xp.cumsum(same, axis=-1) == 1))

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import over_axes
+from ddjax.arrays import namespace, over_axes
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.samples import Samples
 from ddjax.evidence.sizes import Sizes
@@ -52,7 +51,7 @@ class Group(NamedTuple):
         return Group(recording.padded, recording.padded, None)
 
     def take(self, array: Array, axis: int) -> Array:
-        return array if self.members is None else jnp.take(array, np.array(self.members), axis)
+        return array if self.members is None else array.take(np.array(self.members), axis)
 
 
 def groups(recording: Recording) -> list[Group]:
@@ -68,49 +67,49 @@ def groups(recording: Recording) -> list[Group]:
 
 def unit_data(recording: Recording, group: Group, *, continuous: bool, as_bounds: bool) -> UnitData:
     """The views of a group's units in all networks, along one leading axis."""
-    batch, (n, m, p) = recording.batch_shape, group.sizes
+    xp, batch, (n, m, p) = namespace(recording), recording.batch_shape, group.sizes
     lists = (*batch, *recording.topology.neighbours.shape[-2:])
-    neighbours = jnp.broadcast_to(recording.topology.neighbours, lists)
+    neighbours = xp.broadcast_to(recording.topology.neighbours, lists)
     port_v = recording.v if recording.coupling_v is None else recording.coupling_v
     port_y = recording.y if recording.coupling_y is None else recording.coupling_y
 
     def own(signal: Array, size: int) -> Float[Array, "units size time"]:
-        signal = jnp.moveaxis(group.take(signal, -2)[..., :size], -3, -1)
+        signal = xp.moveaxis(group.take(signal, -2)[..., :size], -3, -1)
         return signal.reshape(-1, *signal.shape[-2:])
 
     def flat(array: Array) -> Array:
         return array.reshape(-1, *array.shape[len(batch) + 1 :])
 
     mine = group.take(neighbours, -2)
-    index = jnp.maximum(mine, 0)
-    ports = jnp.asarray(recording.padded.p)
+    index = xp.maximum(mine, 0)
+    ports = xp.asarray(recording.padded.p)
     if recording.sizes is not None:
-        ports = jnp.asarray([size.p for size in recording.sizes])[index][..., None]
-    present = flat((mine >= 0)[..., None] & (jnp.arange(recording.padded.p) < ports))
+        ports = xp.asarray([size.p for size in recording.sizes])[index][..., None]
+    present = flat((mine >= 0)[..., None] & (xp.arange(recording.padded.p) < ports))
     present = present.reshape(len(present), -1)
-    outputs = over_axes(lambda y, i: y[i], len(batch))(jnp.moveaxis(port_y, -3, -1), index)
+    outputs = over_axes(lambda y, i: y[i], len(batch))(xp.moveaxis(port_y, -3, -1), index)
     outputs = flat(outputs).reshape(*present.shape, -1)
 
     x = own(recording.x, n)
     local = [x[..., :-1], own(recording.u, m), own(recording.v, p), x[..., 1:], own(recording.y, p)]
-    coupling = [own(port_y, p), jnp.where(present[..., None], outputs, 0.0), own(port_v, p)]
+    coupling = [own(port_y, p), xp.where(present[..., None], outputs, 0.0), own(port_v, p)]
     k = 0 if recording.d is None else recording.d.shape[-1]
     if recording.d is not None:
         local.insert(3, own(recording.d, k))
     weights, steps, coupling_steps = recording.known(as_bounds), None, None
     if continuous:
-        seconds = jnp.nan_to_num(jnp.asarray(recording.steps)).reshape(-1, recording.samples)
-        steps = coupling_steps = jnp.repeat(seconds, len(x) // len(seconds), axis=0)
+        seconds = xp.nan_to_num(xp.asarray(recording.steps)).reshape(-1, recording.samples)
+        steps = coupling_steps = xp.repeat(seconds, len(x) // len(seconds), axis=0)
         if recording.coupling_v is not None:
-            coupling_steps = jnp.ones((len(x), port_v.shape[-3]))
+            coupling_steps = xp.ones((len(x), port_v.shape[-3]))
     return UnitData(
-        local=Samples(jnp.concatenate(local, axis=1), n + m + p + k),
-        coupling=Samples(jnp.concatenate(coupling, axis=1), p + present.shape[1]),
-        present=jnp.concatenate([jnp.ones((len(present), p), bool), present], axis=1),
+        local=Samples(xp.concatenate(local, axis=1), n + m + p + k),
+        coupling=Samples(xp.concatenate(coupling, axis=1), p + present.shape[1]),
+        present=xp.concatenate([xp.ones((len(present), p), bool), present], axis=1),
         degree=flat((mine >= 0).sum(axis=-1)),
         weights=None
         if weights is None
-        else flat(jnp.where(mine >= 0, group.take(jnp.broadcast_to(weights, lists), -2), 0.0)),
+        else flat(xp.where(mine >= 0, group.take(xp.broadcast_to(weights, lists), -2), 0.0)),
         steps=steps,
         coupling_steps=coupling_steps,
         sizes=group.sizes,

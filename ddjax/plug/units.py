@@ -17,7 +17,7 @@ from ddjax.evidence.recording import Recording
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
 from ddjax.options import BOUNDS, NOISE, OPTIONS
-from ddjax.synthesis.design import refuse_disagreeing_ends
+from ddjax.synthesis.certify import refuse_disagreeing_ends
 from ddjax.synthesis.result import Design, Outcome
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.variants import variants
@@ -107,7 +107,7 @@ def put_together(
         specification = specification.replace(confidence=min(specification.confidence.min(), left))
     sizes = tuple(place.sizes for place in mover.new)
     return Design.of(
-        refuse_disagreeing_ends(outcome, topology.neighbours),
+        jax.device_put(refuse_disagreeing_ends(outcome, np.asarray(topology.neighbours))),
         specification=specification,
         topology=topology,
         sizes=None if set(sizes) == {mover.new[0].padded} else sizes,

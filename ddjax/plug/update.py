@@ -1,6 +1,7 @@
 """Design again only where a network has changed."""
 
 import dataclasses
+import functools
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Unpack
 
@@ -12,7 +13,8 @@ from numpy.typing import ArrayLike
 from ddjax.errors import InputError
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.units import Group, groups
+from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.units import Group, UnitData, groups
 from ddjax.options import BOUNDS, GIVEN, OPTIONS, Options, takes_options
 from ddjax.plug import units
 from ddjax.plug.staleness import can_keep, with_later_bounds
@@ -21,11 +23,13 @@ from ddjax.precision import in_float64, is_traced
 from ddjax.proof.verify import objections
 from ddjax.sdp.solver import Solver
 from ddjax.sdp.solvers import SolverOptions, choose_solver
+from ddjax.stages import stage
+from ddjax.synthesis import one_network
 from ddjax.synthesis.assess import assess
+from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.certify import fit_of
-from ddjax.synthesis.design import design_units
 from ddjax.synthesis.groups import assemble, unit_views
-from ddjax.synthesis.result import Design
+from ddjax.synthesis.result import Design, Fit
 from ddjax.synthesis.shared_scale import with_shared_scale
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.specify import require_suited, specify
@@ -170,18 +174,22 @@ def _assessments(
     recording: Recording, specification: Specification, solver: Solver
 ) -> Iterator[tuple[int, Any]]:
     """Each unit's index, with its assessment and its fit."""
+    recording, specification = jax.tree.map(np.asarray, (recording, specification))
+    slots = recording.topology.neighbours.shape[-1]
     for group in groups(recording):
         data, own = unit_views(recording, specification, group)
-        found = assess(data, own, group.sizes, solver)
-        fits = _assemble(
-            [_fits(found)],
-            (group,),
-            (),
-            recording.topology.neighbours.shape[-1],
-            specification.memory,
-        )
+        found = jax.device_get(_assessed(data, own, group.sizes, solver))
+        fits = assemble([found[1]], (group,), (), slots, specification.memory)
         members = group.members or range(recording.units)
-        yield from zip(members, units.rows_of((found, fits)), strict=True)
+        yield from zip(members, units.rows_of((found[0], fits)), strict=True)
+
+
+@functools.partial(stage, dynamic=2, quick=True)
+def _assessed(
+    data: UnitData, specification: Specification, sizes: Sizes, solver: Solver
+) -> tuple[Assessment, Fit]:
+    found = assess(data, specification, sizes, solver)
+    return found, jax.vmap(fit_of)(found)
 
 
 def _solve(
@@ -194,18 +202,7 @@ def _solve(
         Group(size, recording.padded, tuple(i for i in members if sizes[i] == size))
         for size in sorted({sizes[i] for i in members})
     )
-    outcomes = [
-        _design_units(*unit_views(recording, specification, group), group.sizes, solver, True)
-        for group in like_units
-    ]
-    outcome = _assemble(
-        outcomes, like_units, (), recording.topology.neighbours.shape[-1], specification.memory
-    )
+    outcome = one_network.of_groups(recording, specification, like_units, solver)
     return units.unit_designs(
         outcome, members, units.nodes(recording, specification.memory), specification, solver.name
     )
-
-
-_design_units = jax.jit(design_units, static_argnums=(2, 3, 4))
-_assemble = jax.jit(assemble, static_argnums=(1, 2, 3, 4))
-_fits = jax.jit(jax.vmap(fit_of))

@@ -108,7 +108,9 @@ class Log:
         recording, own, (n, m, p) = self.recording, self.index[claim.name], claim.sizes
         x, u = recording.x[:, own, :n], recording.u[:, own, :m]
         v, y = recording.v[:, own, :p], recording.y[:, own, :p]
-        d = u[:, :0] if recording.d is None else recording.d[:, own]
+        # A design that was made without disturbances took whatever they hold for noise.
+        unused = claim.design.fit.disturbance is None
+        d = u[:, :0] if recording.d is None or unused else recording.d[:, own]
         data = _data([x[1:], y], [x[:-1], u, v, d], claim.has_offset)
         return data._replace(disturbances=d.shape[1])
 

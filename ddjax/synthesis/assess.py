@@ -57,7 +57,7 @@ def _assess(
         needed = needed.at[n : n + m].set((specification.gain != 0).any(axis=1))
     outputs, mean = data.present & coupled, jnp.zeros(r)
     if has_offset := specification.operating_point == "estimate":
-        mean = data.local.R[:r].sum(axis=1) / jnp.maximum(data.local.complete.sum(), 1)
+        mean = data.local.R[:r] @ data.local.ones / jnp.maximum(data.local.count, 1)
         local, ports = data.local.with_offset(needed), data.coupling.with_offset(outputs)
         data = dataclasses.replace(data, local=local, coupling=ports)
         needed, outputs = jnp.append(needed, True), jnp.append(outputs, True)

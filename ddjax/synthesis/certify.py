@@ -1,23 +1,27 @@
 """From a solver's point to a verdict. Only the check here, outside the solver, certifies."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ddjax import linalg
-from ddjax.arrays import product, select
+from ddjax.arrays import AnyArray, namespace, over_axes, product, select
 from ddjax.evidence.axes import declared
+from ddjax.evidence.coupling import ends_agree
 from ddjax.options import GIVEN
 from ddjax.sdp.solver import ACCEPTABLE
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.problem import UnitProblem
 from ddjax.synthesis.result import Certificate, Fit, Outcome
 from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.status import Status
 from ddjax.synthesis.variants import Variants, variants
-from ddjax.synthesis.verdict import verdict
+from ddjax.synthesis.verdict import POSED, is_among, verdict
 
 
 def passes(
@@ -42,11 +46,13 @@ def conclude(
     """The optimum decides the verdict. The centre, if it passes too, is the point returned."""
     chosen = variants(specification)
     gain = chosen.targets.gain
-    holds = passes(problem, optimum, gain is not None)
+    check = functools.partial(passes, problem, gain_is_given=gain is not None)
+    if centre is None:
+        holds, x = check(optimum), optimum
+    else:
+        holds, centred = jax.vmap(check)(jnp.stack([optimum, centre]))
+        x = jnp.where(centred, centre, optimum)
     certified, solved = found.accepted & holds, error < ACCEPTABLE
-    x = optimum
-    if centre is not None:
-        x = jnp.where(passes(problem, centre, gain is not None), centre, optimum)
     x = jnp.where(certified, x, jax.lax.stop_gradient(problem.start.x))
     scales = problem.scales
     on_state = scales.input[:, None] * _scaled_gain(problem, x) / scales.loop
@@ -74,7 +80,9 @@ def conclude(
 def withheld(outcome: Outcome, refused: Bool[Array, "*units"]) -> Outcome:
     """A gain without a certificate is never offered."""
     offer = {name: getattr(outcome, name) for name in (*GIVEN, "certificate")}
-    blank = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan if a.dtype == float else 0), offer)
+    blank = jax.tree.map(
+        lambda a: np.full(a.shape, np.nan if a.dtype == float else 0, a.dtype), offer
+    )
     return dataclasses.replace(outcome, **select(refused, blank, offer))
 
 
@@ -133,4 +141,17 @@ def fit_of(found: Assessment) -> Fit:
         coupling_radius=by_end(found.intervals.radius),
         disturbance=local.estimate[:, r:k] if found.disturbances else None,
         coarseness=found.coarseness,
+    )
+
+
+def refuse_disagreeing_ends(outcome: Outcome, neighbours: AnyArray) -> Outcome:
+    """The one step that looks at two units at once: both methods assume M = M'."""
+    xp, status, fit = namespace(outcome, neighbours), outcome.status, outcome.fit
+    neighbours = xp.broadcast_to(neighbours, (*status.shape, neighbours.shape[-1]))
+    agree = over_axes(ends_agree, status.ndim - 1)(fit.coupling, fit.coupling_radius, neighbours)
+    refused = ~agree.all(axis=-1) & is_among(status, *POSED)
+    return dataclasses.replace(
+        withheld(outcome, refused),
+        status=xp.where(refused, xp.int32(Status.COUPLING_NOT_OF_ASSUMED_FORM.value), status),
+        margin=xp.where(refused, -xp.inf, outcome.margin),
     )

@@ -1,15 +1,12 @@
 """Split a design's inputs into groups of like units, and put the groups' outcomes together."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ddjax.arrays import over_axes
+from ddjax.arrays import namespace, over_axes
 from ddjax.errors import InputError
 from ddjax.evidence.axes import Memory, Placement, map_arrays
 from ddjax.evidence.recording import Recording
@@ -23,11 +20,13 @@ from ddjax.synthesis.variants import variants
 TILE = 2048
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def unit_views(
     recording: Recording, specification: Specification, group: Group
 ) -> tuple[UnitData, Specification]:
-    """The data and the options of a group's units in all networks, along one leading axis."""
+    """The data and the options of a group's units in all networks, along one leading axis.
+
+    The arrays are all NumPy's or all traced, and so are those of the result.
+    """
     stated = specification
     data = unit_data(recording, group, continuous=stated.continuous, as_bounds=stated.known_weights)
     if variants(stated).noise_model.reads_sensors:
@@ -49,23 +48,24 @@ def _with_sensors(
 ) -> UnitData:
     """Of its neighbours a unit must know how noisy their outputs are."""
     (n, _, p), states, batch = group.sizes, state_outputs(recording), recording.batch_shape
-    variance = bound = jnp.zeros(states.shape[:-1])
+    xp = namespace(recording, stated)
+    variance = bound = xp.zeros(states.shape[:-1])
     everyone, std = Group.of_all(recording), stated.sensor_std
     if std is not None:
         x, y = (spread("sensor_std", std[s], recording, everyone, a) ** 2 for s, a in ("xn", "yp"))
         as_state = (states * x.reshape(*batch, -1, 1, x.shape[-1])).sum(axis=-1)
-        variance = jnp.where(states.any(axis=-1), as_state, y.reshape(variance.shape))
+        variance = xp.where(states.any(axis=-1), as_state, y.reshape(variance.shape))
     if stated.sensor_noise is not None:
-        bound += spread("sensor_noise", stated.sensor_noise, recording, everyone).reshape(
+        bound = bound + spread("sensor_noise", stated.sensor_noise, recording, everyone).reshape(
             *batch, -1, 1
         )
-    lists = jnp.broadcast_to(recording.topology.neighbours, (*states.shape[:-2], data.slots))
+    lists = xp.broadcast_to(recording.topology.neighbours, (*states.shape[:-2], data.slots))
     gather = over_axes(lambda errors, index: errors[:, index], len(batch))
-    theirs = gather(jnp.stack([variance, bound], axis=-3), group.take(jnp.maximum(lists, 0), -2))
+    theirs = gather(xp.stack([variance, bound], axis=-3), group.take(xp.maximum(lists, 0), -2))
     return dataclasses.replace(
         data,
         states=group.take(states, -3)[..., :p, :n].reshape(-1, p, n),
-        neighbour_errors=jnp.moveaxis(theirs, -4, -3).reshape(len(data.degree), 2, -1),
+        neighbour_errors=xp.moveaxis(theirs, -4, -3).reshape(len(data.degree), 2, -1),
     )
 
 
@@ -88,7 +88,9 @@ def spread(
         fits = False
     if not fits or values.shape[values.ndim - len(own) :] != own:
         raise InputError(f"{name} has shape {values.shape}, which does not broadcast to {shape}")
-    values = group.take(jnp.broadcast_to(values, shape), -1 - len(own)).reshape(-1, *own)
+    values = group.take(namespace(values).broadcast_to(values, shape), -1 - len(own)).reshape(
+        -1, *own
+    )
     return values if group.sizes == group.padded else values[:, *place.own(axes, own)]
 
 
@@ -111,7 +113,7 @@ def assemble(
         ]
         if len(parts) == 1:
             return parts[0]
-        return jnp.take(jnp.concatenate(parts, axis=len(batch)), order, axis=len(batch))
+        return namespace(parts).concatenate(parts, axis=len(batch)).take(order, axis=len(batch))
 
     return map_arrays(merge, *outcomes)
 
@@ -122,5 +124,6 @@ def _padded(values: Array, axes: str, place: Placement, shape: tuple[int, ...]) 
         if len(index) < length:
             source = np.full(length, len(index))
             source[index] = np.arange(len(index))
-            values = jnp.take(values, source, axis=k, mode="fill", fill_value=0)
+            zero = [(0, int(other == k)) for other in range(values.ndim)]
+            values = namespace(values).pad(values, zero).take(source, axis=k)
     return values

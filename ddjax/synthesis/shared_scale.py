@@ -17,6 +17,7 @@ from ddjax.arrays import in_tiles, select
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import groups
+from ddjax.precision import is_traced
 from ddjax.sdp.builder import Posed
 from ddjax.sdp.solver import ACCEPTABLE, Solver
 from ddjax.stages import stage
@@ -48,8 +49,9 @@ def with_shared_scale(recording: Recording, stated: Specification, solver: Solve
     """The specification as it is, unless it has weights and leaves their scale open."""
     if not stated.has_open_scale:
         return stated
-    run = _stored_descent if solver.exportable else _compiled_descent
-    scale, alpha = run(*jax.lax.stop_gradient((recording, stated)), solver)
+    run = _long_descent if recording.batch_shape else _quick_descent
+    given = (recording, stated)
+    scale, alpha = run(*(jax.lax.stop_gradient(given) if is_traced(given) else given), solver)
     return stated.replace(
         cost_scale=scale, alpha=alpha if variants(stated).has_alpha else stated.alpha
     )
@@ -89,8 +91,8 @@ def _descend(recording: Recording, stated: Specification, solver: Solver) -> tup
     return (2**level / alpha).reshape(shape), alpha.reshape(shape)
 
 
-_stored_descent = stage(_descend, dynamic=2)
-_compiled_descent = jax.jit(_descend, static_argnums=2)
+_long_descent = stage(_descend, dynamic=2)
+_quick_descent = stage(_descend, dynamic=2, quick=True)
 
 
 def _costs(

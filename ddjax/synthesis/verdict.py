@@ -1,5 +1,7 @@
 """How a status is reached. This alone tells an infeasible unit from a solver's failure."""
 
+import functools
+import operator
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -38,4 +40,4 @@ def verdict(
 
 
 def is_among(status: Int[Array, "*units"], *statuses: Status) -> Bool[Array, "*units"]:
-    return jnp.stack([status == member.value for member in statuses]).any(axis=0)
+    return functools.reduce(operator.or_, (status == member.value for member in statuses))

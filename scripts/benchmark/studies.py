@@ -13,8 +13,10 @@ from ddjax.sdp.implicit import NativeSolver
 from ddjax.studies.monte_carlo import collect
 from ddjax.studies.trial import Trial
 from ddjax.synthesis.assess import assess
-from ddjax.synthesis.design import ROUGH_SHARE, pose_units, synthesize
+from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.groups import unit_views
+from ddjax.synthesis.problem import pose_units
+from ddjax.synthesis.solve import ROUGH_SHARE
 from ddjax.synthesis.specify import specify
 from scripts.benchmark.baselines import with_clarabel
 from scripts.benchmark.workload import TOLERANCE, in_turns, seconds, table, unit_problems

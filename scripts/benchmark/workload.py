@@ -11,9 +11,8 @@ import ddjax
 from ddjax.evidence.units import groups
 from ddjax.sdp.solvers import choose_solver
 from ddjax.synthesis.assess import assess
-from ddjax.synthesis.design import pose_units
 from ddjax.synthesis.groups import unit_views
-from ddjax.synthesis.problem import UnitProblem
+from ddjax.synthesis.problem import UnitProblem, pose_units
 from ddjax.synthesis.specify import specify
 
 TOLERANCE = 1e-7
@@ -32,7 +31,8 @@ def recordings(
 def unit_problems(recording: ddjax.Recording, noise: Any, **options: Any) -> UnitProblem:
     """The programs that a design of these networks solves, one for each unit."""
     (group,) = groups(recording)
-    data, specification = unit_views(recording, specify(recording, noise, **options), group)
+    views = jax.jit(unit_views, static_argnums=2)
+    data, specification = views(recording, specify(recording, noise, **options), group)
     found = assess(data, specification, group.sizes, choose_solver())
     return pose_units(found, specification, group.sizes)
 

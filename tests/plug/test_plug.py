@@ -75,13 +75,13 @@ def test_only_changed_neighbourhoods_are_solved(before, names, lines, solved, mo
     old, earlier = before
     plant = network(names, lines)
     recording = recorded(plant, names)
-    lanes, compiled = [], plug._design_units
+    lanes, compiled = [], plug.one_network.of_groups
 
-    def counted(data, *rest):
-        lanes.append(len(data.degree))
-        return compiled(data, *rest)
+    def counted(recording, specification, groups, solver):
+        lanes.extend(len(group.members) for group in groups)
+        return compiled(recording, specification, groups, solver)
 
-    monkeypatch.setattr(plug, "_design_units", counted)
+    monkeypatch.setattr(plug.one_network, "of_groups", counted)
     result = update(old, recording, NOISE)
     assert result.solved == tuple(solved)
     assert lanes == [len(solved)]

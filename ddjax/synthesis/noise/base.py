@@ -26,6 +26,11 @@ class NoiseModel(eqx.Module):
     """Whether it needs the `states` and `neighbour_errors` of a unit's data."""
     stated: Specification
 
+    @property
+    def is_reducible(self) -> bool:
+        """Whether its sets depend on the data through the products of their rows alone."""
+        return False
+
     @abc.abstractmethod
     def local_set(
         self, data: UnitData, needed: Bool[Array, " r"], mean: Float[Array, " r"], native: bool

@@ -20,6 +20,11 @@ class Energy(NoiseModel):
     name = "energy"
     each_sample: ClassVar[bool] = False
 
+    @property
+    def is_reducible(self) -> bool:
+        bounds = (self.stated.noise, self.stated.coupling_noise)
+        return not self.each_sample and all(bound.weighting is None for bound in bounds)
+
     def local_set(
         self, data: UnitData, needed: Bool[Array, " r"], mean: Float[Array, " r"], native: bool
     ) -> ConsistentSet:
