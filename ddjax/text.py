@@ -2,6 +2,7 @@
 
 import decimal
 import math
+import re
 import shutil
 import textwrap
 import unicodedata
@@ -28,7 +29,9 @@ def paragraph(text: str, *, bullet: bool = False) -> str:
     wrapper = textwrap.TextWrapper(
         width, first, rest, break_long_words=False, break_on_hyphens=False
     )
-    return wrapper.fill(printable(text))
+    # A short formula in brackets stays on one line.
+    whole = re.sub(r"\(\w+ - \w+\)", lambda found: found[0].replace(" ", "\0"), printable(text))
+    return wrapper.fill(whole).replace("\0", " ")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], align: str) -> str:

@@ -34,24 +34,12 @@ def reach(recording: Recording, stated: Specification, solver: str | SolverOptio
             synthesize(recording, stated.replace(**changes), solver, smooth=False).certified
         )
 
-    most, delay = MOST_PERIODS if stated.continuous else _MOST_PENDING, -1
-    if stated.continuous:
-        # A longer period stands in for a longer delay and asks a little more, but compiles nothing.
-        high = most + 1
-        while high - delay > 1:
-            middle = (delay + high) // 2
-            period = stated.period * _lateness(middle) / _lateness(stated.delay)
-            delay, high = (middle, high) if certified(period=period) else (delay, middle)
-        while 0 <= delay < stated.delay and not certified(delay=delay):
-            delay -= 1
-    while delay < most and certified(delay=delay + 1):
-        delay += 1
+    most = MOST_PERIODS if stated.continuous else _MOST_PENDING
+    delay, failed = -1, most + 1
+    while failed - delay > 1:
+        middle = (delay + failed) // 2
+        delay, failed = (middle, failed) if certified(delay=middle) else (delay, middle)
     decay = math.nan
     if stated.period is not None and (stated.continuous or recording.dt is not None):
         decay = float(Search(recording, stated, PROMISED["decay"], solver).limit().network)
     return Reach(None if delay < 0 else delay, delay == most, decay)
-
-
-def _lateness(delay: int) -> float:
-    """The gain of the hold with that delay, in periods."""
-    return math.sqrt(delay * delay + delay + 0.5) if delay else 2 / math.pi

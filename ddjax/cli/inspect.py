@@ -31,6 +31,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(flag(name), type=float, metavar=OPTIONS[name].metavar, help=text)
     add("--confidence", type=float, metavar="C", help=OPTIONS["confidence"].help)
     options.add_design_arguments(parser, MODEL, LOOP)
+    add = parser.add_argument_group("what must hold at the limits that are shown").add_argument
+    add("--decay", type=float, metavar="S", help=OPTIONS["decay"].help)
+    for name in ("line_time_constant", "load_range"):
+        add(flag(name), **options.parsing(name))
     parser.add_argument(
         "--plot", metavar="FILE", help="the residuals over time, as .png, .svg or .pdf"
     )
@@ -147,6 +151,12 @@ def _print_reach(inspection: "Inspection") -> None:
     (delay, or_more, decay), stated = inspection.reach, inspection.design.specification
     print(f"\nWhat is certified at {flag(inspection.option)} {inspection.reach_level:.3g}\n")
     longest = "none" if delay is None else counted(delay, "period") + " or more" * or_more
+    if stated.decay is not None:
+        longest += f", at --decay {float(stated.decay):g}"
+    elif or_more:
+        longest += (
+            "; a stable plant allows any delay with gains that are small enough, so add --decay"
+        )
     print_paragraph(f"largest delay: {longest}", bullet=True)
     fastest = f"{rounded(decay, up=False)} per second" if math.isfinite(decay) else "none"
     print_paragraph(f"largest decay, at --delay {stated.delay}: {fastest}", bullet=True)

@@ -47,13 +47,13 @@ def add_design_arguments(
         add = parser.add_argument_group(title).add_argument
         for name, option in OPTIONS.items():
             if option.group == title:
-                add(flag(name), **_parsing(name))
+                add(flag(name), **parsing(name))
         if title == MODEL:
             text = "default: %(default)s; native is the fastest, above all for large batches"
             add("--solver", choices=SOLVERS, default=solver, help=text)
 
 
-def _parsing(name: str) -> dict[str, Any]:
+def parsing(name: str) -> dict[str, Any]:
     option = OPTIONS[name]
     text = option.help + (f", or `{option.search[0]}`" if option.search else "")
     if option.default is False:

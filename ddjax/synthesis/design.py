@@ -99,12 +99,11 @@ def synthesize_and_assess(
     require_suited(recording, specification)
     chosen = choose_solver(solver)
     specification = with_shared_scale(recording, specification, chosen)
-    if one_network.suits(recording, specification, chosen):
-        outcome, assessments = one_network.outcome(recording, specification, chosen, smooth), None
+    traced = specification.with_traced_delay()
+    if one_network.suits(recording, traced, chosen):
+        outcome, assessments = one_network.outcome(recording, traced, chosen, smooth), None
     else:
-        outcome, assessments = _outcome(
-            recording, specification, chosen, smooth, rough and not smooth
-        )
+        outcome, assessments = _outcome(recording, traced, chosen, smooth, rough and not smooth)
     design = Design.of(
         outcome,
         specification=specification,

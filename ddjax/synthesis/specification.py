@@ -92,9 +92,11 @@ class Specification(_Fields):
 
     Attributes:
         extra: further `Requirement`s, for which there is no option. Each leaf is a number by unit.
+        traced_delay: stands for `delay` while a design in continuous time is computed.
     """
 
     extra: tuple[Any, ...] = ()
+    traced_delay: Any = None
 
     if TYPE_CHECKING:
 
@@ -109,6 +111,12 @@ class Specification(_Fields):
     def has_open_scale(self) -> bool:
         """Whether there is a cost whose shared scale is still to be tuned."""
         return self.state_weight is not None and self.cost_scale is None
+
+    def with_traced_delay(self) -> "Specification":
+        """In continuous time a delay changes no shape, so another one need not compile again."""
+        return (
+            self.replace(delay=0, traced_delay=as_floats(self.delay)) if self.continuous else self
+        )
 
     def replace(self, **changes: Any) -> "Specification":
         return dataclasses.replace(self, **changes)

@@ -221,6 +221,13 @@ def _by_name(
 def _require_evidence(recording: Recording, stated: Specification) -> None:
     """What is traced cannot be looked at here, and gives a status."""
     variants(with_line_time(stated))
+    timing = (stated.decay, stated.period)
+    if stated.continuous and stated.decay is not None and not is_traced(timing):
+        age = np.max(stated.period) * (1 + stated.delay)
+        if np.max(stated.decay) * age >= 1:
+            raise InputError(
+                f"with this period and delay, {spelled('decay')} must be below {1 / age:g}/s"
+            )
     if stated.known_weights and recording.known(as_bounds=True) is None:
         raise InputError(
             f"{spelled('known_weights')} needs a weight for each edge in the edge list"

@@ -92,14 +92,18 @@ class Continuous(Loop):
         return applies, coarseness
 
     @property
+    def _delay(self) -> Any:
+        return self.stated.delay if self.stated.traced_delay is None else self.stated.traced_delay
+
+    @property
     def _age(self) -> Float[Array, ""]:
         """The longest time from a sample to the last moment at which its command acts."""
-        return self.stated.period * (1 + self.stated.delay)
+        return self.stated.period * (1 + self._delay)
 
     def _gains(self, decay: Any) -> tuple[Array, Array]:
         """τ and κ, for signals that are weighted by exp(decay·t) ≤ 1 / (1 − decay·t)."""
-        period, D = self.stated.period * (1 + 1e-9), self.stated.delay
-        tau = period * (math.sqrt(D * D + D + 0.5) if D else 0.6367)
+        period, D = self.stated.period * (1 + 1e-9), self._delay
+        tau = period * jnp.where(D > 0, jnp.sqrt(D * D + D + 0.5), 0.6367)
         lost = jnp.minimum(decay * self._age, 1 - 1e-9)
         return tau / (1 - lost), period / math.sqrt(12) / (1 - lost / (1 + D))
 
