@@ -19,7 +19,8 @@ PARTS = {
     "large": "scaling:large_block",
     "cores": "processes:two_cores",
     "tables": "processes:paper_tables",
-    "command": "processes:design_command",
+    "command": "first_run:first_runs",
+    "long": "first_run:long_logs",
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
