@@ -23,10 +23,10 @@ from .io.design_file import load_design as load_design
 from .io.design_file import save_design as save_design
 from .io.edges import topology_from_networkx as topology_from_networkx
 from .io.experiment import Experiment as Experiment
-from .io.experiment import read_experiment as read_experiment
-from .io.experiment import read_log as read_log
 from .io.export import export_gains as export_gains
 from .io.export import write_log as write_log
+from .io.logs import read_experiment as read_experiment
+from .io.logs import read_log as read_log
 from .io.network_plot import plot_network as plot_network
 from .io.statespace import controller_statespace as controller_statespace
 from .io.statespace import from_statespace as from_statespace

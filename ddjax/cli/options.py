@@ -69,7 +69,7 @@ def parsing(name: str) -> dict[str, Any]:
 
 def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Experiment":
     """The files that `add_log_arguments` names, read as the flags or a stored design call for."""
-    from ddjax.io.experiment import read_experiment
+    from ddjax.io.logs import read_experiment
 
     continuous, known_weights = (
         bool(getattr(args, name, None) or (stored and getattr(stored.specification, name)))

@@ -12,7 +12,7 @@ from ddjax.cli.terminal import print_table, report
 from ddjax.errors import InputError
 
 if TYPE_CHECKING:
-    from ddjax.io.report.tables import Table
+    from ddjax.io.report.tables import ReportTable
 
 _SETTINGS = ("networks", "centralized_networks", "seed")
 
@@ -60,7 +60,7 @@ def _require_folder(folder: Path) -> None:
         raise InputError(f"cannot write into the folder {folder}: {error.strerror}") from None
 
 
-def _print(table: "Table") -> None:
+def _print(table: "ReportTable") -> None:
     rows = [[row.name, *(entry.text for entry in row.entries)] for row in table.rows]
     print_table([table.title, *table.columns], rows, "<" + ">" * len(table.columns))
     print()

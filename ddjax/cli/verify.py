@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from ddjax.errors import InputError
     from ddjax.io.design_file import load_design
-    from ddjax.io.experiment import read_log
+    from ddjax.io.logs import read_log
     from ddjax.proof.verify import verify
 
     if any(len(files) > 3 for files in args.earlier):

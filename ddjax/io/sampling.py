@@ -24,7 +24,7 @@ Steps: TypeAlias = Float[np.ndarray, " steps"]
 Breaks: TypeAlias = Bool[np.ndarray, " steps"]
 
 
-class Samples(NamedTuple):
+class SampledRun(NamedTuple):
     """Signals, and in seconds either their period or, if they have none, each of their steps."""
 
     source: str
@@ -33,7 +33,7 @@ class Samples(NamedTuple):
     steps: Steps | None = None
 
 
-def sampled(run: Run, *, continuous: bool) -> Samples:
+def sampled(run: Run, *, continuous: bool) -> SampledRun:
     """Only a plant in continuous time can use steps of unlike lengths."""
     if run.times is None:
         return _split(run, _empty_rows(run))
@@ -61,7 +61,7 @@ def sampled(run: Run, *, continuous: bool) -> Samples:
     return samples._replace(dt=period if run.times.in_seconds and period < np.inf else None)
 
 
-def join_samples(runs: Sequence[Samples], *, continuous: bool = False) -> Samples:
+def join_samples(runs: Sequence[SampledRun], *, continuous: bool = False) -> SampledRun:
     """The runs one after the other, with a row of NaN between them."""
     if len(runs) == 1:
         return runs[0]
@@ -74,10 +74,10 @@ def join_samples(runs: Sequence[Samples], *, continuous: bool = False) -> Sample
         gap = np.full_like(first[:1], np.nan)
         parts = [part for run in runs for part in (run.signals[signal], gap)]
         signals[signal] = np.concatenate(parts[:-1])
-    return Samples(runs[0].source, signals, dt, steps)
+    return SampledRun(runs[0].source, signals, dt, steps)
 
 
-def _common_period(runs: Sequence[Samples]) -> float | None:
+def _common_period(runs: Sequence[SampledRun]) -> float | None:
     timed = [(run.source, run.dt) for run in runs if run.dt]
     for source, dt in timed:
         if abs(dt / timed[0][1] - 1) > _SAME_PERIOD:
@@ -88,7 +88,7 @@ def _common_period(runs: Sequence[Samples]) -> float | None:
     return timed[0][1] if timed else None
 
 
-def _joined_steps(runs: Sequence[Samples]) -> tuple[float | None, Steps | None]:
+def _joined_steps(runs: Sequence[SampledRun]) -> tuple[float | None, Steps | None]:
     parts: list[Steps] = []
     for run in runs:
         if run.dt is None and run.steps is None:
@@ -101,13 +101,13 @@ def _joined_steps(runs: Sequence[Samples]) -> tuple[float | None, Steps | None]:
     return None, steps
 
 
-def _split(run: Run, breaks: Breaks) -> Samples:
+def _split(run: Run, breaks: Breaks) -> SampledRun:
     places = 1 + np.flatnonzero(breaks)
     signals = {
         name: np.insert(values, places, np.nan, axis=0) if places.size else values
         for name, values in run.signals.items()
     }
-    return Samples(run.table.source, signals)
+    return SampledRun(run.table.source, signals)
 
 
 def _empty_rows(run: Run) -> Breaks:

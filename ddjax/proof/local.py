@@ -14,7 +14,7 @@ from ddjax.proof.exact import Rational, exp_below, identity, is_definite, requir
 from ddjax.proof.sets import Evidence
 
 
-class Inequality(NamedTuple):
+class QuadraticForm(NamedTuple):
     """The matrix of the form, and the columns that pick the response and ρ from its argument."""
 
     matrix: Rational
@@ -47,7 +47,7 @@ def prove_dissipative(claim: Claim, found: Evidence) -> None:
     require(is_definite(lmi), "the LMI of Theorem 1 does not hold")
 
 
-def inequality(claim: Claim, found: Evidence) -> Inequality:
+def inequality(claim: Claim, found: Evidence) -> QuadraticForm:
     """Only the kept regressors have a ρ. A unit without a port has no z: nobody reads its y."""
     (n, m, p), stated, kept = claim.sizes, claim.specification, found.kept
     continuous, disturbed = stated.continuous, stated.disturbance_gain is not None
@@ -70,7 +70,7 @@ def inequality(claim: Claim, found: Evidence) -> Inequality:
         scale = claim.number(stated.cost_scale)
         require(scale > 0, "the scale of the cost is not positive")
         matrix = matrix - a_x @ a_x.T / scale
-    return Inequality(matrix, np.hstack([a_x, reads]), regressor)
+    return QuadraticForm(matrix, np.hstack([a_x, reads]), regressor)
 
 
 def _supply(claim: Claim, w: Rational, z: Rational, e: Rational) -> Rational:

@@ -51,11 +51,10 @@ def variants(stated: Specification) -> Variants:
     """Raises if the options do not go together."""
     loop = Continuous(stated) if stated.continuous else Discrete(stated)
     method = {"diffusive": Diffusive(stated.alpha), "general": General()}[stated.method]
-    if stated.known_weights and not method.bounds_degree:
-        raise InputError(
-            f"{spelled('known_weights')} has no proof together with "
-            f"{spelled('method', method.name)}"
-        )
+    for name in ("continuous", "known_weights"):
+        if getattr(stated, name) and not method.bounds_degree:
+            clash = spelled("method", method.name)
+            raise InputError(f"{spelled(name)} has no proof together with {clash}")
     given = tuple(gain for name in GIVEN if (gain := getattr(stated, name)) is not None)
     asked = [
         Rate(stated.rate),
@@ -72,8 +71,10 @@ def variants(stated: Specification) -> Variants:
 
 def _noise_model(stated: Specification) -> NoiseModel:
     sensors = stated.sensor_std is not None or stated.sensor_noise is not None
-    if stated.noise_std is not None and not sensors:
-        return Gaussian(stated)
-    if sensors or stated.continuous:
-        return Sensor(stated)
-    return {"energy": Energy, "per-sample": PerSample}[stated.noise_model](stated)
+    if not (sensors or stated.continuous or stated.noise_std is not None):
+        return {"energy": Energy, "per-sample": PerSample}[stated.noise_model](stated)
+    model = Gaussian(stated) if stated.noise_std is not None and not sensors else Sensor(stated)
+    if stated.noise_model != "energy":
+        clash = spelled("noise_model", stated.noise_model)
+        raise InputError(f"there is no proof for {clash} together with {model.asked_by}")
+    return model

@@ -12,7 +12,7 @@ import pytest
 from ddjax.cli import main
 from ddjax.cli.example import CIRCUIT_SEED
 from ddjax.io.design_file import load_design
-from ddjax.io.experiment import read_log
+from ddjax.io.logs import read_log
 from ddjax.plants.circuit import circuit
 from ddjax.plants.closed_loop import spectral_radius
 from ddjax.plants.law import Law

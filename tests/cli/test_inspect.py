@@ -10,8 +10,8 @@ from ddjax.analysis.inspection import inspect_recording
 from ddjax.cli import main
 from ddjax.evidence.recording import Recording
 from ddjax.io.design_file import load_design
-from ddjax.io.experiment import read_experiment
 from ddjax.io.export import write_log
+from ddjax.io.logs import read_experiment
 from ddjax.io.residual_plot import plot_residuals
 from ddjax.synthesis.design import design
 from ddjax.synthesis.status import Status

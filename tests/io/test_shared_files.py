@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ddjax.errors import InputError
-from ddjax.io.experiment import read_experiment
+from ddjax.io.logs import read_experiment
 
 # Each log's period, the number of states of its first unit, and its warning.
 EXPECTED = {

@@ -4,7 +4,7 @@ import pytest
 from ddjax.errors import InputError
 from ddjax.io.columns import find_units, header_request
 from ddjax.io.description import Description
-from ddjax.io.experiment import read_experiment
+from ddjax.io.logs import read_experiment
 from ddjax.io.runs import read_run
 from ddjax.io.tables.formats import read_table
 from ddjax.io.tables.table import LogWarning

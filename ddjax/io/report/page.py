@@ -66,7 +66,7 @@ def _facts(findings: Findings) -> dict[str, str]:
     }
 
 
-def _table(table: tables.Table) -> str:
+def _table(table: tables.ReportTable) -> str:
     names = (escape(name).replace("\n", "<br>") for name in (table.title, *table.columns))
     head = "".join(f'<th scope="col">{name}</th>' for name in names)
     body = "\n".join(map(_row, table.rows))

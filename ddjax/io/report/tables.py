@@ -23,7 +23,7 @@ class Row(NamedTuple):
     from_paper: bool = False
 
 
-class Table(NamedTuple):
+class ReportTable(NamedTuple):
     title: str
     columns: list[str]
     rows: list[Row]
@@ -45,10 +45,10 @@ def paper_rate(method: str, cell: Conditions) -> Rate:
     return Rate(published.FEASIBLE[cell][method], published.NETWORKS)
 
 
-def sweep_tables(findings: Findings) -> list[Table]:
+def sweep_tables(findings: Findings) -> list[ReportTable]:
     """The paper's three tables, with the intervals."""
     return [
-        Table(
+        ReportTable(
             CONDITIONS[name].title,
             [f"{getattr(cell, name):g}" for cell in cells],
             _feasibility_rows(findings, cells),
@@ -57,7 +57,7 @@ def sweep_tables(findings: Findings) -> list[Table]:
     ]
 
 
-def overview_table(findings: Findings) -> Table:
+def overview_table(findings: Findings) -> ReportTable:
     """All cells side by side, without the intervals."""
     setup = findings.setup
     names = {
@@ -70,7 +70,7 @@ def overview_table(findings: Findings) -> Table:
         row._replace(entries=[entry._replace(note="") for entry in row.entries])
         for row in _feasibility_rows(findings, setup.cells)
     ]
-    return Table("% certified", columns, rows)
+    return ReportTable("% certified", columns, rows)
 
 
 def _feasibility_rows(findings: Findings, cells: Sequence[Conditions]) -> list[Row]:
@@ -99,17 +99,17 @@ def _rates(rates: list[Rate], against: list[Rate]) -> list[Entry]:
     ]
 
 
-def timing_table(findings: Findings) -> Table:
+def timing_table(findings: Findings) -> ReportTable:
     theirs = [Entry(f"{1e6 * published.SECONDS_PER_UNIT[method]:,.0f}") for method in ALGORITHMS]
     rows = [Row("paper", theirs, from_paper=True)]
     for model in dict.fromkeys(model for _, model in findings.timing):
         timings = [findings.timing[method, model] for method in ALGORITHMS]
         entries = [Entry(f"{1e6 * timing.seconds:,.0f}") for timing in timings]
         rows.append(Row(f"{model}, solver {timings[0].solver}", entries))
-    return Table("µs for each unit", list(ALGORITHMS), rows)
+    return ReportTable("µs for each unit", list(ALGORITHMS), rows)
 
 
-def centralized_table(findings: Findings) -> Table:
+def centralized_table(findings: Findings) -> ReportTable:
     lengths, cells = list(findings.centralized), list(findings.centralized.values())
     theirs, rows = [], []
     if findings.setup.comparable:
@@ -127,4 +127,4 @@ def centralized_table(findings: Findings) -> Table:
     for status in sorted({status for cell in cells for status in cell.statuses}):
         counts = [Entry(str(cell.statuses.count(status))) for cell in cells]
         rows.append(Row(f"networks: {status.label.replace('_', ' ')}", counts))
-    return Table("centralized, data length N", [str(N) for N in lengths], rows)
+    return ReportTable("centralized, data length N", [str(N) for N in lengths], rows)

@@ -47,7 +47,6 @@ class Continuous(Loop):
         stated = self.stated
         other_alpha = isinstance(stated.alpha, np.ndarray) and (stated.alpha != 1).any()
         for name, clashes in (
-            (spelled("method", stated.method), stated.method != "diffusive"),
             (f"an {spelled('alpha')} other than 1", other_alpha),
             (f"{spelled('rate')}; use {spelled('decay')}", stated.rate is not None),
             (spelled("pending_gain"), stated.pending_gain is not None),
@@ -73,9 +72,8 @@ class Continuous(Loop):
         usable = data.local.complete & (data.steps > 0)
         x, following, h = data.local.R[:n], data.local.Z[:n], jnp.where(usable, data.steps, 0.0)
         count = jnp.maximum(usable.sum(), 1)
-        variation = (((x - (x * usable).sum(axis=1, keepdims=True) / count) * usable) ** 2).sum(
-            axis=1
-        )
+        mean = (x * usable).sum(axis=1, keepdims=True) / count
+        variation = (((x - mean) * usable) ** 2).sum(axis=1)
         sensors = 0.0 if stated.sensor_std is None else stated.sensor_std["x"] ** 2
         sensors += 0.0 if stated.sensor_noise is None else 2 * stated.sensor_noise
         moves = (((following - x) * usable) ** 2).sum(axis=1) - 2 * count * sensors
@@ -83,9 +81,8 @@ class Continuous(Loop):
         turn = jnp.where(local.excited, step * linalg.spectral_radius(local.estimate[:n, :n]), 0.0)
         roughness = jnp.sqrt(jnp.maximum(moves / (variation + 1e-300), 0.0).max() / ROUGHEST)
         coarseness = jax.lax.stop_gradient(jnp.maximum(turn / COARSEST_TURN, roughness))
-        applies = (
-            (coarseness <= 1) & (stated.alpha == 1) & (data.states.any() | (not stated.integral))
-        )
+        can_integrate = data.states.any() | (not stated.integral)
+        applies = (coarseness <= 1) & (stated.alpha == 1) & can_integrate
         if stated.decay is not None:
             lines = 0.0 if stated.line_time_constant is None else stated.line_time_constant
             applies &= stated.decay * jnp.maximum(lines, self._age) < 1

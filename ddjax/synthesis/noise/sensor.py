@@ -11,11 +11,7 @@ from ddjax.evidence.errors import errors_set
 from ddjax.evidence.gaussian import largest_energy
 from ddjax.evidence.samples import LARGEST, Samples
 from ddjax.evidence.sensors import Errors, sample_errors
-from ddjax.evidence.transitions import (
-    Transitions,
-    coupling_transitions,
-    local_transitions,
-)
+from ddjax.evidence.transitions import Transitions, coupling_transitions, local_transitions
 from ddjax.evidence.units import UnitData
 from ddjax.evidence.windows import SPANS, Windows, spans_to_try, windows
 from ddjax.synthesis.methods.base import Method
@@ -129,16 +125,14 @@ class Sensor(SeveralSources):
         needed: Bool[Array, " signals"],
         native: bool,
     ) -> ConsistentSet:
-        samples, sources = (
-            data.complete.sum(dtype=jnp.int32),
-            exact_where_unused(sources, equations, needed),
-        )
+        samples = data.complete.sum(dtype=jnp.int32)
+        sources = exact_where_unused(sources, equations, needed)
         rows = Samples(sums.rows, equations.regressors)
         found = errors_set(rows, needed, sources, samples, len(equations.steps), native)
+        enough = sums.count > (sums.rows != 0).any(axis=1).sum() * needed.any()
         return found._replace(
             in_range=found.in_range & ~(jnp.abs(data.rows) >= LARGEST).any(),
-            excited=found.excited
-            & (sums.count > (sums.rows != 0).any(axis=1).sum() * needed.any()),
+            excited=found.excited & enough,
             window=sums.span.astype(jnp.int32),
         )
 
@@ -146,9 +140,8 @@ class Sensor(SeveralSources):
 def _all_windows(equations: Transitions, continuous: bool, widest: bool = False) -> Windows:
     """For each span that is tried, along a leading axis."""
     length = len(equations.steps)
-    spans = spans_to_try(length, equations.regressors, continuous=continuous)[
-        : 1 if widest else None
-    ]
+    spans = spans_to_try(length, equations.regressors, continuous=continuous)
+    spans = spans[:1] if widest else spans
     each = [windows(equations, span, max(length // spans[-1], 1)) for span in spans]
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
 
@@ -159,9 +152,8 @@ def _uncertainty(tried: ConsistentSet, rows: int) -> Float[Array, " spans"]:
     spread = jnp.maximum(allowed - jnp.diagonal(tried.residual, axis1=1, axis2=2), allowed / 20)
     columns = (tried.whitener**2).sum(axis=1)
     score = jnp.log(spread[:, :rows]).mean(axis=1)
-    score += jnp.log(jnp.where(columns > 0, columns, 1.0)).sum(axis=1) / (columns > 0).sum(
-        axis=1
-    ).clip(1)
+    used = columns > 0
+    score += jnp.log(jnp.where(used, columns, 1.0)).sum(axis=1) / used.sum(axis=1).clip(1)
     return jnp.where(tried.excited, score, 1e6)
 
 

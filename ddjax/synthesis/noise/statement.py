@@ -31,12 +31,13 @@ class SeveralSources(NoiseModel):
 
     def __check_init__(self) -> None:
         stated = self.stated
-        what = spelled("continuous" if self.leading == "noise" else self.leading)
-        if stated.noise_model != "energy":
-            model = spelled("noise_model", stated.noise_model)
-            raise InputError(f"there is no proof for {model} together with {what}")
         if stated.noise.weighting is not None or stated.coupling_noise.weighting is not None:
-            raise InputError(f"there is no proof for a full Φ or Ψ together with {what}")
+            raise InputError(f"there is no proof for a full Φ or Ψ together with {self.asked_by}")
+
+    @property
+    def asked_by(self) -> str:
+        """The option that calls for this model, as the user spells it."""
+        return spelled("continuous" if self.leading == "noise" else self.leading)
 
     @property
     def leading(self) -> str:
