@@ -4,6 +4,9 @@ The sum of the units' costs is convex in the scale s and in s·alpha. An alpha a
 that a larger s does not. Steps follow the sign of the gradient, and halve when that turns (Rprop).
 They start from a power of two, so the result stays the same under a small change of the data, and a
 derivative of the design holds it fixed rightly.
+
+The bound is flat around its least, while the true cost still falls with s. So a last step raises s
+a little, and is kept if the bound hardly notices.
 """
 
 import functools
@@ -35,6 +38,8 @@ _GROWTH = 1.3
 _LEAST_ALPHA = 0.05
 # The first guess makes the scaled noise this large.
 _FIRST_NOISE = 0.1
+# The last step, in the logarithm of s, and the share by which it may raise the bound.
+_LAST_STEP, _GIVEN_UP = 0.2, 0.01
 
 
 class _Descent(NamedTuple):
@@ -71,8 +76,10 @@ def _descend(recording: Recording, stated: Specification, solver: Solver) -> tup
     def by_network(values: list[Array]) -> Array:
         return jnp.concatenate([part.reshape(networks, -1, *part.shape[1:]) for part in values], 1)
 
-    def advance(state: _Descent, _: None) -> tuple[_Descent, None]:
-        results = []
+    def advance(state: _Descent, is_last: Bool[Array, ""]) -> tuple[_Descent, None]:
+        beyond = state.best.at[:, 0].add(_LAST_STEP)
+        last = state._replace(point=beyond, least=state.least * (1 + _GIVEN_UP))
+        state, results = select(is_last, last, state), []
         for found, own, sizes in units:
             points = jnp.repeat(state.point, len(found.valid) // networks, axis=0)
             run = functools.partial(_costs, sizes=sizes, solver=solver, free=free)
@@ -87,7 +94,7 @@ def _descend(recording: Recording, stated: Specification, solver: Solver) -> tup
     )
     steps = jnp.tile(jnp.array(_FIRST_STEPS) * jnp.array([1, free]), (networks, 1))
     start = _Descent(point, steps, jnp.zeros_like(point), point, jnp.full(networks, jnp.inf))
-    level, alpha = jax.lax.scan(advance, start, length=STEPS)[0].best.T
+    level, alpha = jax.lax.scan(advance, start, jnp.arange(STEPS + 1) == STEPS)[0].best.T
     return (2**level / alpha).reshape(shape), alpha.reshape(shape)
 
 

@@ -29,7 +29,7 @@ def optimal_cost(network, R):
     ("options", "R", "most"),
     [
         ({}, 1.0, 1.1),
-        ({}, 100.0, 1.35),
+        ({}, 100.0, 1.3),
         ({"method": "general"}, 1.0, 1.1),
         ({"noise_model": "per-sample", "cost_scale": 40.0}, 1.0, 1.1),
         ({"solver": "jax", "cost_scale": 40.0}, 1.0, 1.1),
@@ -45,15 +45,19 @@ def test_the_gains_are_near_the_optimum_and_the_bound_holds(options, R, most):
     assert ddjax.verify(found, recording)
 
 
-def test_the_tuned_scale_is_as_good_as_a_scan():
-    recording = case("diffusive")[1]
+def test_the_tuned_scale_is_as_good_as_a_scan_and_leans_towards_the_true_cost():
+    network, recording, _ = case("diffusive")
     tuned = ddjax.design(recording, NOISE, input_weight=100.0)
     scan = [
         ddjax.design(recording, NOISE, input_weight=100.0, cost_scale=scale, alpha=alpha).cost_bound
         for scale in np.geomspace(10, 1e3, 15)
         for alpha in (0.6, 0.8, 1.0, 1.3)
     ]
-    assert tuned.cost_bound < 1.005 * np.nanmin(scan)
+    assert tuned.cost_bound < 1.01 * np.nanmin(scan)
+    scales = float(tuned.specification.cost_scale) * np.array([1, 2**-0.2])
+    kept, least = (ddjax.design(recording, NOISE, input_weight=100.0, cost_scale=s) for s in scales)
+    assert least.cost_bound < kept.cost_bound
+    assert true_cost(network, kept.gain, 100.0) < 0.99 * true_cost(network, least.gain, 100.0)
 
 
 def test_the_gradient_of_a_batch_matches_differences():
