@@ -2,11 +2,13 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import ddjax
+from ddjax import Status
 from ddjax.analysis.inspection import inspect_recording
 from ddjax.plants.audit import Promise, Verdict, audit
 from ddjax.plants.law import Law
@@ -136,3 +138,14 @@ def test_a_log_that_lacks_what_the_options_need_is_refused(field, change, messag
     log = dataclasses.replace(circuit_log(), **{field: change(circuit_log())})
     with pytest.raises(ddjax.InputError, match=message):
         ddjax.design(log, **DIGITAL)
+
+
+@pytest.mark.parametrize("seed", [7, 11])
+def test_slow_lines_do_not_seem_to_contradict_their_true_weights(seed):
+    plant = unstable_circuit()
+    lags = np.random.default_rng(seed).choice([1e-5, 2.4e-3, 1.2e-3], len(plant.line_resistance))
+    plant = eqx.tree_at(lambda c: c.line_inductance, plant, plant.line_resistance * lags)
+    log = ddjax.record_circuit(jax.random.key(1), plant, 4000)
+    assert ddjax.design(log, **DIGITAL).certified
+    understated = eqx.tree_at(lambda log: log.weight_bounds, log, 0.8 * log.weight_bounds)
+    assert Status.COUPLING_NOT_OF_ASSUMED_FORM in ddjax.design(understated, **DIGITAL).status

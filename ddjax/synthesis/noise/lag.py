@@ -16,8 +16,9 @@ HIDDEN_CONDUCTANCE = 1.2
 _LEARNT_LAG = 0.1
 # With stated conductances, the lag of the lines may leave this share of v's energy unexplained.
 _LAG = 0.04
-# And it may move their estimate by as much as this share of that energy would.
-_BIAS = 0.005**2
+# And it may move their estimate by as much as an error of this share of v would, which grows with
+# the (ω T)² that the fit shows.
+_BIAS, _BIAS_BY_LAG = 0.005, 0.3
 
 
 def with_lag(sources: Array, sums: Windows, M: Float[Array, "1 outputs"]) -> Array:
@@ -26,12 +27,15 @@ def with_lag(sources: Array, sums: Windows, M: Float[Array, "1 outputs"]) -> Arr
     return sources.at[3, -1, -1].set(_LAG * _variation(currents, sums).max())
 
 
-def with_the_lag_seen(found: ConsistentSet) -> ConsistentSet:
+def with_the_lag_seen(found: ConsistentSet, sums: Windows, outputs: int) -> ConsistentSet:
     """The residual shows how much of the allowance for lag is used, and the rest is given back."""
     assert found.shares is not None
     total, lag = found.samples * found.widened(3), found.shares[3]
     spread = jnp.maximum(total * (1 - lag) ** 2 - found.residual, found.residual)
-    spread += total * lag**2 * _BIAS / _LAG
+    rates = sums.rows[-2 - 2 * outputs : -1 - outputs]
+    lagging = _variation(found.estimate[0, -1 - outputs :] @ rates, sums)
+    seen = jnp.minimum(lagging / (_variation(sums.rows[-1], sums) + 1e-300), 1.0)
+    spread += total * lag**2 * (_BIAS + _BIAS_BY_LAG * seen) ** 2 / _LAG
     return found._replace(ellipsoid=found.ellipsoid._replace(spread=spread))
 
 

@@ -82,7 +82,7 @@ class Sensor(SeveralSources):
         best = jnp.argmin(_uncertainty(tried, p) + 1e3 * ~tried.nonempty)
         found, sums = jax.tree.map(lambda leaf: leaf[best], (tried, spans))
         if lagging:
-            found = with_the_lag_seen(found)
+            found = with_the_lag_seen(found, sums, len(data.present))
         elif data.steps is not None:
             found = learnt_despite_lag(found, sums, data.present)
         return self.with_level(found)
