@@ -19,9 +19,7 @@ class Block : public BlockLayout {
         weight_(first[variables + 1]),
         per_atom_(atoms),
         wide_(size * directions),
-        square_(2 * size * size),
-        gram_X_(width_ * width_),
-        gram_Y_(width_ * width_) {
+        square_(2 * size * size) {
     for (int e = 0; e < first[variables]; ++e) {
       varying_.atoms = std::max(varying_.atoms, atom[e] + 1);
       varying_.directions = std::max(varying_.directions, right[atom[e]] - size + 1);
@@ -34,6 +32,12 @@ class Block : public BlockLayout {
     for (int i = 0; i < size; ++i)
       for (int c = 0; c < directions; ++c)
         Ut_[c * size + i][lane] = U[(problem * size + i) * directions + c];
+  }
+
+  void take_magnitudes(const Block& other) {
+    DDJAX_ISA::take_magnitudes(U_, other.U_);
+    DDJAX_ISA::take_magnitudes(Ut_, other.Ut_);
+    DDJAX_ISA::take_magnitudes(weight_, other.weight_);
   }
 
   // out = Σ x_k F_k + shift·I, with the constant F_0 if asked.
@@ -53,6 +57,7 @@ class Block : public BlockLayout {
   // H[k][l] += tr(F_k X F_l Y) for l ≤ k, from tr(F_k X atom Y) for each atom.
   // Atoms are sorted by first use, so the variables up to k need only the first `used` of them.
   void add_schur(const Lanes* X, const Lanes* Y, Lanes* H) {
+    for (Array* G : {&gram_X_, &gram_Y_}) G->resize(width_ * width_);
     gram(X, gram_X_.data());
     gram(Y, gram_Y_.data());
     for (int k = 0, used = 0; k < variables_; ++k) {

@@ -4,6 +4,8 @@
 // a diagonal matrix.
 #pragma once
 
+#include <utility>
+
 #include "block.h"
 #include "jobs.h"
 
@@ -30,10 +32,16 @@ class Cones {
   int order = 0;   // the number of eigenvalues of a value
   int length = 0;  // the number of its entries
 
-  void load(int lane, std::int64_t problem, const SolveJob& job) {
-    DDJAX_ISA::load(entries_.data(), lane, job.scalar_entries, problem, entries_.size());
+  void load(int lane, std::int64_t problem, const double* scalars, const double* const* blocks) {
+    DDJAX_ISA::load(entries_.data(), lane, scalars, problem, entries_.size());
     for (int b = 0; b < count_; ++b)
-      blocks_[b].load(lane, problem, job.block_numbers[2 * b], job.block_numbers[2 * b + 1]);
+      blocks_[b].load(lane, problem, blocks[2 * b], blocks[2 * b + 1]);
+  }
+
+  // Become the map whose numbers are the absolute values of another's.
+  void take_magnitudes(const Cones& other) {
+    DDJAX_ISA::take_magnitudes(entries_, other.entries_);
+    for (int b = 0; b < count_; ++b) blocks_[b].take_magnitudes(other.blocks_[b]);
   }
 
   // out = F(x) + shift·I. x ends with the weight of the constant: 1 for a point, 0 for a direction.
@@ -107,6 +115,19 @@ class Cones {
         }
     });
     for (int i = matrices_; i < length; ++i) out[i] = entry(i, X[i]);
+  }
+
+  // X ← the diagonal matrix of its row sums, times a factor for each block and one for the scalars.
+  void to_row_sums(Array& X, const double* factor) {
+    each_block([&](Block& block, int at) {
+      for (int i = 0, n = block.size; i < n; ++i) {
+        Lanes *row = &X[at + i * n], sum = {};
+        for (int j = 0; j < n; ++j) sum += std::exchange(row[j], Lanes{});
+        row[i] = *factor * sum;
+      }
+      ++factor;
+    });
+    for (int i = matrices_; i < length; ++i) X[i] *= *factor;
   }
 
   // tr((X − shift·I)²)

@@ -63,8 +63,8 @@ std::int64_t reserve_helpers(std::int64_t wanted, std::int64_t most) {
   return granted;
 }
 
-// Starting a thread pays off from this many input numbers for the solver, and for a regression.
-constexpr std::int64_t kSolveGrain = 4'000, kRegressGrain = 200'000;
+// Starting a thread pays off from this many input numbers for the solver, and for one pass.
+constexpr std::int64_t kSolveGrain = 4'000, kPassGrain = 200'000;
 
 // The threads are our own: blocking on XLA's pool from inside that pool can deadlock.
 template <class Job>
@@ -95,17 +95,24 @@ ffi::Error run(void (*kernel)(const Job&, Queue&), const Job& job, std::int64_t 
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "ddjax's native kernel ran out of memory");
 }
 
+// Collects the arrays, and returns how many numbers they hold.
+ffi::ErrorOr<std::int64_t> unpack(ffi::RemainingArgs arguments, std::vector<const double*>& in) {
+  std::int64_t numbers = 0;
+  for (std::size_t i = 0; i < arguments.size(); ++i) {
+    const auto buffer = arguments.get<Input>(i);
+    if (buffer.has_error()) return ffi::Unexpected(buffer.error());
+    in.push_back(buffer->typed_data());
+    numbers += buffer->element_count();
+  }
+  return numbers;
+}
+
 ffi::Error solve(ffi::RemainingArgs arguments, Output x, Output duals, Output error,
                  Output iterations, ffi::Span<const std::int32_t> layout, double tolerance,
                  std::int32_t max_iterations, bool centring) {
   std::vector<const double*> in;
-  std::int64_t numbers = 0;
-  for (std::size_t i = 0; i < arguments.size(); ++i) {
-    const auto buffer = arguments.get<Input>(i);
-    if (buffer.has_error()) return buffer.error();
-    in.push_back(buffer->typed_data());
-    numbers += buffer->element_count();
-  }
+  const auto numbers = unpack(arguments, in);
+  if (numbers.has_error()) return numbers.error();
   const SolveJob job{layout.begin(),
                      in[0],
                      in[1],
@@ -122,7 +129,17 @@ ffi::Error solve(ffi::RemainingArgs arguments, Output x, Output duals, Output er
                      tolerance,
                      max_iterations,
                      centring};
-  return run(kernels().solve, job, error->element_count(), numbers / kSolveGrain);
+  return run(kernels().solve, job, error->element_count(), *numbers / kSolveGrain);
+}
+
+ffi::Error check(ffi::RemainingArgs arguments, ffi::ResultBuffer<ffi::PRED> holds,
+                 ffi::Span<const std::int32_t> layout, ffi::Span<const double> rounding) {
+  std::vector<const double*> in;
+  const auto numbers = unpack(arguments, in);
+  if (numbers.has_error()) return numbers.error();
+  const CheckJob job{layout.begin(), rounding.begin(), in[0],
+                     in[1],          in.data() + 2,    holds->typed_data()};
+  return run(kernels().check, job, holds->element_count(), *numbers / kPassGrain);
 }
 
 ffi::Error regress(Input data, Output estimate, Output whitener, Output residual, Output energy,
@@ -141,7 +158,7 @@ ffi::Error regress(Input data, Output estimate, Output whitener, Output residual
                        complete->typed_data(),
                        overflows->typed_data()};
   return run(kernels().regress, job, complete->element_count(),
-             data.element_count() / kRegressGrain);
+             data.element_count() / kPassGrain);
 }
 
 }  // namespace
@@ -160,6 +177,13 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_solve, ddjax::solve,
                                   .Attr<double>("tolerance")
                                   .Attr<std::int32_t>("max_iterations")
                                   .Attr<bool>("centring"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_check, ddjax::check,
+                              ffi::Ffi::Bind()
+                                  .RemainingArgs()
+                                  .Ret<ffi::Buffer<ffi::PRED>>()
+                                  .Attr<ffi::Span<const std::int32_t>>("layout")
+                                  .Attr<ffi::Span<const double>>("rounding"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_regress, ddjax::regress,
                               ffi::Ffi::Bind()

@@ -188,7 +188,7 @@ class InteriorPoint {
     busy[lane] = fresh[lane] = next < queue_.size ? -1 : 0;
     shift[lane] = 0;
     if (!busy[lane]) return;
-    F.load(lane, next, job_);
+    F.load(lane, next, job_.scalar_entries, job_.block_numbers);
     load(c.data(), lane, job_.objective, next, n);
     load(x.data(), lane, job_.start, next, n);
     load(leeway, lane, job_.leeway, next, 2);

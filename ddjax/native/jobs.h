@@ -23,6 +23,14 @@ struct SolveJob {
   bool centring;  // stop on the central path at `barrier`, not at the optimum
 };
 
+struct CheckJob {
+  const std::int32_t* layout;
+  const double* rounding;  // the relative error of each block, and then that of the scalars
+  const double *x, *scalar_entries;
+  const double* const* block_numbers;
+  bool* holds;
+};
+
 struct RegressJob {
   const double* data;
   int channels, regressors;
@@ -35,6 +43,7 @@ struct Kernels {
   const char* name;
   int lanes;
   void (*solve)(const SolveJob&, Queue&);
+  void (*check)(const CheckJob&, Queue&);
   void (*regress)(const RegressJob&, Queue&);
 };
 

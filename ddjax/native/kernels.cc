@@ -1,5 +1,6 @@
 // Compiled once for each instruction set, with DDJAX_ISA naming a namespace and DDJAX_LANES its
 // width.
+#include "check.h"
 #include "interior_point.h"
 #include "regression.h"
 
@@ -9,6 +10,7 @@ const Kernels DDJAX_KERNELS = {
     DDJAX_NAME,
     DDJAX_LANES,
     [](const SolveJob& job, Queue& queue) { DDJAX_ISA::InteriorPoint(job, queue).run(); },
+    DDJAX_ISA::check,
     [](const RegressJob& job, Queue& queue) { DDJAX_ISA::Regression(job).run(queue); },
 };
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.errors import UnavailableError
 from ddjax.native import library
@@ -32,6 +32,14 @@ def regress(
     return _call(
         "ddjax_regress", results, data, dependent=np.float64(dependent), largest=np.float64(largest)
     )
+
+
+def check(
+    layout: Int[np.ndarray, " words"], rounding: Sequence[float], x: Array, *numbers: Array
+) -> Bool[Array, "*batch"]:
+    """The verdict of ddjax/native/check.h on each program's point x."""
+    results = [jax.ShapeDtypeStruct(x.shape[:-1], bool)]
+    return _call("ddjax_check", results, x, *numbers, layout=layout, rounding=np.array(rounding))[0]
 
 
 def solve(

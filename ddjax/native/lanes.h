@@ -1,6 +1,6 @@
 // One number from each of several problems, in one SIMD register.
 //
-// Lanes never mix, so a problem's result does not depend on which others it is solved with.
+// Problems never mix, so a problem's result does not depend on which others it is solved with.
 #pragma once
 
 #include <cstdint>
@@ -27,6 +27,22 @@ inline bool any(Mask mask) {
   std::int64_t found = 0;
   for (int lane = 0; lane < kLanes; ++lane) found |= mask[lane];
   return found;
+}
+
+// Halves are added, so that the sums do not wait for each other.
+template <int N = kLanes>
+inline double total(Lanes a) {
+  if constexpr (N == 1) {
+    return a[0];
+  } else {
+    Lanes other;
+    for (int lane = 0; lane < kLanes; ++lane) other[lane] = a[lane ^ (N / 2)];
+    return total<N / 2>(a + other);
+  }
+}
+
+inline void take_magnitudes(Array& to, const Array& from) {
+  for (std::size_t i = 0; i < to.size(); ++i) to[i] = abs(from[i]);
 }
 
 // Copy one problem's `count` numbers into a lane, and back out of it.

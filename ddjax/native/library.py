@@ -12,7 +12,7 @@ import jax
 from ddjax.native.cores import core_count
 
 PATH = Path(__file__).with_name("libddjax.so")
-TARGETS = ("ddjax_solve", "ddjax_regress")
+TARGETS = ("ddjax_solve", "ddjax_check", "ddjax_regress")
 
 _sharers = 0
 _sharing = threading.Lock()

@@ -1,8 +1,15 @@
-// The least-squares fit of ddjax/evidence/regression.py, with one regression in each lane.
+// The least-squares fit of ddjax/evidence/regression.py, one regression at a time.
+//
+// Here the lanes hold consecutive samples. So a long recording stays in the cache, and the empty
+// neighbour slots of a unit cost nothing.
 #pragma once
 
-#include "dense.h"
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+
 #include "jobs.h"
+#include "lanes.h"
 
 namespace ddjax::DDJAX_ISA {
 
@@ -14,93 +21,105 @@ class Regression {
         r(job.regressors),
         q(c - r),
         N(job.samples),
-        data(c * N),
-        energy(c),
-        L(c * r),
-        solved(c * r),
-        residual(q * q) {}
+        width(N / kLanes + 1),
+        data(c * width),
+        L(c * r) {}
 
   void run(Queue& queue) {
-    for (std::int64_t first; (first = queue.next.fetch_add(kLanes)) < queue.size;) {
-      const int lanes = queue.size - first < kLanes ? queue.size - first : kLanes;
-      gather(first, lanes);
-      drop_incomplete();
-      orthogonalise();
-      substitute();
-      for (int lane = 0; lane < lanes; ++lane) {
-        store(job_.whitener, first + lane, r * r, solved.data(), lane);
-        store(job_.estimate, first + lane, q * r, &solved[r * r], lane);
-        store(job_.residual, first + lane, q * q, residual.data(), lane);
-        store(job_.energy, first + lane, c, energy.data(), lane);
-        job_.complete[first + lane] = complete[lane];
-        job_.overflows[first + lane] = overflows[lane];
-      }
-    }
+    for (std::int64_t first; (first = queue.next.fetch_add(kLanes)) < queue.size;)
+      for (std::int64_t i = first; i < first + kLanes && i < queue.size; ++i) fit(i);
   }
 
  private:
-  Lanes* row(int i) { return &data[i * N]; }
-
-  // Lanes beyond the last regression repeat it.
-  void gather(std::int64_t first, int lanes) {
-    const double* from[kLanes];
-    for (int lane = 0; lane < kLanes; ++lane)
-      from[lane] = job_.data + (first + (lane < lanes ? lane : lanes - 1)) * c * N;
-    for (std::int64_t i = 0; i < c * N; ++i) {
-      Lanes entry;
-      for (int lane = 0; lane < kLanes; ++lane) entry[lane] = from[lane][i];
-      data[i] = entry;
+  void fit(std::int64_t problem) {
+    double* energy = job_.energy + problem * c;
+    job_.complete[problem] = N;
+    job_.overflows[problem] = 0;
+    bool in_range = true;
+    for (int i = 0; i < c; ++i) {
+      read(job_.data + (problem * c + i) * N, row(i));
+      energy[i] = overlap(i, i);
+      in_range &= energy[i] < job_.largest * job_.largest;
     }
+    if (!in_range) {
+      drop_incomplete(job_.complete[problem], job_.overflows[problem]);
+      for (int i = 0; i < c; ++i) energy[i] = overlap(i, i);
+    }
+    orthogonalise(energy);
+    substitute(job_.whitener + problem * r * r, job_.estimate + problem * q * r);
+    double* residual = job_.residual + problem * q * q;
+    for (int i = 0; i < q; ++i)
+      for (int j = 0; j <= i; ++j)
+        residual[i * q + j] = residual[j * q + i] = overlap(r + i, r + j);
   }
 
-  void drop_incomplete() {
-    complete = all(N);
-    overflows = Lanes{};
-    for (std::int64_t t = 0; t < N; ++t) {
+  Lanes* row(int i) { return &data[i * width]; }
+  double overlap(int i, int j) { return total(dot(row(i), row(j), width)); }
+
+  // Zeros fill up the last lanes.
+  void read(const double* from, Lanes* to) const {
+    const std::int64_t whole = width - 1;
+    std::memcpy(to, from, whole * sizeof(Lanes));
+    to[whole] = Lanes{};
+    for (int lane = 0; lane < N % kLanes; ++lane) to[whole][lane] = from[whole * kLanes + lane];
+  }
+
+  void drop_incomplete(double& complete, double& overflows) {
+    for (std::int64_t t = 0; t < width; ++t) {
       Mask usable = ~Mask{};
       for (int i = 0; i < c; ++i) usable &= abs(row(i)[t]) < job_.largest;
-      if (!any(~usable)) continue;
-      complete -= usable ? all(0) : all(1);
+      complete -= total(usable ? all(0) : all(1));
       for (int i = 0; i < c; ++i) {
-        overflows += abs(row(i)[t]) >= job_.largest ? all(1) : all(0);
+        overflows += total(abs(row(i)[t]) >= job_.largest ? all(1) : all(0));
         row(i)[t] = usable ? row(i)[t] : Lanes{};
       }
     }
   }
 
   // Modified Gram-Schmidt, data = L Q + residual, with the reciprocals of L's diagonal stored on
-  // it.
-  void orthogonalise() {
-    for (int i = 0; i < c; ++i) energy[i] = dot(row(i), row(i), N);
+  // it. Only the independent regressors have a column.
+  void orthogonalise(const double* energy) {
+    independent.clear();
     for (int k = 0; k < r; ++k) {
-      const Lanes left = dot(row(k), row(k), N);
-      const Lanes scale = L[k * r + k] =
-          left > job_.dependent * energy[k] ? 1 / sqrt(left) : Lanes{};
+      if (energy[k] == 0) continue;
+      const double left = overlap(k, k);
+      if (!(left > job_.dependent * energy[k])) continue;
+      independent.push_back(k);
+      const double scale = L[k * r + k] = 1 / std::sqrt(left);
       for (int i = k + 1; i < c; ++i) {
-        const Lanes along = (L[i * r + k] = dot(row(i), row(k), N) * scale) * scale;
-        for (std::int64_t t = 0; t < N; ++t) row(i)[t] -= along * row(k)[t];
+        if (i < r && energy[i] == 0) continue;
+        const double along = (L[i * r + k] = overlap(i, k) * scale) * scale;
+        Lanes *rest = row(i), *pivot = row(k);
+        for (std::int64_t t = 0, end = width; t < end; ++t) rest[t] -= along * pivot[t];
       }
     }
-    for (int i = 0; i < q; ++i)
-      for (int j = 0; j <= i; ++j)
-        residual[i * q + j] = residual[j * q + i] = dot(row(r + i), row(r + j), N);
   }
 
   // X L₁ = [I; L₂] gives the whitener and then the estimate.
-  void substitute() {
-    for (int i = 0; i < c; ++i)
-      for (int k = r - 1; k >= 0; --k) {
-        Lanes entry = i < r ? all(i == k) : L[i * r + k];
-        for (int j = k + 1; j < r; ++j) entry -= solved[i * r + j] * L[j * r + k];
-        solved[i * r + k] = entry * L[k * r + k];
+  void substitute(double* whitener, double* estimate) const {
+    std::fill_n(whitener, r * r, 0.0);
+    std::fill_n(estimate, q * r, 0.0);
+    const int rank = independent.size();
+    const auto solve = [&](double* x, int columns, auto right_side) {
+      for (int a = columns - 1; a >= 0; --a) {
+        const int k = independent[a];
+        double entry = right_side(k);
+        for (int b = columns - 1; b > a; --b) entry -= x[independent[b]] * L[independent[b] * r + k];
+        x[k] = entry * L[k * r + k];
       }
+    };
+    for (int a = 0; a < rank; ++a)
+      solve(whitener + independent[a] * r, a + 1, [&](int k) { return k == independent[a]; });
+    for (int i = 0; i < q; ++i)
+      solve(estimate + i * r, rank, [&](int k) { return L[(r + i) * r + k]; });
   }
 
   const RegressJob& job_;
   const int c, r, q;
-  const std::int64_t N;
-  Array data, energy, L, solved, residual;
-  Lanes complete = {}, overflows = {};
+  const std::int64_t N, width;
+  Array data;
+  std::vector<double> L;
+  std::vector<int> independent;
 };
 
 }  // namespace ddjax::DDJAX_ISA

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ddjax.arrays import in_tiles
 from ddjax.orders import by_rule_only, first_order_only
@@ -72,6 +72,9 @@ class NativeSolver(InteriorPoint):
 
     def iterate(self, program: Program, start: Start, barrier: Barrier) -> Solution:
         return native.solve(program, start, barrier, self.tolerance, self.max_iterations)
+
+    def holds_strictly(self, program: Program, x: Float[Array, " variables"]) -> Bool[Array, ""]:
+        return native.holds_strictly(program, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -4,7 +4,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.native import kernels
 from ddjax.sdp.program import Layout, Program, Solution, Start
@@ -22,12 +22,10 @@ def solve(
     end = jnp.zeros_like(start.mu) if barrier is None else barrier
     leeway = jnp.zeros((len(end), 2)) if start.leeway is None else start.leeway
     numbers = [end, start.shift, start.mu, leeway, start.x, program.objective]
-    numbers.append(program.scalar_entries)
-    for directions, entries in zip(program.directions, program.entries, strict=True):
-        numbers += [directions, entries]
+    words, constraints = _constraints(program)
+    numbers += constraints
     ends = np.cumsum([block.size**2 for block in layout.blocks], dtype=int)
     dual_size = sum(block.size**2 for block in layout.blocks) + layout.scalars.shape[0]
-    words = _encode(layout, tuple(U.shape[-1] for U in program.directions))
     x, duals, error, iterations = kernels.solve(
         words, numbers, layout.variables, dual_size, tolerance, max_iterations, centring
     )
@@ -35,6 +33,19 @@ def solve(
     blocks = zip(flat, layout.blocks, strict=True)
     matrices = tuple(Z.reshape(-1, block.size, block.size) for Z, block in blocks)
     return Solution(x, matrices, scalar_duals, error, iterations.astype(jnp.int32))
+
+
+def holds_strictly(program: Program, x: Float[Array, "*batch variables"]) -> Bool[Array, "*batch"]:
+    """`Program.holds_strictly`, whose many passes over tiny matrices are slow in XLA."""
+    words, constraints = _constraints(program)
+    return kernels.check(words, program.layout.rounding, x, *constraints)
+
+
+def _constraints(program: Program) -> tuple[Int[np.ndarray, " words"], list[Array]]:
+    numbers = [program.scalar_entries]
+    for directions, entries in zip(program.directions, program.entries, strict=True):
+        numbers += [directions, entries]
+    return _encode(program.layout, tuple(U.shape[-1] for U in program.directions)), numbers
 
 
 @functools.lru_cache(maxsize=256)

@@ -80,6 +80,12 @@ class Layout:
         """The number of eigenvalues that must not be negative."""
         return sum(block.size for block in self.blocks) + self.scalars.shape[0]
 
+    @property
+    def rounding(self) -> list[float]:
+        """The worst relative error of each block and then of the scalars, with room to rescale."""
+        counts = [len(block.coefficients.rows) + block.size**2 for block in self.blocks]
+        return [4 * (operations + 16) * EPSILON for operations in (*counts, self.variables + 1)]
+
 
 class Block(NamedTuple):
     """One block of one program as a linear map of (x, 1), with its adjoint."""
@@ -170,23 +176,22 @@ class Program(eqx.Module):
         Evaluating a block errs, entry by entry, by at most a multiple of the machine epsilon times
         the same sum in absolute values. By Gershgorin's theorem the row sums of that matrix bound
         the error in the semidefinite order. They bound the error of the factorisation too.
+
+        A TPU only emulates float64, and may round worse than that, so nothing holds there.
         """
         point = homogeneous(x)
         holds = jnp.isfinite(x).all()
-        for block in self.blocks():
+        *of_blocks, of_scalars = self.layout.rounding
+        for block, rounding in zip(self.blocks(), of_blocks, strict=True):
             magnitude = Block(block.layout, jnp.abs(block.U), jnp.abs(block.entries))(
                 jnp.abs(point)
             )
-            error = _rounding(block.entries.size + block.layout.size**2) * magnitude.sum(axis=1)
+            error = rounding * magnitude.sum(axis=1)
             holds &= is_positive_definite(block(point) - error * np.eye(block.layout.size))
         rows, entries = self.layout.scalars, self.scalar_entries
-        error = _rounding(point.size) * rows.times(jnp.abs(entries), jnp.abs(point))
-        return holds & (rows.times(entries, point) > error).all()
-
-
-def _rounding(operations: int) -> float:
-    """The worst relative error of so many operations, with room for rescaling the certificate."""
-    return 4 * (operations + 16) * EPSILON
+        error = of_scalars * rows.times(jnp.abs(entries), jnp.abs(point))
+        holds &= (rows.times(entries, point) > error).all()
+        return jax.lax.platform_dependent(holds, tpu=jnp.zeros_like, default=lambda same: same)
 
 
 def homogeneous(x: Float[Array, " variables"], last: float = 1.0) -> Float[Array, " variables+1"]:

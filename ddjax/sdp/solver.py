@@ -4,7 +4,7 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ddjax.sdp.program import Program, Solution, Start
 
@@ -32,3 +32,7 @@ class Solver(eqx.Module):
         self, program: Program, start: Start, barrier: Float[Array, " batch"]
     ) -> Float[Array, "batch variables"]:
         """The minimiser of c'x − barrier·log det F(x): unique, and smooth in the program."""
+
+    def holds_strictly(self, program: Program, x: Float[Array, " variables"]) -> Bool[Array, ""]:
+        """The check of one program's point. It reads nothing that a solve has computed but x."""
+        return program.holds_strictly(x)

@@ -14,7 +14,7 @@ from ddjax.arrays import AnyArray, namespace, over_axes, product, select
 from ddjax.evidence.axes import declared
 from ddjax.evidence.coupling import ends_agree
 from ddjax.options import GIVEN
-from ddjax.sdp.solver import ACCEPTABLE
+from ddjax.sdp.solver import ACCEPTABLE, Solver
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.problem import UnitProblem
 from ddjax.synthesis.result import Certificate, Fit, Outcome
@@ -25,16 +25,17 @@ from ddjax.synthesis.verdict import POSED, is_among, verdict
 
 
 def passes(
-    problem: UnitProblem, x: Float[Array, " variables"], gain_is_given: bool
+    solver: Solver, problem: UnitProblem, x: Float[Array, " variables"], gain_is_given: bool
 ) -> Bool[Array, ""]:
     """Whether the LMIs hold strictly, with no margin, for the very gain that is handed out."""
     problem, x = jax.lax.stop_gradient((problem, x))
     if not gain_is_given:
         x = problem.L.replace(x, product(_scaled_gain(problem, x), problem.P.at(x)))
-    return problem.program.holds_strictly(problem.posed.margin.replace(x, 0.0))
+    return solver.holds_strictly(problem.program, problem.posed.margin.replace(x, 0.0))
 
 
 def conclude(
+    solver: Solver,
     found: Assessment,
     specification: Specification,
     problem: UnitProblem,
@@ -46,7 +47,7 @@ def conclude(
     """The optimum decides the verdict. The centre, if it passes too, is the point returned."""
     chosen = variants(specification)
     gain = chosen.targets.gain
-    check = functools.partial(passes, problem, gain_is_given=gain is not None)
+    check = functools.partial(passes, solver, problem, gain_is_given=gain is not None)
     if centre is None:
         holds, x = check(optimum), optimum
     else:

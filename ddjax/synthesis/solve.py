@@ -1,5 +1,8 @@
 """Solve the programs of a batch of like units, and pick the point that each unit returns."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -57,11 +60,16 @@ def design_assessed(
         centre = solver.centre(program, *_near_goal(problem.posed, optimum.x, cost, best.x))
     elif smooth:
         centre = solver.centre(problem.program, *_towards_centre(problem, -value, optimum.x))
-    return _conclude(found, specification, problem, -value, optimum.error, optimum.x, centre)
+    points = (optimum.x, centre)
+    return _conclude(solver, found, specification, problem, -value, optimum.error, *points)
 
 
 _towards_goal = jax.jit(jax.vmap(Posed.towards_goal))
-_conclude = jax.jit(jax.vmap(certify.conclude))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _conclude(solver: Solver, *units: Any) -> Outcome:
+    return jax.vmap(functools.partial(certify.conclude, solver))(*units)
 
 
 @jax.jit

@@ -11,6 +11,8 @@ import pytest
 from ddjax.errors import InputError
 from ddjax.native import library
 from ddjax.sdp import solvers
+from ddjax.sdp.affine import Affine
+from ddjax.sdp.model import Model
 from ddjax.sdp.solver import ACCEPTABLE
 from ddjax.sdp.solvers import SolverOptions, choose_solver
 from scripts.benchmark.baselines import with_clarabel
@@ -127,11 +129,33 @@ print(library.instruction_set(), *values)
     np.testing.assert_allclose(np.array(values, dtype=float), reference, rtol=1e-6)
 
 
-def test_the_check_refuses_what_rounding_could_explain():
+@pytest.mark.parametrize("name", OURS)
+def test_the_check_refuses_what_rounding_could_explain(name):
     block = np.array([np.eye(3), np.ones((3, 3))])  # x·I + a singular matrix
-    holds = dense_program(np.ones(1), [block]).holds_strictly
-    verdicts = [bool(holds(jnp.array([x]))) for x in (1e-10, 1e-14, 0.0, -1e-10, np.nan, np.inf)]
+    points = np.array([1e-10, 1e-14, 0.0, -1e-10, np.nan, np.inf])[:, None]
+    verdicts = checked(name, dense_program(np.ones(1), [block]), points)
     assert verdicts == [True, False, False, False, False, False]
+
+
+def checked(name, program, points):
+    holds = jax.vmap(choose_solver(name).holds_strictly, (None, 0))
+    return jax.jit(holds)(program, points).tolist()
+
+
+@pytest.mark.parametrize("size", [2, 9, 13])
+def test_both_checks_leave_the_same_room_for_rounding(size):
+    """The block is x·I + U D U', and the columns of U cancel in pairs. Their magnitudes do not."""
+    U = np.tile(np.random.default_rng(size).normal(size=(size, 2)), 2)
+    model = Model()
+    x = model.scalar()
+    block = model.inequality()
+    block.add(block.rows(size), x.times_identity(size))
+    block.add(block.directions(U), Affine.constant(np.diag([1.0, -1.0, -1.0, 1.0])))
+    program = model.minimise(x)
+    room = program.layout.rounding[0] * (abs(U) @ abs(U).T).sum(axis=1).max()
+    points = room * np.array([[0.5], [0.95], [1.05], [2.0]])
+    for name in OURS:
+        assert checked(name, program, points) == [False, False, True, True]
 
 
 def test_auto_picks_by_block_size():
