@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             add(flag(name), type=_list_of(parse, metavar), metavar=metavar, help=text)
     add = parser.add_argument_group("where it runs").add_argument
     add("--solver", choices=SOLVERS, default="auto", help="default: auto, the fastest")
-    add("--device", metavar="PLATFORM", help="cpu, gpu or tpu; all its devices are used")
+    add("--device", metavar="PLATFORM", help="cpu or gpu; all its devices are used")
     add("--chunk", type=int, metavar="N", help="networks in one compiled call on one device")
     add("--workers", type=int, metavar="N", help="start a Dask cluster on this machine")
     add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")

@@ -88,6 +88,11 @@ def choose_solver(choice: str | SolverOptions | Solver = "auto", lone_block: int
 
 
 def _solver_class(name: str, lone_block: int) -> type[Solver]:
+    if _platform() == "tpu":
+        raise UnavailableError(
+            "a TPU only emulates float64, so no certificate can be checked on it; use a CPU or a "
+            "GPU, for example with JAX_PLATFORMS=cpu"
+        )
     if name == "cvxpylayers":
         from ddjax.sdp.layers import LayersSolver  # cvxpy takes a second to import
 

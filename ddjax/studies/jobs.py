@@ -18,18 +18,22 @@ from ddjax.plants.audit import Promise, Verdict, audit
 from ddjax.plants.dense import Plant
 from ddjax.precision import in_float64
 from ddjax.studies.drawing import Indices
-from ddjax.studies.trial import Outcomes, Trial
+from ddjax.studies.trial import Outcomes, Trial, run_fused
 
 NOT_AUDITED = -1
 
 
 class Job(NamedTuple):
-    """`chunk` networks go through one compiled call on each device of the trial's platform."""
+    """`chunk` networks go through one compiled call on each device of the trial's platform.
+
+    That is one call for each stage, unless they are `fused`.
+    """
 
     cell: int
     networks: range
     trial: Trial
     chunk: int
+    fused: bool = False
 
 
 Finished: TypeAlias = Generator[tuple[Job, Outcomes]]
@@ -59,7 +63,7 @@ def run_job(job: Job, abandoned: threading.Event | None = None) -> Outcomes:
         if abandoned is not None and abandoned.is_set():
             raise futures.CancelledError
         with jax.default_device(devices[0]), _within_memory(job):
-            parts.append(_run_chunk(job.trial, job.networks[start : start + size], size, devices))
+            parts.append(_run_chunk(job, job.networks[start : start + size], size, devices))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -75,10 +79,11 @@ def _within_memory(job: Job) -> Iterator[None]:
         ) from None
 
 
-def _run_chunk(trial: Trial, wanted: range, size: int, devices: tuple[Any, ...]) -> Outcomes:
+def _run_chunk(job: Job, wanted: range, size: int, devices: tuple[Any, ...]) -> Outcomes:
+    trial = job.trial
     # A short last chunk is filled up, since another shape would be compiled again.
     indices = np.resize(np.array(wanted, np.uint32), size if trial.exportable else len(wanted))
-    run = Trial.run if len(devices) == 1 else sharded(devices)
+    run = sharded(devices) if len(devices) > 1 else run_fused if job.fused else Trial.run
     found, networks, claims = run(trial, indices)
     outcomes = {name: np.asarray(values)[: len(wanted)] for name, values in found.items()}
     verdicts = np.where(outcomes["certified"], outcomes["audit"], NOT_AUDITED).astype(np.int8)

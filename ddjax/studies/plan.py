@@ -23,6 +23,7 @@ _CHUNK_WORK = 50_000  # about what a core's cache holds
 _BLOCK_WORK = 1_250_000  # enough that saving or sending a block costs little
 _WORK_AT_ONCE = 5_000_000  # bounds the memory of all threads together
 _FEWEST_BLOCKS = 16
+_FUSED_CHUNKS = 50  # shorter cells gain more by sharing compiled stages
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +74,12 @@ class Plan:
         for index, cell in np.argwhere(~results.done[...].T).tolist():
             networks = range(self.study.networks)[index * block : (index + 1) * block]
             chunk = min(self.chunks[cell], -(-block // self.devices))
-            yield Job(cell, networks, self.trials[cell], chunk)
+            trial, long = (
+                self.trials[cell],
+                self.study.networks >= _FUSED_CHUNKS * self.chunks[cell],
+            )
+            fused = long and trial.exportable and not trial.centralized
+            yield Job(cell, networks, trial, chunk, fused)
 
     def threads(self) -> int:
         """Several devices, a GPU and the solvers for large problems fill the machine alone."""

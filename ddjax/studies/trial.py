@@ -1,7 +1,7 @@
 """The way of a chunk of networks through a study: draw, record, design, audit.
 
 Each stage is compiled on its own, so cells that differ in one stage share the others. Numbers are
-traced, so a sweep over them compiles nothing new.
+traced, so a sweep over them compiles nothing new. A long cell repays one program for all stages.
 """
 
 import dataclasses
@@ -112,7 +112,11 @@ class Trial(eqx.Module):
     @property
     def exportable(self) -> bool:
         """A solver that calls back into Python is slow, and its traces cannot be stored."""
-        return choose_solver(self.solver).exportable
+        with jax.default_device(self.platform):
+            return choose_solver(self.solver).exportable
+
+
+run_fused = stage(Trial.run)
 
 
 def _design(

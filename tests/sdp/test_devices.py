@@ -5,7 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import ddjax
 from ddjax import arrays, linalg
+from ddjax.errors import UnavailableError
+from ddjax.options import SOLVERS
+from ddjax.sdp import solvers
+from ddjax.studies.trial import Trial
+from tests.sdp.programs import dense_program
 
 SIZE = linalg.LARGE + 1
 
@@ -53,3 +59,30 @@ def test_tiles_are_for_the_cpu_of_a_host_that_has_an_accelerator(monkeypatch):
         False,
     ]
     np.testing.assert_allclose(tiled(x), np.sin(x))
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_tpu_is_refused(monkeypatch, name):
+    with pytest.raises(UnavailableError, match="TPU only emulates float64"):
+        Trial.of(ddjax.Study(), ddjax.Study().cells[0], name, "tpu")
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    with pytest.raises(UnavailableError, match="TPU only emulates float64"):
+        solvers.choose_solver(name)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_no_point_passes_a_check_that_was_lowered_for_a_tpu(platform):
+    program = dense_program(np.ones(1), [np.array([np.eye(2), np.eye(2)])])
+    check = jax.jit(lambda x: program.holds_strictly(x))
+    exported = jax.export.export(check, platforms=[platform])(np.ones(1))
+    (device,) = devices = jax.devices("cpu")[:1]
+    on_cpu = device.client.compile_and_load(exported.mlir_module(), devices)
+    assert bool(on_cpu.execute([jnp.ones(1)])[0]) == (platform != "tpu")
+
+
+@pytest.mark.parametrize("default", ["gpu", "tpu"])
+def test_a_study_can_take_the_cpu_of_a_host_that_has_an_accelerator(monkeypatch, default):
+    monkeypatch.setattr(jax, "default_backend", lambda: default)
+    trial = Trial.of(ddjax.Study(), ddjax.Study().cells[0], "auto", "cpu")
+    assert trial.solver.name == "native"
+    assert trial.exportable
