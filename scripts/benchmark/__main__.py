@@ -13,6 +13,8 @@ PARTS = {
     "gradient": "solvers:gradient",
     "peak": "peak:share_of_peak",
     "study": "studies:whole_study",
+    "samples": "studies:long_recordings",
+    "programs": "programs:programs",
     "stages": "studies:stages",
     "scaling": "scaling:scaling",
     "states": "scaling:state_sizes",
@@ -22,17 +24,30 @@ PARTS = {
     "command": "first_run:first_runs",
     "long": "first_run:long_logs",
 }
+ON_ANY_DEVICE = ("study", "samples", "programs", "scaling")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(PARTS)}")
-parts = parser.parse_args().parts or list(PARTS)
-if unknown := set(parts) - set(PARTS):
-    parser.error(f"no such part: {', '.join(unknown)}")
+parser.add_argument(
+    "--device",
+    choices=("cpu", "gpu"),
+    default="cpu",
+    help=f"where ddjax runs; a GPU has the parts {', '.join(ON_ANY_DEVICE)}",
+)
+arguments = parser.parse_args()
+offered = PARTS if arguments.device == "cpu" else ON_ANY_DEVICE
+parts = arguments.parts or list(offered)
+if unknown := set(parts) - set(offered):
+    parser.error(f"no such part for a {arguments.device.upper()}: {', '.join(unknown)}")
 
 # Thread pools size themselves when their library loads, so this comes before those imports.
 os.environ["BENCHMARK_CORES"] = ",".join(map(str, sorted(os.sched_getaffinity(0))))
 os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-os.environ.update(JAX_ENABLE_X64="1", OPENBLAS_NUM_THREADS="1")
+os.environ.update(JAX_ENABLE_X64="1", OPENBLAS_NUM_THREADS="1", BENCHMARK_DEVICE=arguments.device)
+if arguments.device == "cpu":
+    os.environ["JAX_PLATFORMS"] = "cpu"
+elif (backend := importlib.import_module("jax").default_backend()) != arguments.device:
+    parser.error(f"JAX finds no GPU here, only {backend}")
 
 for part in parts:
     module, function = PARTS[part].split(":")

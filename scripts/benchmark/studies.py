@@ -19,22 +19,26 @@ from ddjax.synthesis.problem import pose_units
 from ddjax.synthesis.solve import ROUGH_SHARE
 from ddjax.synthesis.specify import specify
 from scripts.benchmark.baselines import with_clarabel
-from scripts.benchmark.workload import TOLERANCE, in_turns, seconds, table, unit_problems
+from scripts.benchmark.workload import DEVICE, TOLERANCE, in_turns, seconds, table, unit_problems
 
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # as `ddjax study` does
+
+GPU_CHUNK_WORK = 5_000_000  # in samples times units
 
 
 def study_seconds(networks: int, repeats: int = 3, **settings: Any) -> float:
     """For each unit."""
     study = ddjax.Study(networks, **settings)
-    took = seconds(lambda: collect(study) and None, repeats)
-    return took / (networks * study.cells[0]["units"])
+    units, samples = (study.cells[0][name] for name in ("units", "samples"))
+    chunk = None if DEVICE == "cpu" else max(1, GPU_CHUNK_WORK // (units * samples))
+    took = seconds(lambda: collect(study, chunk=chunk, device=DEVICE) and None, repeats)
+    return took / (networks * units)
 
 
 def drawn(
     study: ddjax.Study, networks: int, cell: int = 0
 ) -> tuple[ddjax.Network, ddjax.Recording]:
-    return Trial.of(study, study.cells[cell], "auto", "cpu").draw(np.arange(networks))
+    return Trial.of(study, study.cells[cell], "auto", DEVICE).draw(np.arange(networks))
 
 
 def clarabel_seconds(study: ddjax.Study, networks: int, cell: int = 0) -> float:
@@ -59,6 +63,17 @@ def whole_study() -> None:
         rows.append([f"`{method}`", *times, per_sample / energy])
     header = ["method", "Clarabel, µs a unit", "whole study", "ratio", "per-sample study", "cost"]
     table(header, rows)
+
+
+def long_recordings() -> None:
+    cases = ((500, 500), (50, 5000))
+    short, long = in_turns(
+        3, *(functools.partial(study_seconds, n, 1, samples=k) for n, k in cases)
+    )
+    table(
+        ["500 samples, µs a unit", "5,000 samples", "ratio"],
+        [[short * 1e6, long * 1e6, long / short]],
+    )
 
 
 def stages() -> None:

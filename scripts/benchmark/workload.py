@@ -1,5 +1,6 @@
 """The problems that the benchmarks share, and how they are timed and shown."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable, Iterable
@@ -13,9 +14,11 @@ from ddjax.sdp.solvers import choose_solver
 from ddjax.synthesis.assess import assess
 from ddjax.synthesis.groups import unit_views
 from ddjax.synthesis.problem import UnitProblem, pose_units
+from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.specify import specify
 
 TOLERANCE = 1e-7
+DEVICE = os.environ.get("BENCHMARK_DEVICE", "cpu")
 
 
 def recordings(
@@ -30,9 +33,13 @@ def recordings(
 
 def unit_problems(recording: ddjax.Recording, noise: Any, **options: Any) -> UnitProblem:
     """The programs that a design of these networks solves, one for each unit."""
+    return posed_units(recording, specify(recording, noise, **options))
+
+
+def posed_units(recording: ddjax.Recording, stated: Specification) -> UnitProblem:
     (group,) = groups(recording)
     views = jax.jit(unit_views, static_argnums=2)
-    data, specification = views(recording, specify(recording, noise, **options), group)
+    data, specification = views(recording, stated.with_traced_delay(), group)
     found = assess(data, specification, group.sizes, choose_solver())
     return pose_units(found, specification, group.sizes)
 
