@@ -40,6 +40,19 @@ def test_regression_is_numpys_least_squares_without_the_incomplete_samples(nativ
     assert (fit.samples, fit.overflows) == (28, 1)
 
 
+@pytest.mark.parametrize("samples", [7, 16, 1003])
+def test_the_kernel_fits_as_jax_does_around_empty_and_repeated_regressors(samples):
+    rows = np.random.default_rng(samples).normal(size=(11, 7, samples))
+    rows[::2, 1], rows[::3, 3], rows[4, 6] = 0.0, rows[::3, 0], 0.0
+    rows[1, 2, -1], rows[2, 5, 0] = 1e70, np.nan
+    ours, reference = (
+        jax.jit(jax.vmap(lambda one, native=native: regress(Samples(one, 5), native)))(rows)
+        for native in (True, False)
+    )
+    for found, expected in zip(ours, reference, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-10)
+
+
 def test_the_ellipsoid_is_the_papers_set_for_a_full_phi():
     rng = np.random.default_rng(1)
     mixing, centre = np.eye(30) + 0.1 * rng.normal(size=(30, 30)), 0.005 * rng.normal(size=(30, 3))

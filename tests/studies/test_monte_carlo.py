@@ -11,7 +11,7 @@ from ddjax.errors import InputError, UnavailableError
 from ddjax.plants.audit import Verdict
 from ddjax.plants.closed_loop import closed_loop_cost, spectral_radius
 from ddjax.plants.unstable import unstable_network
-from ddjax.studies import jobs, trial
+from ddjax.studies import jobs, plan, trial
 from ddjax.studies.monte_carlo import run_study
 from ddjax.studies.replay import replay
 from ddjax.studies.settings import Study
@@ -45,6 +45,21 @@ def test_per_sample_bounds_certify_where_the_energy_bound_fails():
     """The independent implementation certifies 96 % here, and none with the energy bound."""
     result = run_study(Study(20, discretization="euler", noise=5e-3, noise_model="per-sample"))
     assert (result.audit == Verdict.SOUND).sum() >= 16
+
+
+def test_one_program_for_all_stages_changes_no_outcome(monkeypatch):
+    study, calls = Study(30, noise=2e-3), []
+    staged = run_study(study)
+    monkeypatch.setattr(plan, "_FUSED_CHUNKS", 1)
+    monkeypatch.setattr(
+        jobs, "run_fused", lambda *given: calls.append(1) or trial.run_fused(*given)
+    )
+    fused = run_study(study)
+    assert len(calls) == 2
+    assert 0 < staged.certified.sum() < 30
+    np.testing.assert_array_equal(fused.unit_count, staged.unit_count)
+    np.testing.assert_array_equal(fused.audit, staged.audit)
+    np.testing.assert_allclose(fused.margin, staged.margin, atol=1e-7)
 
 
 def test_a_sweep_over_numbers_compiles_nothing_more():
@@ -134,6 +149,13 @@ def test_the_jax_path_lowers_for_cuda_without_host_callbacks(method):
     assert cell.solver.name == "jax"
     assert "stablehlo.while" in text
     assert not [name for name in targets if not name.startswith("cu")]
+
+
+def test_radii_lower_for_cuda_with_the_eigenvalues_on_the_host():
+    network = unstable_network(jax.random.key(0), 3, 0, sizes=(2, 1, 1))
+    radius = jax.jit(lambda gain: spectral_radius(network, gain))
+    text = radius.trace(np.zeros((3, 1, 2))).lower(lowering_platforms=["cuda"]).as_text()
+    assert set(re.findall(r"custom_call @(\w+)", text)) == {"cuhybrid_eig_real"}
 
 
 def test_a_replay_matches_a_study_through_cvxpylayers():
