@@ -1,4 +1,4 @@
-// One number from each of several problems, in one SIMD register.
+// One number from each of several problems, or samples of one, in one SIMD register.
 //
 // Problems never mix, so a problem's result does not depend on which others it is solved with.
 #pragma once

@@ -154,7 +154,7 @@ def test_the_jax_path_lowers_for_cuda_without_host_callbacks(method):
 def test_radii_lower_for_cuda_with_the_eigenvalues_on_the_host():
     network = unstable_network(jax.random.key(0), 3, 0, sizes=(2, 1, 1))
     radius = jax.jit(lambda gain: spectral_radius(network, gain))
-    text = radius.trace(np.zeros((3, 1, 2))).lower(lowering_platforms=["cuda"]).as_text()
+    text = radius.trace(np.zeros((3, 1, 2))).lower(lowering_platforms=("cuda",)).as_text()
     assert set(re.findall(r"custom_call @(\w+)", text)) == {"cuhybrid_eig_real"}
 
 
