@@ -24,7 +24,8 @@ from ddjax.synthesis.specification import Specification
 
 # While alpha moves, a limit is found to this relative accuracy, starting from the one before.
 _ROUGH = {"tolerance": 1e-3, "stride": 0.1}
-# If the design at a limit fails its check, it is tried this much further inside.
+# If the design at a limit fails its check, it is tried this much further inside. A certified cost
+# needs room, and begins at 1 %.
 _RETREATS = (0.0, 1e-3, 1e-2, 1e-1)
 
 
@@ -150,7 +151,7 @@ class OfLimit(Objective):
         boundary = search.run(self._start)
         feasible, limit = posed & self._covers(boundary, search), self._reach(boundary.difficulty)
         reach, pending = limit, feasible
-        for retreat in _RETREATS:
+        for retreat in _RETREATS[2:] if self.stated.has_open_scale else _RETREATS:
             reach = jnp.where(pending, limit - retreat, reach)
             specification, value = self._attaining(alpha, search.value(reach), feasible)
             design = synthesize(self.recording, specification, self.solver)

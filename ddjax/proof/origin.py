@@ -13,6 +13,7 @@ from ddjax.proof.log import Log
 from ddjax.proof.sets import DataSet, Evidence
 
 _ROUNDING = 1e-13
+_TWICE_FORMED = 2e-15
 # The stored estimate of a diffusive coupling has zero row sums only up to this share.
 _ROW_SUM = 1e-11
 # Where the regressors have errors, the centre moves by less than this share of the radius.
@@ -20,13 +21,18 @@ _SET_SHARE = 1e-4
 
 
 def is_same_gain(claim: Claim) -> bool:
-    """L = K P ties the gain to the certificate."""
+    """L = K P ties the gain to the certificate.
+
+    A compiler may form K twice from P⁻¹, once for L, and round the two differently.
+    """
     try:
-        K, P = claim.law().astype(float), claim.own(claim.certificate.P, "NN")
-        error = np.abs(K @ P - claim.own(claim.certificate.L, "mN"))
-    except Unproved:
+        K, P = claim.law().astype(float), claim.P().astype(float)
+        L = claim.own(claim.certificate.L, "mN")
+        roots = np.sqrt(np.abs(np.diagonal(np.linalg.inv(P))))
+    except (Unproved, np.linalg.LinAlgError):
         return False
-    return bool((error <= _ROUNDING * np.abs(K) @ np.abs(P)).all())
+    rounding = _ROUNDING * np.abs(K) + _TWICE_FORMED * np.outer(np.abs(L) @ roots, roots)
+    return bool((np.abs(K @ P - L) <= rounding @ np.abs(P)).all())
 
 
 def is_same_point(claim: Claim, log: Log) -> bool:

@@ -29,6 +29,15 @@ def test_a_tuned_design_is_proved_and_can_be_made_again(tmp_path, capsys):
     assert main(["design", *LOG, f"--noise={stored['noise']}", f"--alpha={stored['alpha']}"]) == 0
 
 
+def test_the_largest_noise_leaves_room_for_a_certified_cost(tmp_path):
+    flags = ["--noise=1e-4", "--input-weight=2", "--solver=auto", "--out=d.json"]
+    assert main(["tune", *LOG, *flags]) == 0
+    stored = json.loads((tmp_path / "d.json").read_text())
+    assert stored["noise"] > 1e-3
+    assert stored["cost_bound"] < 1e6  # at the very limit it would be near 1e16
+    assert main(["verify", "d.json", *LOG]) == 0
+
+
 def test_too_large_a_bound_is_not_lowered(tmp_path, capsys):
     flags = ["--noise=1", "--steps=2", "--solver=auto", "--out=d.json", "--plot=path.svg"]
     assert main(["tune", *LOG, *flags]) == 3
@@ -79,7 +88,6 @@ def test_the_help_matches_the_library_and_points_to_native(capsys):
         ([], "give a LOG"),
         (LOG, "give --noise"),
         ([*LOG, "--noise=1e-4", "--networks=3"], "does not go with a LOG"),
-        ([*LOG, "--noise=1e-4", "--input-weight=2"], "go with --objective cost"),
         ([*LOG, "--noise=1e-4", "--objective=cost", "--input-weight=-2"], "not negative"),
         ([*LOG, "--noise=1e-4", "--out=log.csv"], "already reads"),
         ([*LOG, "--noise=1e-4", "--plot=path.doc"], "path.doc"),
