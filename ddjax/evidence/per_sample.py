@@ -57,18 +57,18 @@ class _Search(NamedTuple):
 
 
 def sample_sets(
-    data: Samples, energy: ConsistentSet, noise: Noise, solver: Solver, leeway: float = 0.0
+    data: Samples, energy: ConsistentSet, noise: Noise, solver: Solver, roughness: float = 0.0
 ) -> SampleSet:
     """For a batch of units. Long recordings are fitted by exchange, a few samples at a time.
 
-    A `leeway` ends the fit once it is within the bound and its error is that share of the room.
+    A `roughness` ends the fit once it is within the bound and its error is that share of the room.
     """
     (_, q, r), length = energy.estimate.shape, data.rows.shape[-1]
     kept = min(length, max(KEPT, 2 * q * r))
     scaled, search = _begin(*jax.lax.stop_gradient((data, energy)), kept)
 
     def exchange(search: _Search) -> _Search:
-        solution = solver.solve(*_minimax_program(scaled, search.kept, leeway))
+        solution = solver.solve(*_minimax_program(scaled, search.kept, roughness))
         return _exchange(scaled, search, solution.x[:, :kept], solution.duals[0][:, :q, q:])
 
     if kept == length:
@@ -106,7 +106,7 @@ def _begin(data: Samples, energy: ConsistentSet, kept: int) -> tuple[_Scaled, _S
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, 0, None))
 def _minimax_program(
-    scaled: _Scaled, index: Int[Array, " kept"], leeway: Array
+    scaled: _Scaled, index: Int[Array, " kept"], roughness: Array
 ) -> tuple[Program, Start]:
     """The dual of the minimax fit: weights on the samples that make the best fit as bad as can be.
 
@@ -128,7 +128,7 @@ def _minimax_program(
     model.nonnegative(1.0 - weights.sum() - uniform)
     program = model.minimise(-Y.trace())
     x = jnp.full(model.variables, 1 / (kept + 2))
-    enough = leeway * (kept == length) * jnp.stack([jnp.minimum(size**-2, 2.0), 1.0])
+    enough = roughness * (kept == length) * jnp.stack([jnp.minimum(size**-2, 2.0), 1.0])
     return program, Start(
         Y.replace(x, -np.eye(q) / q), jnp.zeros(()), jnp.array(1 / (kept + 2)), enough
     )

@@ -67,11 +67,11 @@ def sample_degrees(
     energy: ConsistentSet,
     noise: Noise,
     solver: Solver,
-    leeway: float = 0.0,
+    roughness: float = 0.0,
 ) -> SampleDegree:
-    """For a batch of units with one port channel. `leeway` is that of `sample_sets`."""
+    """For a batch of units with one port channel. `roughness` is that of `sample_sets`."""
     frame = _frames(data, present[:, 1:], energy, solver.name == "native")
-    fit = solver.solve(*_witness_program(jax.lax.stop_gradient(frame), leeway))
+    fit = solver.solve(*_witness_program(jax.lax.stop_gradient(frame), roughness))
     program, start, scales = _degree_program(frame)
     value, solution = solver.minimise(program, start)
     return _conclude(frame, energy, noise, fit.x, value, solution, scales)
@@ -94,15 +94,15 @@ def _frames(data: Samples, occupied: Array, energy: ConsistentSet, native: bool)
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, None))
-def _witness_program(frame: _Frame, leeway: Array) -> tuple[Program, Start]:
+def _witness_program(frame: _Frame, roughness: Array) -> tuple[Program, Start]:
     model = Model()
     _, misfit, _ = frame.constraints(model, frame.spread())
     worst = model.scalar()
     everywhere = worst.times(np.ones((len(frame.residual), 1)))
     model.nonnegative(everywhere - misfit)
     model.nonnegative(everywhere + misfit)
-    enough = leeway * jnp.stack([jnp.minimum(frame.radius / frame.spread(), 2.0), -1.0])
-    return model.minimise(worst), _start(frame, model, jnp.array(1.0))._replace(leeway=enough)
+    enough = roughness * jnp.stack([jnp.minimum(frame.radius / frame.spread(), 2.0), -1.0])
+    return model.minimise(worst), _start(frame, model, jnp.array(1.0))._replace(early_stop=enough)
 
 
 @jax.jit

@@ -28,7 +28,7 @@ class InteriorPoint {
       const Mask moved = step();
       iterations += 1;
       const Lanes value = dot(c.data(), x.data(), n);
-      const Lanes enough = (leeway[0] + leeway[1] * value) / (1 + abs(value));
+      const Lanes enough = (early_stop[0] + early_stop[1] * value) / (1 + abs(value));
       const Mask going =
           moved & (error > max(all(job_.tolerance), enough)) & (iterations < job_.max_iterations);
       for (int lane = 0; lane < kLanes; ++lane)
@@ -191,7 +191,7 @@ class InteriorPoint {
     F.load(lane, next, job_.scalar_entries, job_.block_numbers);
     load(c.data(), lane, job_.objective, next, n);
     load(x.data(), lane, job_.start, next, n);
-    load(leeway, lane, job_.leeway, next, 2);
+    load(early_stop, lane, job_.early_stop, next, 2);
     shift[lane] = job_.shift[next];
     first_mu[lane] = job_.mu[next];
     barrier[lane] = job_.barrier[next];
@@ -217,7 +217,7 @@ class InteriorPoint {
   Array c, x, dx, base, residual, H;
   Array S, Z, S_inverse, dS, dZ, target;
   Array relative;  // S⁻¹ dS
-  Lanes shift = {}, barrier = {}, first_mu = {}, error = {}, iterations = {}, leeway[2] = {};
+  Lanes shift = {}, barrier = {}, first_mu = {}, error = {}, iterations = {}, early_stop[2] = {};
 };
 
 }  // namespace ddjax::DDJAX_ISA

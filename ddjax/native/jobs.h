@@ -15,7 +15,7 @@ struct Queue {
 // Every array holds the numbers of problem 0, then those of problem 1, and so on.
 struct SolveJob {
   const std::int32_t* layout;
-  const double *barrier, *shift, *mu, *leeway, *start, *objective, *scalar_entries;
+  const double *barrier, *shift, *mu, *early_stop, *start, *objective, *scalar_entries;
   const double* const* block_numbers;  // the directions and the entries of each block in turn
   double *x, *duals, *error, *iterations;
   double tolerance;

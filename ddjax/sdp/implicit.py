@@ -127,7 +127,9 @@ def _gradient_jvp(
 @jax.jit
 @jax.vmap
 def _inside(program: Program, start: Start) -> Start:
-    return interior_point.move_inside(Constraints(program)(start.x), start._replace(leeway=None))
+    return interior_point.move_inside(
+        Constraints(program)(start.x), start._replace(early_stop=None)
+    )
 
 
 @jax.custom_jvp

@@ -54,7 +54,7 @@ def solve(
 
     def unfinished(state: tuple[_Iterate, Array, Array]) -> Array:
         iterate, moved, iterations = state
-        a, b = (0.0, 0.0) if start.leeway is None else start.leeway
+        a, b = (0.0, 0.0) if start.early_stop is None else start.early_stop
         value = program.objective @ iterate.x
         enough = jnp.maximum(tolerance, (a + b * value) / (1 + jnp.abs(value)))
         return moved & (iterate.error > enough) & (iterations < max_iterations)

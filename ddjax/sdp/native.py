@@ -20,8 +20,8 @@ def solve(
     layout = program.layout
     centring = barrier is not None
     end = jnp.zeros_like(start.mu) if barrier is None else barrier
-    leeway = jnp.zeros((len(end), 2)) if start.leeway is None else start.leeway
-    numbers = [end, start.shift, start.mu, leeway, start.x, program.objective]
+    early_stop = jnp.zeros((len(end), 2)) if start.early_stop is None else start.early_stop
+    numbers = [end, start.shift, start.mu, early_stop, start.x, program.objective]
     words, constraints = _constraints(program)
     numbers += constraints
     ends = np.cumsum([block.size**2 for block in layout.blocks], dtype=int)

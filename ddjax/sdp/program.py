@@ -205,18 +205,18 @@ class Start(NamedTuple):
     On the way to an optimum, the solver raises the shift if S is not well inside the cone. For a
     point on the central path S must be definite already.
 
-    With a `leeway` (a, b) a solver may stop once its absolute error is below a + b·c'x. That serves
-    a caller who only needs to know that the optimal value lies on one side of a threshold.
+    With an `early_stop` (a, b) a solver may stop once its absolute error is below a + b·c'x. That
+    serves a caller who only needs to know on which side of a threshold the optimal value lies.
     """
 
     x: Float[Array, "*batch variables"]
     shift: Float[Array, "*batch"]
     mu: Float[Array, "*batch"]
-    leeway: Float[Array, "*batch 2"] | None = None
+    early_stop: Float[Array, "*batch 2"] | None = None
 
     def roughly(self, share: float) -> "Start":
         """For a batch: stop once the value is negative, and known to that share of itself."""
-        return self._replace(leeway=jnp.tile(jnp.array([0.0, -share]), (len(self.x), 1)))
+        return self._replace(early_stop=jnp.tile(jnp.array([0.0, -share]), (len(self.x), 1)))
 
     @staticmethod
     def cold(program: Program) -> "Start":

@@ -1,1 +1,1 @@
-"""Monte Carlo studies, tuning, and the paper's experiments."""
+"""Monte Carlo studies, and the paper's experiments."""

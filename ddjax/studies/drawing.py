@@ -59,7 +59,7 @@ def plants_of(study: Study, cell: Cell) -> Plants:
     return Microgrids(numbers, *graph, cell["discretization"])
 
 
-class Experiment(eqx.Module):
+class Recorder(eqx.Module):
     """How each plant of a cell is recorded.
 
     Attributes:
@@ -76,14 +76,14 @@ class Experiment(eqx.Module):
     known_weights: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(cell: Cell) -> "Experiment":
+    def of(cell: Cell) -> "Recorder":
         cell = OPTIONAL | cell
 
         def drawn(value: float | None, factor: float = 1.0) -> np.ndarray | None:
             return None if value is None else np.asarray(value / factor)
 
         gaussian = {n: drawn(cell[n], cell["overstated"]) for n in ("sensor_std", "noise_std")}
-        return Experiment(
+        return Recorder(
             {name: np.asarray(cell[name]) for name in ("noise", "coupling_noise")},
             gaussian | {"sensor_noise": drawn(cell["sensor_noise"])},
             drawn(log_period(cell)),
@@ -113,11 +113,11 @@ class Experiment(eqx.Module):
 
 
 def draw(
-    plants: Plants, experiment: Experiment, seed: AnyArray, indices: Indices
+    plants: Plants, recorder: Recorder, seed: AnyArray, indices: Indices
 ) -> tuple[Plant, Recording]:
     """Both depend on the seed and the index alone."""
     networks, keys = _draw(plants, seed, indices)
-    return networks, _record(experiment, keys, networks)
+    return networks, _record(recorder, keys, networks)
 
 
 @stage
@@ -133,5 +133,5 @@ def _draw(plants: Plants, seed: Array, indices: Indices) -> tuple[Plant, PRNGKey
 
 
 @stage
-def _record(experiment: Experiment, keys: PRNGKeyArray, networks: Plant) -> Recording:
-    return jax.vmap(experiment.__call__)(keys, networks)
+def _record(recorder: Recorder, keys: PRNGKeyArray, networks: Plant) -> Recording:
+    return jax.vmap(recorder.__call__)(keys, networks)

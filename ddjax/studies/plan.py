@@ -74,10 +74,8 @@ class Plan:
         for index, cell in np.argwhere(~results.done[...].T).tolist():
             networks = range(self.study.networks)[index * block : (index + 1) * block]
             chunk = min(self.chunks[cell], -(-block // self.devices))
-            trial, long = (
-                self.trials[cell],
-                self.study.networks >= _FUSED_CHUNKS * self.chunks[cell],
-            )
+            trial = self.trials[cell]
+            long = self.study.networks >= _FUSED_CHUNKS * self.chunks[cell]
             fused = long and trial.exportable and not trial.centralized
             yield Job(cell, networks, trial, chunk, fused)
 

@@ -24,7 +24,7 @@ from ddjax.sdp.solvers import SolverOptions, choose_solver
 from ddjax.stages import stage
 from ddjax.studies import truth
 from ddjax.studies.cells import Cell, sought, specification
-from ddjax.studies.drawing import Experiment, Indices, Plants, draw, plants_of
+from ddjax.studies.drawing import Indices, Plants, Recorder, draw, plants_of
 from ddjax.studies.settings import Study
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.design import synthesize_and_assess
@@ -39,7 +39,7 @@ class Trial(eqx.Module):
     """All that is needed to run any network of one cell."""
 
     family: Plants
-    experiment: Experiment
+    recorder: Recorder
     seed: Int[AnyArray, ""]
     specification: Specification
     sought: tuple[str, ...] = eqx.field(static=True)
@@ -64,7 +64,7 @@ class Trial(eqx.Module):
             chosen = choose_solver(options, units * (3 * size.n + size.m) if centralized else 0)
         return Trial(
             plants_of(study, cell),
-            Experiment.of(cell),
+            Recorder.of(cell),
             np.asarray(cell["seed"], np.int64),
             specification(cell, size),
             sought=sought(cell),
@@ -75,7 +75,7 @@ class Trial(eqx.Module):
         )
 
     def draw(self, indices: Indices) -> tuple[Plant, Recording]:
-        return draw(self.family, self.experiment, self.seed, indices)
+        return draw(self.family, self.recorder, self.seed, indices)
 
     def run(self, indices: Indices) -> tuple[Outcomes, Plant, Promise]:
         """The outcomes, and what is needed to go on with the audits that are still undecided."""

@@ -8,8 +8,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import jax
-
 import ddjax
 from scripts.benchmark.studies import clarabel_seconds
 from scripts.benchmark.workload import in_turns, table
@@ -53,16 +51,3 @@ def paper_tables() -> None:
     assert len(json.loads(output)["cells"]) == len(study.cells) == 20
     baseline = sum(5000 * clarabel_seconds(study, 4, cell) for cell in range(20))
     table(["Clarabel, s", "`ddjax study`, s", "ratio"], [[baseline, took, baseline / took]])
-
-
-def design_command() -> None:
-    plant_key, noise_key = jax.random.split(jax.random.key(0))
-    with tempfile.TemporaryDirectory() as folder:
-        ddjax.write_log(ddjax.record(noise_key, ddjax.microgrid(plant_key), 50, 1e-4), folder)
-        log, edges = f"{folder}/log.csv", f"{folder}/edges.csv"
-        command = ["-m", "ddjax", "design", log, "--edges", edges, "--noise", "1e-4"]
-        script = [str(Path(__file__).with_name("plain_cvxpy.py")), log, edges, "1e-4"]
-        assert "Certified" in run(command)[1]
-        assert run(script)[1].count("certified") == 50
-        ours, plain = in_turns(7, lambda: run(command)[0], lambda: run(script)[0])
-    table(["plain cvxpy script, s", "`ddjax design`, s", "ratio"], [[plain, ours, plain / ours]])

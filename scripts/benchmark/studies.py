@@ -101,7 +101,7 @@ def _stages(method: str, count: int = 20) -> dict[str, float]:
         return pose_units(assess(data, own, group.sizes, solver), own, group.sizes)
 
     problems = stage("fit and pose", fit_and_pose, recording, specification)
-    start = problems.start._replace(leeway=np.tile([0, -ROUGH_SHARE], (count * 50, 1)))
+    start = problems.start._replace(early_stop=np.tile([0, -ROUGH_SHARE], (count * 50, 1)))
     stage("solve", solver.solve, problems.program, start)
 
     def design(*given: Any) -> Promise:

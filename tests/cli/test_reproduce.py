@@ -11,7 +11,7 @@ from ddjax.studies.monte_carlo import run_study
 from ddjax.studies.paper import findings as experiments
 from ddjax.studies.paper.published import Conditions
 from ddjax.studies.paper.setup import Setup
-from ddjax.studies.paper.tables import VARIANTS, Rate
+from ddjax.studies.paper.tables import VARIANTS, Tally
 from ddjax.studies.settings import Study
 
 
@@ -81,7 +81,7 @@ def test_a_full_report_marks_rates_that_lie_apart_from_the_papers(small_run, tmp
     setup, small = Setup(), small_run[2]
     full = small._replace(
         setup=setup,
-        feasibility={(row, cell): Rate(85, 100) for row in VARIANTS for cell in setup.cells},
+        feasibility={(row, cell): Tally(85, 100) for row in VARIANTS for cell in setup.cells},
         centralized=dict.fromkeys(setup.centralized_samples, small.centralized[200]),
     )
     rows = {row.name: row.entries for row in tables.overview_table(full).rows}
@@ -99,7 +99,7 @@ def test_a_full_report_marks_rates_that_lie_apart_from_the_papers(small_run, tmp
 
 def test_a_false_certificate_fails_the_command(small_run, tmp_path, monkeypatch, capsys):
     small = small_run[2]
-    refuted = small.feasibility | {next(iter(small.feasibility)): Rate(8, 8, 1)}
+    refuted = small.feasibility | {next(iter(small.feasibility)): Tally(8, 8, 1)}
     monkeypatch.setattr(
         experiments, "run_experiments", lambda *_: small._replace(feasibility=refuted)
     )

@@ -7,7 +7,7 @@ from ddjax.plants.microgrid import PERIOD, microgrid
 from ddjax.studies.paper.published import Conditions
 from ddjax.studies.paper.responses import held_input_response
 from ddjax.studies.paper.setup import Setup
-from ddjax.studies.paper.tables import Rate
+from ddjax.studies.paper.tables import Tally
 
 
 def test_the_ten_cells_make_the_papers_three_tables():
@@ -21,10 +21,10 @@ def test_the_ten_cells_make_the_papers_three_tables():
 
 
 def test_rates_differ_only_beyond_their_intervals():
-    assert Rate(22, 100).differs_from(Rate(85, 100))
-    assert Rate(85, 100).differs_from(Rate(22, 100))
-    assert not Rate(68, 100).differs_from(Rate(75, 100))
-    assert not Rate(1, 3).differs_from(Rate(75, 100))
+    assert Tally(22, 100).differs_from(Tally(85, 100))
+    assert Tally(85, 100).differs_from(Tally(22, 100))
+    assert not Tally(68, 100).differs_from(Tally(75, 100))
+    assert not Tally(1, 3).differs_from(Tally(75, 100))
 
 
 def test_the_continuous_response_solves_the_circuits_equations():

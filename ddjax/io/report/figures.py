@@ -11,7 +11,7 @@ from ddjax.io.report.tables import CONDITIONS, paper_rate
 from ddjax.studies.paper.findings import Findings
 from ddjax.studies.paper.published import ALGORITHMS
 from ddjax.studies.paper.responses import Response
-from ddjax.studies.paper.tables import VARIANTS, Rate
+from ddjax.studies.paper.tables import VARIANTS, Tally
 
 _WIDTH = 10.0
 _STATES = ("voltage (V)", "current (A)")
@@ -99,7 +99,7 @@ def _feasibility(findings: Findings) -> Figure:
     return figure
 
 
-def _rates(axes: Any, rates: list[Rate], shift: int, **look: Any) -> None:
+def _rates(axes: Any, rates: list[Tally], shift: int, **look: Any) -> None:
     """Each series is moved aside a little, so that equal rates do not hide each other."""
     percent = np.array([rate.percent for rate in rates])
     errors = np.abs(np.transpose([rate.interval for rate in rates]) - percent)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ddjax.studies.paper import published
 from ddjax.studies.paper.findings import Findings
 from ddjax.studies.paper.published import ALGORITHMS, Conditions
-from ddjax.studies.paper.tables import VARIANTS, Rate
+from ddjax.studies.paper.tables import VARIANTS, Tally
 
 
 class Entry(NamedTuple):
@@ -41,8 +41,8 @@ CONDITIONS = {
 }
 
 
-def paper_rate(method: str, cell: Conditions) -> Rate:
-    return Rate(published.FEASIBLE[cell][method], published.NETWORKS)
+def paper_rate(method: str, cell: Conditions) -> Tally:
+    return Tally(published.FEASIBLE[cell][method], published.NETWORKS)
 
 
 def sweep_tables(findings: Findings) -> list[ReportTable]:
@@ -88,7 +88,7 @@ def _feasibility_rows(findings: Findings, cells: Sequence[Conditions]) -> list[R
     return rows
 
 
-def _rates(rates: list[Rate], against: list[Rate]) -> list[Entry]:
+def _rates(rates: list[Tally], against: list[Tally]) -> list[Entry]:
     return [
         Entry(
             f"{rate.percent:.0f}",
@@ -113,7 +113,7 @@ def centralized_table(findings: Findings) -> ReportTable:
     lengths, cells = list(findings.centralized), list(findings.centralized.values())
     theirs, rows = [], []
     if findings.setup.comparable:
-        theirs = [Rate(published.CENTRALIZED_FEASIBLE[N], published.NETWORKS) for N in lengths]
+        theirs = [Tally(published.CENTRALIZED_FEASIBLE[N], published.NETWORKS) for N in lengths]
         seconds = [Entry(f"{published.CENTRALIZED_SECONDS[N]:.1f}") for N in lengths]
         rows += [
             Row("paper, % feasible", _rates(theirs, []), from_paper=True),

@@ -19,10 +19,10 @@ class Findings(NamedTuple):
     timing: dict[tuple[str, str], tables.Timing]
     centralized: dict[int, tables.CentralCell]
 
-    def total(self) -> tables.Rate:
+    def total(self) -> tables.Tally:
         """All cells of all tables together."""
         rates = [*self.feasibility.values(), *(cell.rate for cell in self.centralized.values())]
-        return tables.Rate(*map(sum, zip(*rates, strict=True)))
+        return tables.Tally(*map(sum, zip(*rates, strict=True)))
 
 
 def run_experiments(setup: Setup, announce: Callable[[str], None]) -> Findings:

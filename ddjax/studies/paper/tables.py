@@ -26,7 +26,7 @@ from ddjax.synthesis.status import Status
 _TIMED_RUNS = 3
 
 
-class Rate(NamedTuple):
+class Tally(NamedTuple):
     """How many of so many networks are certified, and how many of those the true model refutes."""
 
     certified: int
@@ -43,7 +43,7 @@ class Rate(NamedTuple):
         low, high = wilson_interval(self.certified, self.networks)
         return 100 * low, 100 * high
 
-    def differs_from(self, other: "Rate") -> bool:
+    def differs_from(self, other: "Tally") -> bool:
         """Whether the two intervals lie apart, which chance hardly explains."""
         return self.interval[0] > other.interval[1] or other.interval[0] > self.interval[1]
 
@@ -62,7 +62,7 @@ VARIANTS = tuple(
     for rest in (("energy", "euler"), ("energy", "zoh"), ("per-sample", "euler"))
 )
 
-Feasibility: TypeAlias = dict[tuple[Variant, Conditions], Rate]
+Feasibility: TypeAlias = dict[tuple[Variant, Conditions], Tally]
 
 
 class Timing(NamedTuple):
@@ -80,7 +80,7 @@ class CentralCell(NamedTuple):
         noise_share: the largest share of the assumed bound that the true noise of a network took.
     """
 
-    rate: Rate
+    rate: Tally
     statuses: list[Status]
     seconds: float
     noise_share: float
@@ -91,7 +91,7 @@ def feasibility(setup: Setup, variant: Variant) -> Feasibility:
     changes = [cell._asdict() for cell in setup.cells]
     found = summarize(collect(setup.study(setup.networks, variants=changes, **variant._asdict())))
     return {
-        (variant, cell): Rate(*(figures[name] for name in Rate._fields))
+        (variant, cell): Tally(*(figures[name] for name in Tally._fields))
         for cell, figures in zip(setup.cells, found, strict=True)
     }
 
@@ -121,7 +121,7 @@ def centralized(setup: Setup, samples: int) -> CentralCell:
         levels.append(global_noise_level(network, recording))
         if statuses[-1] == Status.CERTIFIED:
             refuted += int(audit(network, Promise(found.gain, found.P)) == Verdict.FALSE)
-    rate = Rate(statuses.count(Status.CERTIFIED), study.networks, refuted)
+    rate = Tally(statuses.count(Status.CERTIFIED), study.networks, refuted)
     return CentralCell(rate, statuses, float(np.median(times)), max(levels) / setup.basic.noise)
 
 
