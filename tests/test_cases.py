@@ -9,16 +9,19 @@ import ddjax
 from ddjax.cli import main
 from tests.synthesis.grids import assert_stabilised
 
+LIKE_UNITS = [
+    ("constant-power-loads", "diffusive", 1e-4, 3.45e-5, 8.89e-3),
+    ("constant-power-loads", "general", 1e-4, 3.45e-5, 8.77e-3),
+    ("no-actuator", "diffusive", 1e-4, 3.33e-5, None),
+    ("no-actuator", "general", 1e-4, 3.33e-5, None),
+]
 
-@pytest.mark.parametrize("solver", ["native", "jax", "cvxpylayers"])
+
 @pytest.mark.parametrize(
-    ("case", "method", "true_bound", "smallest", "largest"),
+    ("solver", "case", "method", "true_bound", "smallest", "largest"),
     [
-        ("constant-power-loads", "diffusive", 1e-4, 3.45e-5, 8.89e-3),
-        ("constant-power-loads", "general", 1e-4, 3.45e-5, 8.77e-3),
-        ("unlike-units", "general", 1e-5, 2.33e-6, 1.35e-4),
-        ("no-actuator", "diffusive", 1e-4, 3.33e-5, None),
-        ("no-actuator", "general", 1e-4, 3.33e-5, None),
+        *((solver, *case) for solver in ("native", "jax", "cvxpylayers") for case in LIKE_UNITS),
+        ("native", "unlike-units", "general", 1e-5, 2.33e-6, 1.35e-4),  # the others take minutes
     ],
 )
 def test_known_answers(shared, tmp_path, solver, case, method, true_bound, smallest, largest):

@@ -19,9 +19,9 @@ UNLIKE = [(4, 4, 2), (2, 1, 2), (2, 2, 2), (4, 3, 2), (3, 3, 2)]
 DIGITAL = "--continuous --known-weights --integral --delay 1 --decay 100 --load-range=-0.4:0"
 
 
-def process(arguments: list[str], cache: Path, cores: int = 1) -> tuple[float, float]:
-    """The seconds and the peak megabytes of a Python process that must succeed."""
-    command = ["taskset", "-c", ",".join(map(str, CORES[-cores:])), sys.executable, *arguments]
+def process(arguments: list[str], cache: Path) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a Python process on two cores, which must succeed."""
+    command = ["taskset", "-c", ",".join(map(str, CORES[-2:])), sys.executable, *arguments]
     start, quiet = time.perf_counter(), subprocess.DEVNULL
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     child = subprocess.Popen(command, env=environment, stdout=quiet, stderr=quiet)
@@ -46,16 +46,18 @@ def first_runs() -> None:
         fewer = written(folder / "fewer", ddjax.microgrid(key, 30, 10), 50, 1e-4)
         mixed = ddjax.unstable_network(key, 5, 1, sizes=UNLIKE, feedthrough=True)
         unlike = written(folder / "unlike", mixed, 50, 1e-7)
-        warm = folder / "warm"
-        process(["-m", "ddjax", "design", *like], warm)
+        cache = folder / "cache"  # its path is part of JAX's keys, so all runs use this one
+        process(["-m", "ddjax", "design", *like], cache)
+        warm = cache.rename(folder / "warm")
 
-        def timed(arguments: list[str], kept: str, cores: int) -> float:
+        def timed(arguments: list[str], kept: str) -> float:
             """In a copy of the warm cache, of which this pattern of files is kept."""
-            with tempfile.TemporaryDirectory() as cache:
-                for path in warm.glob(kept):
-                    copy = shutil.copytree if path.is_dir() else shutil.copy
-                    copy(path, Path(cache, path.name))
-                return process(arguments, Path(cache), cores)[0]
+            shutil.rmtree(cache, ignore_errors=True)
+            cache.mkdir(mode=0o700)
+            for path in warm.glob(kept):
+                copy = shutil.copytree if path.is_dir() else shutil.copy
+                copy(path, cache / path.name)
+            return process(arguments, cache)[0]
 
         design = ["-m", "ddjax", "design"]
         script = [str(Path(__file__).with_name("plain_cvxpy.py")), like[0], like[2], "1e-4"]
@@ -69,12 +71,9 @@ def first_runs() -> None:
             "Five units of five sizes, empty cache": ([*design, *unlike], "none"),
             "`tune`, empty cache": (["-m", "ddjax", "tune", *like], "none"),
         }
-        columns = []
-        for cores in sorted({1, min(2, len(CORES))}):
-            times = in_turns(3, *(functools.partial(timed, *run, cores) for run in runs.values()))
-            columns += [times, [took / times[0] for took in times]]
-    header = ["one core, s", "over the script", "two cores, s", "over the script"][: len(columns)]
-    table(["", *header], zip(runs, *columns, strict=True))
+        times = in_turns(3, *(functools.partial(timed, *run) for run in runs.values()))
+    ratios = [took / times[0] for took in times]
+    table(["run", "seconds", "over the script"], zip(runs, times, ratios, strict=True))
 
 
 def long_logs() -> None:

@@ -55,6 +55,17 @@ def test_every_solver_gives_the_same_design(solver):
     assert_proved(result, recording)
 
 
+@pytest.mark.parametrize("solver", ["jax", "cvxpylayers"])
+def test_every_solver_serves_units_of_unlike_sizes(solver):
+    network = ddjax.unstable_network(jax.random.key(0), 4, 0, sizes=[(1, 1, 1), (2, 1, 1)] * 2)
+    recording = ddjax.record(jax.random.key(1), network, 50, 1e-7)
+    expected, result = (
+        design(recording, 1e-7, method="general", solver=name) for name in ("native", solver)
+    )
+    np.testing.assert_allclose(result.margin, expected.margin, atol=1e-6)
+    assert_stabilised(network, result)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_unit_without_an_actuator_is_infeasible_and_gets_no_gain(method):
     network, _ = grid()
