@@ -18,8 +18,9 @@ class Block : public BlockLayout {
         Ut_(size * directions),
         weight_(first[variables + 1]),
         per_atom_(atoms),
-        wide_(size * directions),
-        square_(2 * size * size) {
+        wide_(std::max(size, 3) * directions),
+        square_(2 * size * size),
+        own_(*this, variables) {
     for (int e = 0; e < first[variables]; ++e) {
       varying_.atoms = std::max(varying_.atoms, atom[e] + 1);
       varying_.directions = std::max(varying_.directions, right[atom[e]] - size + 1);
@@ -64,12 +65,15 @@ class Block : public BlockLayout {
       const std::int64_t entries = first[k + 1] - first[k];
       if (entries == 0) continue;
       for (int e = first[k]; e < first[k + 1]; ++e) used = atom[e] < used ? used : atom[e] + 1;
+      const bool own = k >= own_.variable && k < own_.variable + own_.count;
       if (3 * entries * used > std::int64_t{size} * size * width_)
         dense_row(k, used, X, Y);
       else
-        sparse_row(k, used);
-      for (int l = 0; l <= k; ++l) H[k * variables_ + l] += weighted_sum(l);
+        sparse_row(k, own ? own_.atom : used);
+      for (int l = 0; l < (own ? own_.variable : k + 1); ++l)
+        H[k * variables_ + l] += weighted_sum(l);
     }
+    add_rank_one_schur(H);
   }
 
  private:
@@ -154,7 +158,25 @@ class Block : public BlockLayout {
     read_atoms(F, used);
   }
 
-  // G = B' X B
+  // Among variables of rank one, F_k = 2 w_k u_k u_k', the trace is 4 w_k w_l u_k'X u_l u_k'Y u_l.
+  // Three rows at a time stay in the cache.
+  void add_rank_one_schur(Lanes* H) {
+    const int n = size, w = width_, count = own_.count, stride = variables_;
+    const Lanes* weight = weight_.data() + first[own_.variable];
+    const Rows Ut{Ut_.data() + own_.direction * n, n};
+    Lanes* strip = wide_.data();
+    for (int k = 0; k < count; k += 3) {
+      const int rows = std::min(3, count - k), at = (n + own_.direction + k) * w;
+      Lanes* out = H + (own_.variable + k) * stride + own_.variable;
+      multiply({&gram_X_[at], w}, rows, Ut, k + rows, n,
+               [=](int i, int l, Lanes v) { strip[i * count + l] = 4 * weight[k + i] * v; });
+      multiply({&gram_Y_[at], w}, rows, Ut, k + rows, n, [=](int i, int l, Lanes v) {
+        out[i * stride + l] += strip[i * count + l] * weight[l] * v;
+      });
+    }
+  }
+
+  // G = B' X B, but for the products among the directions of rank one.
   void gram(const Lanes* X, Lanes* G) const {
     const int n = size, w = width_;
     for (int i = 0; i < n; ++i)
@@ -163,14 +185,22 @@ class Block : public BlockLayout {
     multiply(Ut, varying_.directions, {X, n}, n, n,
              [=](int c, int i, Lanes v) { G[(n + c) * w + i] = G[i * w + n + c] = v; });
     Lanes* corner = G + n * w + n;
-    multiply({G + n * w, w}, varying_.directions, Ut, kLower, n,
-             [=](int i, int j, Lanes v) { corner[i * w + j] = corner[j * w + i] = v; });
+    const auto fill = [&](int begin, int end, int columns) {
+      multiply({G + (n + begin) * w, w}, end - begin, Ut, columns, n, [=](int i, int j, Lanes v) {
+        corner[(begin + i) * w + j] = corner[j * w + begin + i] = v;
+      });
+    };
+    const int all = varying_.directions, begin = own_.count ? own_.direction : all;
+    fill(0, begin, kLower);
+    fill(begin, begin + own_.count, begin);
+    fill(begin + own_.count, all, all);
   }
 
   int variables_, width_;
   Extent varying_;  // what the variables use; the rest serves the constant alone
   Array U_, Ut_, weight_;
   Array per_atom_, wide_, square_, gram_X_, gram_Y_;  // scratch
+  RankOne own_;
 };
 
 }  // namespace ddjax::DDJAX_ISA

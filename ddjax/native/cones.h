@@ -8,13 +8,14 @@
 
 #include "block.h"
 #include "jobs.h"
+#include "scalars.h"
 
 namespace ddjax::DDJAX_ISA {
 
 class Cones {
  public:
   explicit Cones(Reader words)
-      : variables(words.number()), count_(words.number()), scalars_(words) {
+      : variables(words.number()), count_(words.number()), scalars_(words, variables) {
     int largest = 0;
     for (int b = 0; b < count_; ++b) {
       const int n = blocks_.emplace_back(words, variables).size;
@@ -24,7 +25,6 @@ class Cones {
     }
     order += scalars_.rows;
     length = matrices_ + scalars_.rows;
-    entries_.resize(scalars_.first[scalars_.rows]);
     scratch_.resize(largest * largest);
   }
 
@@ -33,14 +33,14 @@ class Cones {
   int length = 0;  // the number of its entries
 
   void load(int lane, std::int64_t problem, const double* scalars, const double* const* blocks) {
-    DDJAX_ISA::load(entries_.data(), lane, scalars, problem, entries_.size());
+    scalars_.load(lane, problem, scalars);
     for (int b = 0; b < count_; ++b)
       blocks_[b].load(lane, problem, blocks[2 * b], blocks[2 * b + 1]);
   }
 
   // Become the map whose numbers are the absolute values of another's.
   void take_magnitudes(const Cones& other) {
-    DDJAX_ISA::take_magnitudes(entries_, other.entries_);
+    scalars_.take_magnitudes(other.scalars_);
     for (int b = 0; b < count_; ++b) blocks_[b].take_magnitudes(other.blocks_[b]);
   }
 
@@ -48,20 +48,13 @@ class Cones {
   void apply(const Array& x, Lanes shift, Array& out) {
     const bool is_point = x[variables][0] != 0;
     each_block([&](Block& block, int at) { block.apply(x.data(), is_point, shift, &out[at]); });
-    for (int r = 0; r < scalars_.rows; ++r) {
-      Lanes sum = shift;
-      for (int e = scalars_.first[r]; e < scalars_.first[r + 1]; ++e)
-        sum += entries_[e] * x[scalars_.variable[e]];
-      out[matrices_ + r] = sum;
-    }
+    scalars_.apply(x.data(), shift, out.data() + matrices_);
   }
 
   // sum[k] += tr(F_k X). The last entry of `sum`, that of the constant, is left undefined.
   void add_adjoint(const Array& X, Array& sum) {
     each_block([&](Block& block, int at) { block.add_adjoint(&X[at], sum.data()); });
-    for (int r = 0; r < scalars_.rows; ++r)
-      for (int e = scalars_.first[r]; e < scalars_.first[r + 1]; ++e)
-        sum[scalars_.variable[e]] += entries_[e] * X[matrices_ + r];
+    scalars_.add_adjoint(X.data() + matrices_, sum.data());
   }
 
   // The lower triangle of the Schur complement H[k][l] = tr(F_k X F_l Y).
@@ -69,17 +62,7 @@ class Cones {
     for (int k = 0; k < variables; ++k)
       for (int l = 0; l <= k; ++l) H[k * variables + l] = Lanes{};
     each_block([&](Block& block, int at) { block.add_schur(&X[at], &Y[at], H.data()); });
-    const std::int32_t* variable = scalars_.variable;
-    for (int r = 0; r < scalars_.rows; ++r) {
-      const int first = scalars_.first[r], end = scalars_.first[r + 1];
-      const Lanes ratio = X[matrices_ + r] * Y[matrices_ + r];
-      for (int e = first; e < end && variable[e] < variables; ++e) {
-        const Lanes scaled = ratio * entries_[e];
-        Lanes* row = &H[variable[e] * variables];
-        for (int f = first; f < end && variable[f] <= variable[e]; ++f)
-          row[variable[f]] += scaled * entries_[f];
-      }
-    }
+    scalars_.add_schur(X.data() + matrices_, Y.data() + matrices_, H.data());
   }
 
   void identity(Array& out) {
@@ -168,9 +151,9 @@ class Cones {
   }
 
   int count_, matrices_ = 0;
-  ScalarLayout scalars_;
+  Scalars scalars_;
   std::vector<Block> blocks_;
-  Array entries_, scratch_;
+  Array scratch_;
 };
 
 }  // namespace ddjax::DDJAX_ISA

@@ -10,24 +10,31 @@ namespace ddjax::DDJAX_ISA {
 struct Rows {
   const Lanes* data;
   int stride;
-  const Lanes* operator[](int i) const { return data + i * stride; }
+  Lanes operator()(int i, int k) const { return data[i * stride + k]; }
+};
+
+// The transpose of such a matrix.
+struct Columns {
+  const Lanes* data;
+  int stride;
+  Lanes operator()(int i, int k) const { return data[k * stride + i]; }
 };
 
 // M × N dot products at once. They stay in registers, so each load serves several multiplications.
-template <int M, int N, class Put>
-inline void tile(Rows a, Rows b, int i, int j, int depth, Put& put) {
+template <int M, int N, class A, class B, class Put>
+inline void tile(A a, B b, int i, int j, int depth, Put& put) {
   Lanes sum[M][N] = {};
   for (int k = 0; k < depth; ++k)
     for (int r = 0; r < M; ++r)
-      for (int c = 0; c < N; ++c) sum[r][c] += a[i + r][k] * b[j + c][k];
+      for (int c = 0; c < N; ++c) sum[r][c] += a(i + r, k) * b(j + c, k);
 #pragma GCC unroll 3
   for (int r = 0; r < M; ++r)
 #pragma GCC unroll 3
     for (int c = 0; c < N; ++c) put(i + r, j + c, sum[r][c]);
 }
 
-template <int M, class Put>
-inline void strip(Rows a, Rows b, int i, int columns, int depth, Put& put) {
+template <int M, class A, class B, class Put>
+inline void strip(A a, B b, int i, int columns, int depth, Put& put) {
   int j = 0;
   for (; j + 3 <= columns; j += 3) tile<M, 3>(a, b, i, j, depth, put);
   if (columns - j == 2) tile<M, 2>(a, b, i, j, depth, put);
@@ -38,8 +45,8 @@ inline void strip(Rows a, Rows b, int i, int columns, int depth, Put& put) {
 constexpr int kLower = -1;
 
 // put(i, j, a[i] · b[j]) for each entry of the product A B'.
-template <class Put>
-inline void multiply(Rows a, int rows, Rows b, int columns, int depth, Put put) {
+template <class A = Rows, class B = Rows, class Put>
+inline void multiply(A a, int rows, B b, int columns, int depth, Put put) {
   int i = 0;
   for (; i + 3 <= rows; i += 3) strip<3>(a, b, i, columns == kLower ? i + 3 : columns, depth, put);
   if (columns == kLower) columns = rows;

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstdint>
+#include <vector>
 
 namespace ddjax::DDJAX_ISA {
 
@@ -39,6 +40,28 @@ struct BlockLayout {
         right(words.list(atoms)),
         first(words.list(variables + 2)),
         atom(words.list(first[variables + 1])) {}
+};
+
+// The longest run of variables that each weigh u u' for a direction u that no other one uses, as
+// the multipliers of single samples do. Its variables, atoms and directions count up from these.
+struct RankOne {
+  int count = 0, variable = 0, atom = 0, direction = 0;
+
+  RankOne(const BlockLayout& block, int variables) {
+    std::vector<int> uses(block.size + block.directions);
+    for (int e = 0; e < block.first[variables]; ++e)
+      for (const std::int32_t* end : {block.left, block.right}) ++uses[end[block.atom[e]]];
+    for (int k = 0, run = 0, last = 0; k < variables; ++k) {
+      const bool single = block.first[k + 1] == block.first[k] + 1;
+      const int a = single ? block.atom[block.first[k]] : 0, column = single ? block.left[a] : 0;
+      const bool own = column >= block.size && column == block.right[a] && uses[column] == 2;
+      run = !own ? 0 : column == last + 1 ? run + 1 : 1;
+      last = column;
+      if (run <= count) continue;
+      count = run;
+      variable = k + 1 - run, atom = a + 1 - run, direction = column - block.size + 1 - run;
+    }
+  }
 };
 
 }  // namespace ddjax::DDJAX_ISA

@@ -1,4 +1,5 @@
 import doctest
+import functools
 import os
 import subprocess
 import sys
@@ -50,6 +51,44 @@ def test_other_cones(name, sizes):
     programs = random_programs(3, sizes=sizes, variables=3)
     value, _ = choose_solver(name).minimise(programs, cold_start(programs))
     np.testing.assert_allclose(value, with_clarabel(programs, 1e-9)[1], rtol=1e-6)
+
+
+def program_of_samples(directions, rows, shared):
+    """Multipliers of rank one amid other variables, dense rows, and rows that repeat a variable."""
+    (size, count), model = directions.shape, Model()
+    before, weights, after = model.symmetric(size), model.matrix(count - 2, 1), model.scalar()
+    block = model.inequality()
+    block.add(block.rows(size), Affine.constant(np.eye(size)) - before)
+    first, own, last = np.split(block.directions(directions), [1, -1])
+    block.add(first, before.trace())
+    block.add(own, -weights.diagonal_matrix() * 0.7)
+    block.add_pair(own[2:3] if shared else first, after, last)
+    model.semidefinite(before)
+    model.nonnegative(weights)
+    model.nonnegative(np.ones((len(rows), 1)) - weights.premultiplied(rows))
+    model.nonnegative(
+        np.ones((2, 1)) - after.times(np.ones((2, 1))) * 2.0 - after.times(rows[:2, :1])
+    )
+    return model.minimise(-weights.sum() - before.trace() - after)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_kernels_shortcuts_change_no_step(shared):
+    rng = np.random.default_rng(1)
+    data = 0.3 * rng.normal(size=(11, 4, 13)), rng.uniform(size=(11, 53, 11))
+    programs = jax.vmap(functools.partial(program_of_samples, shared=shared))(*data)
+    start = cold_start(programs)
+    ours, plain = (
+        choose_solver(SolverOptions(name, max_iterations=6)).solve(programs, start).x
+        for name in OURS
+    )
+    np.testing.assert_allclose(ours, plain, rtol=1e-6, atol=1e-9)
+    values, solution = choose_solver("native").minimise(programs, start)
+    np.testing.assert_allclose(values, with_clarabel(programs, 1e-9)[1], rtol=1e-6)
+    points = solution.x * rng.uniform(0.9, 1.1, size=(11, 1))
+    verdicts = [jax.vmap(choose_solver(name).holds_strictly)(programs, points) for name in OURS]
+    assert 0 < verdicts[0].sum() < 11
+    np.testing.assert_array_equal(*verdicts)
 
 
 @pytest.mark.parametrize("name", ALL)
