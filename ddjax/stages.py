@@ -27,7 +27,7 @@ import numpy as np
 from jax import export
 
 from ddjax.native.library import TARGETS
-from ddjax.native.xla import quick_options
+from ddjax.native.xla import batch_options, quick_options
 from ddjax.precision import is_eager, is_traced
 
 _PACKAGE = Path(__file__).parent
@@ -95,24 +95,25 @@ def stage(
     A trace that calls Python, as a static argument that is not `exportable` says, is not stored.
     """
     statics = () if dynamic is None else range(dynamic, function.__code__.co_argcount)
-    jitted = jax.jit(function, static_argnums=statics)
-    unoptimised = jax.jit(function, static_argnums=statics, compiler_options=quick_options())
+    jit = functools.partial(jax.jit, function, static_argnums=statics)
+    nested = jit()  # only the outermost program may have options
     locks: dict[_Signature, threading.Lock] = {}
     ready: dict[_Signature, Callable[..., Any]] = {}
 
     def call(*arguments: Any) -> Any:
         arrays = arguments[:dynamic]
-        if is_traced(arrays) or (quick and not is_eager()):
-            return jitted(*arguments)
+        if is_traced(arrays) or not is_eager():
+            return nested(*arguments)
         leaves, structure = jax.tree.flatten(arrays)
         types, static = tuple(map(jax.typeof, leaves)), arguments[len(arrays) :]
         signature = _Signature(structure, types, static, export.default_export_platform(), _folder)
         with locks.setdefault(signature, threading.Lock()):
             if signature not in ready:
                 small = sum(np.size(leaf) for leaf in leaves) <= _SMALL
-                hasty = quick and small and signature.platform == "cpu"
-                stored = _from_store(function, signature, quick_options() if hasty else None)
-                ready[signature] = stored or (unoptimised if hasty else jitted)
+                for_cpu = quick_options() if quick and small else batch_options()
+                options = for_cpu if signature.platform == "cpu" else None
+                stored = _from_store(function, signature, options)
+                ready[signature] = stored or jit(compiler_options=options)
                 return ready[signature](*arguments)
         return ready[signature](*arguments)
 

@@ -1,15 +1,28 @@
-"""XLA's options, for code that must choose them before JAX is imported."""
+"""XLA's options for a CPU, for code that must choose them before JAX is imported.
 
-import functools
+XLA refuses any option that it does not know, so some are only given to the release that was tried.
+"""
+
 from typing import Any
 
 
-@functools.cache
 def quick_options() -> dict[str, Any]:
-    """With these XLA compiles five times faster for a CPU. It refuses any that it does not know."""
+    """With these XLA compiles five times faster."""
+    options = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+    return options | _where_known(
+        xla_cpu_use_fusion_emitters=False, xla_cpu_parallel_codegen_split_count=1
+    )
+
+
+def batch_options() -> dict[str, Any]:
+    """Plain loops suit batches of tiny matrices. They run a tenth faster, and compile sooner."""
+    return _where_known(
+        xla_cpu_use_fusion_emitters=False,
+        xla_cpu_experimental_ynn_fusion_type="LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    )
+
+
+def _where_known(**options: Any) -> dict[str, Any]:
     from jaxlib.version import __version__
 
-    options = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-    if __version__.startswith("0.10."):
-        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-    return options
+    return options if __version__.startswith("0.10.") else {}

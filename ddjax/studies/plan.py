@@ -17,6 +17,7 @@ from ddjax.studies.jobs import Job
 from ddjax.studies.layout import EXTRAS, Results, versions
 from ddjax.studies.settings import Family, Study
 from ddjax.studies.trial import Trial
+from ddjax.synthesis.variants import variants
 
 # Work is measured in samples times units.
 _CHUNK_WORK = 50_000  # about what a core's cache holds
@@ -47,7 +48,8 @@ class Plan:
         extras = _extras(study, keep)
         trials = [Trial.of(study, cell, solver, platform, extras) for cell in study.cells]
         most = -(-study.networks // devices)
-        chunks = [min(chunk or _chunk(study, cell), most) for cell in study.cells]
+        cells = zip(study.cells, trials, strict=True)
+        chunks = [min(chunk or _chunk(study, *cell), most) for cell in cells]
         return Plan(study, trials, chunks, devices)
 
     def describe(self) -> dict[str, Any]:
@@ -101,11 +103,15 @@ def _work(study: Study, cell: Cell) -> int:
     return study.shape(cell)[0] * cell["samples"]
 
 
-def _chunk(study: Study, cell: Cell) -> int:
-    """Short recordings count as 50 samples, since the solver's share does not shrink with them."""
-    if cell["method"] == "centralized":
+def _chunk(study: Study, cell: Cell, trial: Trial) -> int:
+    """Short recordings count as 50 samples, since the solver's share does not shrink with them.
+
+    Samples count twice where each has a multiplier, which takes memory too.
+    """
+    if trial.centralized:
         return 1
-    return max(1, _CHUNK_WORK // (study.shape(cell)[0] * max(cell["samples"], 50)))
+    weight = 2 if variants(trial.specification).noise_model.each_sample else 1
+    return max(1, _CHUNK_WORK // (weight * study.shape(cell)[0] * max(cell["samples"], 50)))
 
 
 def _extras(study: Study, keep: Sequence[str]) -> tuple[str, ...]:
