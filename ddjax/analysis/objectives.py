@@ -117,10 +117,11 @@ class OfLimit(Objective):
         self.quantity, self.name = quantity, quantity.label
         self._start: Array | None = None
         self._shares: Any = 1.0
+        self._least: Any = 0.0
         slow = not choose_solver(self.solver).exportable and library.why_unavailable() is None
         self._scout = "auto" if slow else self.solver
         if isinstance(quantity, Assumed):
-            stated = quantity.level(self.stated)
+            stated = self._least = quantity.level(self.stated)
             largest = stated.max(axis=-1, keepdims=True) if stated.ndim else stated
             self._shares = jnp.where(stated > 0, stated / largest, 1.0)
             self.least_value = float(largest.max())
@@ -129,27 +130,23 @@ class OfLimit(Objective):
         boundary = self._search(alpha, self._scout).run(self._start, **_ROUGH)
         if isinstance(self.quantity, Assumed):
             # A failed search ends where the data are all but refused, and no margin may be left.
-            stated = jnp.log(jnp.maximum(self.quantity.level(self.stated), 1e-100))
+            stated = jnp.log(jnp.maximum(self._least, 1e-100))
             boundary = boundary._replace(
                 difficulty=jnp.where(boundary.found, boundary.difficulty, stated)
             )
         self._start = boundary.difficulty
 
         def score(alpha: Array) -> Score:
-            search = self._search(alpha, self.solver)
-            margin = search.design(boundary.difficulty).margin
-            found = boundary.found.all(axis=-1)
-            reach = self._reach(follow(boundary, margin))
-            shortfall = jnp.where(boundary.found, jnp.inf, margin).min(axis=-1)
-            value = jnp.where(found, search.value(reach), jnp.nan)
-            return Score(value, -jnp.where(found, reach, shortfall), self._covers(boundary, search))
+            margin = self._search(alpha, self.solver).design(boundary.difficulty).margin
+            return _score(boundary, margin, self.quantity.sign, self._shares, self._least)
 
         return score
 
     def conclude(self, alpha: Array, posed: Array) -> tuple[Design, Array]:
         search = self._search(alpha, self._scout)
         boundary = search.run(self._start)
-        feasible, limit = posed & self._covers(boundary, search), self._reach(boundary.difficulty)
+        feasible = posed & _covers(boundary, self._least)
+        limit = _reach(boundary.difficulty, self._shares)
         reach, pending = limit, feasible
         for retreat in _RETREATS[2:] if self.stated.has_open_scale else _RETREATS:
             reach = jnp.where(pending, limit - retreat, reach)
@@ -163,15 +160,6 @@ class OfLimit(Objective):
     def _search(self, alpha: Array, solver: str | SolverOptions) -> Search:
         search = Search(self.recording, self._with_alpha(alpha), self.quantity, solver)
         return search.by_unit()
-
-    def _reach(self, difficulties: Float[Array, "*batch units"]) -> Float[Array, "*batch"]:
-        return (difficulties - jnp.log(self._shares)).min(axis=-1)
-
-    def _covers(self, boundary: Boundary, search: Search) -> Bool[Array, "*batch"]:
-        found = boundary.found
-        if isinstance(self.quantity, Assumed):
-            found &= search.value(boundary.difficulty) >= self.quantity.level(self.stated)
-        return found.all(axis=-1)
 
     def _attaining(
         self, alpha: Array, value: Array, feasible: Array
@@ -189,3 +177,21 @@ class OfLimit(Objective):
         )
         levels = quantity.level(raised)
         return raised, levels.max(axis=-1) if levels.ndim else levels
+
+
+@jax.jit
+def _score(boundary: Boundary, margin: Array, sign: float, shares: Array, least: Array) -> Score:
+    found, reach = boundary.found.all(axis=-1), _reach(follow(boundary, margin), shares)
+    shortfall = jnp.where(boundary.found, jnp.inf, margin).min(axis=-1)
+    value = jnp.where(found, jnp.exp(sign * reach), jnp.nan)
+    return Score(value, -jnp.where(found, reach, shortfall), _covers(boundary, least))
+
+
+def _reach(difficulty: Float[Array, "*batch units"], shares: Array) -> Float[Array, "*batch"]:
+    """The difficulty that all units can bear, where each takes its share of a noise bound."""
+    return (difficulty - jnp.log(shares)).min(axis=-1)
+
+
+def _covers(boundary: Boundary, least: Array) -> Bool[Array, "*batch"]:
+    """Whether every unit has a limit, which for a noise bound is not beneath the stated one."""
+    return (boundary.found & (jnp.exp(boundary.difficulty) >= least)).all(axis=-1)

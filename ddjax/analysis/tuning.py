@@ -240,9 +240,10 @@ def _descend(
 def _sign_descent(first_step: Float[Array, "*batch"]) -> "optax.GradientTransformation":
     import optax
 
-    return optax.chain(
+    steps = optax.chain(
         optax.sign_sgd(optax.exponential_decay(1.0, 1, _DECAY)), optax.scale(first_step)
     )
+    return optax.GradientTransformation(steps.init, jax.jit(steps.update))
 
 
 def _score_and_slope(objective: Objective, alpha: Array, movable: Array) -> tuple[Score, Array]:

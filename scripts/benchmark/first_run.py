@@ -1,5 +1,6 @@
 """What a user waits for at the command line: a first run, a new log, and a long log."""
 
+import compileall
 import functools
 import os
 import shutil
@@ -39,6 +40,7 @@ def written(folder: Path, network: ddjax.Network, samples: int, noise: float) ->
 
 
 def first_runs() -> None:
+    compileall.compile_dir(Path(ddjax.__file__).parent, quiet=1)  # as pip does, for cvxpy too
     with tempfile.TemporaryDirectory() as name:
         folder, key = Path(name), jax.random.key(0)
         like = written(folder / "like", ddjax.microgrid(key), 50, 1e-4)
