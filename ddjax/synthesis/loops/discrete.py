@@ -60,8 +60,8 @@ class Discrete(Loop):
     def assumptions(self) -> list[str]:
         stated = self.stated
         period = "" if stated.period is None else f" with a period of {stated.period.max():.10g}"
+        when = f"after {counted(stated.delay, 'period')} of" if stated.delay else "without"
         return [
-            f"the plant is in discrete time{period}, and each command acts in full after "
-            f"{counted(stated.delay, 'period')} of delay",
+            f"the plant is in discrete time{period}, and each command acts in full {when} delay",
             *["the weights are at most those of the edge list"] * stated.known_weights,
         ]
