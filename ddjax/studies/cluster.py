@@ -92,6 +92,8 @@ def _local_cluster(workers: int) -> Iterator[Any]:
         # JAX's threads do not survive a fork.
         "distributed.worker.multiprocessing-method": "spawn",
         "distributed.worker.profile.enabled": False,
+        # Dask would have each chunk's memory returned to the system, and faulted in again.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     }
     with (
         dask.config.set(configuration),

@@ -106,11 +106,11 @@ def _work(study: Study, cell: Cell) -> int:
 def _chunk(study: Study, cell: Cell, trial: Trial) -> int:
     """Short recordings count as 50 samples, since the solver's share does not shrink with them.
 
-    Samples count twice where each has a multiplier, which takes memory too.
+    Samples count twice for a noise model that works on them one by one, which takes memory too.
     """
     if trial.centralized:
         return 1
-    weight = 2 if variants(trial.specification).noise_model.each_sample else 1
+    weight = 1 if variants(trial.specification).noise_model.is_reducible else 2
     return max(1, _CHUNK_WORK // (weight * study.shape(cell)[0] * max(cell["samples"], 50)))
 
 

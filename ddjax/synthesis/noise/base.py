@@ -24,8 +24,6 @@ class NoiseModel(eqx.Module):
     name: ClassVar[str]
     reads_sensors: ClassVar[bool] = False
     """Whether it needs the `states` and `neighbour_errors` of a unit's data."""
-    each_sample: ClassVar[bool] = False
-    """Whether its bound holds at each sample, which then has a multiplier of its own."""
     stated: Specification
 
     @property

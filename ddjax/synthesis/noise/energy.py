@@ -1,5 +1,7 @@
 """The paper's model: the bound holds for the mean of w w' over a unit's complete transitions."""
 
+from typing import ClassVar
+
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -16,6 +18,7 @@ from ddjax.text import rounded, span
 
 class Energy(NoiseModel):
     name = "energy"
+    each_sample: ClassVar[bool] = False
 
     @property
     def is_reducible(self) -> bool:
