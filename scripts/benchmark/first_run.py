@@ -20,9 +20,9 @@ UNLIKE = [(4, 4, 2), (2, 1, 2), (2, 2, 2), (4, 3, 2), (3, 3, 2)]
 DIGITAL = "--continuous --known-weights --integral --delay 1 --decay 100 --load-range=-0.4:0"
 
 
-def process(arguments: list[str], cache: Path) -> tuple[float, float]:
-    """The seconds and the peak megabytes of a Python process on two cores, which must succeed."""
-    command = ["taskset", "-c", ",".join(map(str, CORES[-2:])), sys.executable, *arguments]
+def process(arguments: list[str], cache: Path, cores: int = 1) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a Python process that must succeed."""
+    command = ["taskset", "-c", ",".join(map(str, CORES[-cores:])), sys.executable, *arguments]
     start, quiet = time.perf_counter(), subprocess.DEVNULL
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     child = subprocess.Popen(command, env=environment, stdout=quiet, stderr=quiet)
@@ -59,7 +59,7 @@ def first_runs() -> None:
             for path in warm.glob(kept):
                 copy = shutil.copytree if path.is_dir() else shutil.copy
                 copy(path, cache / path.name)
-            return process(arguments, cache)[0]
+            return process(arguments, cache, cores=2)[0]
 
         design = ["-m", "ddjax", "design"]
         script = [str(Path(__file__).with_name("plain_cvxpy.py")), like[0], like[2], "1e-4"]

@@ -35,7 +35,7 @@ def run(arguments: list[str], cores: int = 1) -> tuple[float, str]:
 
 def two_cores() -> None:
     code = "from scripts.benchmark.studies import study_seconds; print(study_seconds(1000))"
-    one, two = in_turns(3, *(lambda n=n: float(run(["-c", code], n)[1]) * 1e6 for n in (1, 2)))
+    one, two = in_turns(7, *(lambda n=n: float(run(["-c", code], n)[1]) * 1e6 for n in (1, 2)))
     table(["one core, µs a unit", "two cores", "ratio"], [[one, two, one / two]])
 
 

@@ -24,7 +24,7 @@ import psutil
 from ddjax.cli.terminal import print_table
 
 HEADER = ("study", "seconds", "peak MB", "certified", "false certificates", "undecided")
-WARM_UP_NETWORKS = 40
+WARM_UP_NETWORKS = 1000  # a long cell, which compiles the same program as a longer one
 
 
 class Run(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 import ddjax
 from ddjax.evidence.units import groups
+from ddjax.native.xla import batch_options
 from ddjax.plants.audit import Promise, prove_locally
 from ddjax.sdp.implicit import NativeSolver
 from ddjax.studies.monte_carlo import collect
@@ -54,10 +55,10 @@ def whole_study() -> None:
     rows = []
     for method in ("diffusive", "general"):
         baseline, energy, per_sample = in_turns(
-            3,
+            7,
             functools.partial(clarabel_seconds, ddjax.Study(method=method), 40),
-            functools.partial(study_seconds, 2000, 1, method=method),
-            functools.partial(study_seconds, 200, 1, method=method, noise_model="per-sample"),
+            functools.partial(study_seconds, 1000, 1, method=method),
+            functools.partial(study_seconds, 500, 1, method=method, noise_model="per-sample"),
         )
         times = (baseline * 1e6, energy * 1e6, baseline / energy, per_sample * 1e6)
         rows.append([f"`{method}`", *times, per_sample / energy])
@@ -88,7 +89,7 @@ def _stages(method: str, count: int = 20) -> dict[str, float]:
     times = {}
 
     def stage(name: str, function: Any, *arguments: Any) -> Any:
-        run = functools.partial(jax.jit(function), *arguments)
+        run = functools.partial(jax.jit(function, compiler_options=batch_options()), *arguments)
         times[name] = seconds(run, 21) / (count * 50) * 1e6
         return run()
 
