@@ -91,7 +91,7 @@ def test_a_refuted_certificate_is_false_unless_the_truth_was_outside_its_set(mon
 
     monkeypatch.setattr(truth, "coverage", judged_by_other_plants)
     spoil(monkeypatch, law=lambda claims: claims.gain.at[2:7].set(0.0))
-    result = run_study(Study(12, **LOGS)).isel(cell=0)
+    result = run_study(Study(12, **LOGS), chunk=12).isel(cell=0)
     assert np.flatnonzero(result.outside).tolist() == [0, 1, 2, 3]
     assert (result.outside_set, result.refuted_outside_set, result.false_certificates) == (4, 2, 3)
 
