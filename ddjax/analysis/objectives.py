@@ -138,19 +138,18 @@ class OfLimit(Objective):
 
         def score(alpha: Array) -> Score:
             margin = self._search(alpha, self.solver).design(boundary.difficulty).margin
-            return _score(boundary, margin, self.quantity.sign, self._shares, self._least)
+            return _score(boundary, margin, self.quantity, self._shares, self._least)
 
         return score
 
     def conclude(self, alpha: Array, posed: Array) -> tuple[Design, Array]:
-        search = self._search(alpha, self._scout)
-        boundary = search.run(self._start)
-        feasible = posed & _covers(boundary, self._least)
+        boundary = self._search(alpha, self._scout).run(self._start)
+        feasible = posed & _covers(boundary, self.quantity, self._least)
         limit = _reach(boundary.difficulty, self._shares)
         reach, pending = limit, feasible
         for retreat in _RETREATS[2:] if self.stated.has_open_scale else _RETREATS:
             reach = jnp.where(pending, limit - retreat, reach)
-            specification, value = self._attaining(alpha, search.value(reach), feasible)
+            specification, value = self._attaining(alpha, self.quantity.value(reach), feasible)
             design = synthesize(self.recording, specification, self.solver)
             pending = feasible & ~design.certified
             if not pending.any():
@@ -180,11 +179,13 @@ class OfLimit(Objective):
 
 
 @jax.jit
-def _score(boundary: Boundary, margin: Array, sign: float, shares: Array, least: Array) -> Score:
+def _score(
+    boundary: Boundary, margin: Array, quantity: Quantity, shares: Array, least: Array
+) -> Score:
     found, reach = boundary.found.all(axis=-1), _reach(follow(boundary, margin), shares)
     shortfall = jnp.where(boundary.found, jnp.inf, margin).min(axis=-1)
-    value = jnp.where(found, jnp.exp(sign * reach), jnp.nan)
-    return Score(value, -jnp.where(found, reach, shortfall), _covers(boundary, least))
+    value = jnp.where(found, quantity.value(reach), jnp.nan)
+    return Score(value, -jnp.where(found, reach, shortfall), _covers(boundary, quantity, least))
 
 
 def _reach(difficulty: Float[Array, "*batch units"], shares: Array) -> Float[Array, "*batch"]:
@@ -192,6 +193,6 @@ def _reach(difficulty: Float[Array, "*batch units"], shares: Array) -> Float[Arr
     return (difficulty - jnp.log(shares)).min(axis=-1)
 
 
-def _covers(boundary: Boundary, least: Array) -> Bool[Array, "*batch"]:
+def _covers(boundary: Boundary, quantity: Quantity, least: Array) -> Bool[Array, "*batch"]:
     """Whether every unit has a limit, which for a noise bound is not beneath the stated one."""
-    return (boundary.found & (jnp.exp(boundary.difficulty) >= least)).all(axis=-1)
+    return (boundary.found & (quantity.value(boundary.difficulty) >= least)).all(axis=-1)

@@ -30,6 +30,9 @@ class Quantity(eqx.Module):
     def label(self) -> str:
         return self.title
 
+    def value(self, difficulty: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.exp(self.sign * difficulty)
+
     @abc.abstractmethod
     def at(self, stated: Specification, value: Float[AnyArray, "..."]) -> Specification: ...
 

@@ -61,12 +61,9 @@ class Search(eqx.Module):
 
         return Search(recording, self.specification.map(for_each_unit), self.quantity, self.solver)
 
-    def value(self, difficulty: Float[Array, "..."]) -> Float[Array, "..."]:
-        return jnp.exp(self.quantity.sign * difficulty)
-
     def design(self, difficulty: Float[Array, "*batch units"]) -> Design:
         """A cost whose scale is still open limits nothing, so it is left out."""
-        stated = self.at(self.value(difficulty))
+        stated = self.at(self.quantity.value(difficulty))
         if stated.has_open_scale:
             stated = stated.replace(state_weight=None, input_weight=None, integral_weight=None)
         return synthesize(self.recording, stated, self.solver, smooth=False)
@@ -95,8 +92,8 @@ class Search(eqx.Module):
         everywhere = jnp.broadcast_to(jax.lax.stop_gradient(common)[..., None], difficulty.shape)
         served = boundary.found.all(axis=-1) & fixed.design(everywhere).certified
         return Limit(
-            jnp.where(boundary.found, self.value(difficulty), jnp.nan),
-            jnp.where(served, self.value(common), jnp.nan),
+            jnp.where(boundary.found, self.quantity.value(difficulty), jnp.nan),
+            jnp.where(served, self.quantity.value(common), jnp.nan),
         )
 
     def _probe(self, difficulty: Float[Array, "*batch units"]) -> Probe:
