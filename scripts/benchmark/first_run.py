@@ -5,7 +5,6 @@ import functools
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -13,16 +12,15 @@ from pathlib import Path
 import jax
 
 import ddjax
-from scripts.benchmark.workload import in_turns, table
+from scripts.benchmark.workload import in_turns, pinned, table
 
-CORES = [int(core) for core in os.environ["BENCHMARK_CORES"].split(",")]
 UNLIKE = [(4, 4, 2), (2, 1, 2), (2, 2, 2), (4, 3, 2), (3, 3, 2)]
 DIGITAL = "--continuous --known-weights --integral --delay 1 --decay 100 --load-range=-0.4:0"
 
 
 def process(arguments: list[str], cache: Path, cores: int = 1) -> tuple[float, float]:
     """The seconds and the peak megabytes of a Python process that must succeed."""
-    command = ["taskset", "-c", ",".join(map(str, CORES[-cores:])), sys.executable, *arguments]
+    command = pinned(arguments, cores)
     start, quiet = time.perf_counter(), subprocess.DEVNULL
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     child = subprocess.Popen(command, env=environment, stdout=quiet, stderr=quiet)

@@ -1,18 +1,15 @@
 """Whole processes, with a warm compilation cache."""
 
 import json
-import os
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import ddjax
 from scripts.benchmark.studies import clarabel_seconds
-from scripts.benchmark.workload import in_turns, table
+from scripts.benchmark.workload import in_turns, pinned, table
 
-CORES = [int(core) for core in os.environ["BENCHMARK_CORES"].split(",")]
 TABLES = """
 networks = 100
 discretization = "euler"
@@ -27,7 +24,7 @@ variants = [
 
 def run(arguments: list[str], cores: int = 1) -> tuple[float, str]:
     """The time of a Python process, and its output."""
-    command = ["taskset", "-c", ",".join(map(str, CORES[-cores:])), sys.executable, *arguments]
+    command = pinned(arguments, cores)
     start = time.perf_counter()
     output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     return time.perf_counter() - start, output

@@ -2,6 +2,7 @@
 
 import os
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -56,6 +57,12 @@ def seconds(function: Callable[[], Any], repeats: int = 5) -> float:
         jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
     return sorted(times[1:])[repeats // 2]
+
+
+def pinned(arguments: list[str], cores: int) -> list[str]:
+    """The command for a Python process on so many of the cores that the benchmark started with."""
+    chosen = os.environ["BENCHMARK_CORES"].split(",")[-cores:]
+    return ["taskset", "-c", ",".join(chosen), sys.executable, *arguments]
 
 
 def in_turns(rounds: int, *measurements: Callable[[], float]) -> list[float]:
