@@ -7,6 +7,7 @@ import ddjax
 
 PACKAGE = Path(ddjax.__file__).parent
 LAYERS = [
+    "version",
     "errors", "text", "option", "options", "precision", "arrays", "orders", "linalg", "native",
     "stages", "sdp", "evidence", "plants", "synthesis", "proof", "plug", "analysis", "studies",
     "io", "cli", "__main__", "__init__",
