@@ -1,5 +1,6 @@
 """The control law as a C file for a converter's processor."""
 
+import re
 import textwrap
 import zlib
 from pathlib import Path
@@ -11,11 +12,17 @@ from ddjax.io.files import PathLike
 from ddjax.synthesis.law import control_law, gain_matrices, law_period, operating_points
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.summary import assumptions, promises
+from ddjax.version import VERSION
 
 _LONGEST_NAME = 200  # bytes, since C99 promises no long strings
+# What a prefix renames, apart from the constants.
+_NAMES = ("real", "law", "state", "laws", "start", "step", "integrate", "feedback")
+_OPTIONAL = re.compile(r"^%if (\w+)\n(.*?)^%end\n", re.MULTILINE | re.DOTALL)
 
+# The lines from `%if part` to `%end` are written only for a law that has this part.
 _SOURCE = Template("""\
-/* A digital controller for each unit of a network, in C99 without allocation.
+/* A digital controller for each unit of a network, in C99 or C++11 without allocation.
+ * It was exported by ddjax $version.
  *
  * THE LAW
 $law
@@ -37,61 +44,157 @@ $assumptions
  * 3. If you limit u, the certificate does not hold while the limit acts. Keep z from winding up
  *    then, and put the limited u - u0 into the last DDJAX_M entries of any `pending`.
  *
- * Compile with -DDDJAX_REAL=float for single precision. To use this file as a header as well,
- * define DDJAX_DECLARATIONS_ONLY before you include it.
+ * BUILDING
+ * Compile this file, or include it in one file of your program. Other files, in C or C++, define
+ * DDJAX_DECLARATIONS_ONLY and then include it. Two more macros must be alike in all these files:
+ * - DDJAX_REAL is the type of the numbers: double, or float with -DDDJAX_REAL=float. If the linker
+ *   misses a name like ddjax_step_with_DDJAX_REAL_float, the law was built with another type.
+ * - DDJAX_PREFIX tells several laws apart. With -DDDJAX_PREFIX=left, ddjax_step is left_step,
+ *   DDJAX_N is left_N, and so on. Undefine it before you define it for the next law.
  */
 
 #ifndef DDJAX_REAL
 #define DDJAX_REAL double
 #endif
 
+#ifdef __cplusplus
+#define DDJAX_R(value) (static_cast<ddjax_real>(value))
+extern "C" {
+#else
+#define DDJAX_R(value) ((ddjax_real)(value))
+#endif
+
+/* DDJAX_NAME adds the prefix to a name, and DDJAX_TYPED adds DDJAX_REAL as one word. */
+#define DDJAX_PASTE(a, b) a##b
+#define DDJAX_JOIN(a, b) DDJAX_PASTE(a, b)
+#define DDJAX_JOIN_VERBATIM(a, b, nothing) DDJAX_PASTE(a, b##nothing)
+#define DDJAX_NAME(name) DDJAX_JOIN_VERBATIM(DDJAX_PREFIX, _##name, )
+#define DDJAX_FIRST(a, ...) a
+#define DDJAX_CALL(macro, arguments) macro arguments
+#define DDJAX_REAL_long DDJAX_REAL_long_double,
+#define DDJAX_WORD DDJAX_CALL(DDJAX_FIRST, (DDJAX_JOIN(DDJAX_REAL_, DDJAX_REAL), 0))
+#define DDJAX_TYPED(name) DDJAX_JOIN(DDJAX_JOIN(name, _with_), DDJAX_WORD)
+
+#ifdef DDJAX_PREFIX
+$renaming
+#endif
+
+#ifndef DDJAX_DECLARED_$guard
+#define DDJAX_DECLARED_$guard
+
+#ifndef DDJAX_PREFIX
 #define DDJAX_UNITS $units
-$period#define DDJAX_DELAY $delay /* periods from a sample to its command's effect */
+%if period
+#define DDJAX_PERIOD $period
+%end
+#define DDJAX_DELAY $delay /* periods from a sample to its command's effect */
 #define DDJAX_INTEGRAL $integral /* whether the law has an integrator */
 #define DDJAX_PENDING $pending /* how many earlier commands it feeds back */
 #define DDJAX_N $n /* the most states, inputs and outputs of any unit */
 #define DDJAX_M $m
 #define DDJAX_P $p
+#else
+enum {
+    DDJAX_NAME(UNITS) = $units,
+    DDJAX_NAME(DELAY) = $delay,
+    DDJAX_NAME(INTEGRAL) = $integral,
+    DDJAX_NAME(PENDING) = $pending,
+    DDJAX_NAME(N) = $n,
+    DDJAX_NAME(M) = $m,
+    DDJAX_NAME(P) = $p
+};
+%if period
+extern const double DDJAX_NAME(PERIOD);
+%end
+#endif
 
 typedef DDJAX_REAL ddjax_real;
 
 typedef struct {
     const char *name;
     int n, m, p;
-    ddjax_real x0[DDJAX_N], u0[DDJAX_M], K[DDJAX_M][DDJAX_N];
-#if DDJAX_INTEGRAL
-    ddjax_real K_integral[DDJAX_M][DDJAX_P], K_integral_inverse[DDJAX_P][DDJAX_M];
-#endif
-#if DDJAX_PENDING
-    ddjax_real K_pending[DDJAX_M][DDJAX_PENDING * DDJAX_M];
-#endif
+    ddjax_real x0[$n], u0[$m], K[$m][$n];
+%if integral
+    ddjax_real K_integral[$m][$p], K_integral_inverse[$p][$m];
+%end
+%if pending
+    ddjax_real K_pending[$m][$queue];
+%end
 } ddjax_law;
 
 typedef struct {
     const ddjax_law *law;
-    ddjax_real z[DDJAX_P];
-#if DDJAX_PENDING
-    ddjax_real pending[DDJAX_PENDING * DDJAX_M]; /* c - u0, oldest first */
-#endif
+    ddjax_real z[$p];
+%if pending
+    ddjax_real pending[$queue]; /* c - u0, oldest first */
+%end
 } ddjax_state;
 
-extern const ddjax_law ddjax_laws[DDJAX_UNITS];
+extern const ddjax_law ddjax_laws[$units];
+
+/* A file that only declares the law reaches it by names that hold DDJAX_REAL. Where compiler and
+ * linker can be told to, they keep those names even if that file calls nothing. */
+#ifndef DDJAX_DECLARATIONS_ONLY
+#define DDJAX_API
+#elif !defined __GNUC__
+#define DDJAX_API static inline
+#elif defined __ELF__ && (__GNUC__ >= 11 || (defined __clang__ && __clang_major__ >= 13))
+#define DDJAX_API static inline __attribute__((used, retain))
+#else
+#define DDJAX_API static inline __attribute__((used))
+#endif
+#ifdef __GNUC__
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wattributes"
+#endif
 
 /* Returns 0, or -1 if there is no such unit. */
-int ddjax_start(ddjax_state *state, long unit, const ddjax_real *x, const ddjax_real *u);
+DDJAX_API int ddjax_start(ddjax_state *state, long unit, const ddjax_real *x, const ddjax_real *u);
 
 /* Writes the command for the sample (x, y) and the set point r to u. Without an integrator,
  * y and r are not read. If y depends directly on this very command, pass a null pointer for y,
  * and call ddjax_integrate once y is measured. */
-void ddjax_step(ddjax_state *state, const ddjax_real *x, const ddjax_real *y,
-                const ddjax_real *r, ddjax_real *u);
-void ddjax_integrate(ddjax_state *state, const ddjax_real *y, const ddjax_real *r);
+DDJAX_API void ddjax_step(ddjax_state *state, const ddjax_real *x, const ddjax_real *y,
+                          const ddjax_real *r, ddjax_real *u);
+DDJAX_API void ddjax_integrate(ddjax_state *state, const ddjax_real *y, const ddjax_real *r);
 
-#ifndef DDJAX_DECLARATIONS_ONLY
+int DDJAX_TYPED(ddjax_start)(ddjax_state *, long, const ddjax_real *, const ddjax_real *);
+void DDJAX_TYPED(ddjax_step)(ddjax_state *, const ddjax_real *, const ddjax_real *,
+                             const ddjax_real *, ddjax_real *);
+void DDJAX_TYPED(ddjax_integrate)(ddjax_state *, const ddjax_real *, const ddjax_real *);
 
-#define DDJAX_R(value) ((ddjax_real)(value))
+DDJAX_API int ddjax_start(ddjax_state *state, long unit, const ddjax_real *x, const ddjax_real *u)
+{
+    return DDJAX_TYPED(ddjax_start)(state, unit, x, u);
+}
 
-const ddjax_law ddjax_laws[DDJAX_UNITS] = {
+DDJAX_API void ddjax_step(ddjax_state *state, const ddjax_real *x, const ddjax_real *y,
+                          const ddjax_real *r, ddjax_real *u)
+{
+    DDJAX_TYPED(ddjax_step)(state, x, y, r, u);
+}
+
+DDJAX_API void ddjax_integrate(ddjax_state *state, const ddjax_real *y, const ddjax_real *r)
+{
+    DDJAX_TYPED(ddjax_integrate)(state, y, r);
+}
+
+#ifdef __GNUC__
+#pragma GCC diagnostic pop
+#endif
+#undef DDJAX_API
+#endif
+
+#if !defined DDJAX_DECLARATIONS_ONLY && !defined DDJAX_DEFINED_$guard
+#define DDJAX_DEFINED_$guard
+
+%if period
+#ifdef DDJAX_PREFIX
+const double DDJAX_NAME(PERIOD) = $period;
+#endif
+
+%end
+const ddjax_law ddjax_laws[$units] = {
 $table
 };
 
@@ -101,62 +204,73 @@ static ddjax_real ddjax_feedback(const ddjax_state *state, const ddjax_real *x, 
     const ddjax_law *law = state->law;
     ddjax_real sum = 0;
     for (int j = 0; j < law->n; j++) sum += law->K[i][j] * (x[j] - law->x0[j]);
-#if DDJAX_INTEGRAL
+%if integral
     for (int j = 0; j < law->p; j++) sum += law->K_integral[i][j] * state->z[j];
-#endif
-#if DDJAX_PENDING
-    for (int j = 0; j < DDJAX_PENDING * DDJAX_M; j++)
-        sum += law->K_pending[i][j] * state->pending[j];
-#endif
+%end
+%if pending
+    for (int j = 0; j < $queue; j++) sum += law->K_pending[i][j] * state->pending[j];
+%end
     return sum;
 }
 
-int ddjax_start(ddjax_state *state, long unit, const ddjax_real *x, const ddjax_real *u)
+int DDJAX_TYPED(ddjax_start)(ddjax_state *state, long unit, const ddjax_real *x,
+                             const ddjax_real *u)
 {
-    static const ddjax_state at_rest;
-    if (unit < 0 || unit >= DDJAX_UNITS) return -1;
-    *state = at_rest;
+    if (unit < 0 || unit >= $units) return -1;
     state->law = &ddjax_laws[unit];
+    for (int j = 0; j < $p; j++) state->z[j] = 0;
+%if pending
+    for (int j = 0; j < $queue; j++) state->pending[j] = 0;
+%end
     if (!x || !u) return 0;
-#if DDJAX_PENDING
-    for (int k = 0; k < DDJAX_PENDING; k++)
+%if pending
+    for (int k = 0; k < $pending; k++)
         for (int i = 0; i < state->law->m; i++)
-            state->pending[k * DDJAX_M + i] = u[i] - state->law->u0[i];
-#endif
-#if DDJAX_INTEGRAL
-    ddjax_real bump[DDJAX_M] = {0};
+            state->pending[k * $m + i] = u[i] - state->law->u0[i];
+%end
+%if integral
+    ddjax_real bump[$m] = {0};
     for (int i = 0; i < state->law->m; i++)
         bump[i] = u[i] - state->law->u0[i] - ddjax_feedback(state, x, i);
     for (int j = 0; j < state->law->p; j++)
         for (int i = 0; i < state->law->m; i++)
             state->z[j] += state->law->K_integral_inverse[j][i] * bump[i];
-#endif
+%end
     return 0;
 }
 
-void ddjax_step(ddjax_state *state, const ddjax_real *x, const ddjax_real *y,
-                const ddjax_real *r, ddjax_real *u)
+void DDJAX_TYPED(ddjax_step)(ddjax_state *state, const ddjax_real *x, const ddjax_real *y,
+                             const ddjax_real *r, ddjax_real *u)
 {
-    ddjax_real change[DDJAX_M] = {0};
+    ddjax_real change[$m] = {0};
     for (int i = 0; i < state->law->m; i++) change[i] = ddjax_feedback(state, x, i);
     for (int i = 0; i < state->law->m; i++) u[i] = state->law->u0[i] + change[i];
-#if DDJAX_PENDING
-    const int newest = (DDJAX_PENDING - 1) * DDJAX_M;
-    for (int j = 0; j < newest; j++) state->pending[j] = state->pending[j + DDJAX_M];
-    for (int i = 0; i < DDJAX_M; i++) state->pending[newest + i] = change[i];
-#endif
+%if pending
+    const int newest = $queue - $m;
+    for (int j = 0; j < newest; j++) state->pending[j] = state->pending[j + $m];
+    for (int i = 0; i < $m; i++) state->pending[newest + i] = change[i];
+%end
     if (y) ddjax_integrate(state, y, r);
 }
 
-void ddjax_integrate(ddjax_state *state, const ddjax_real *y, const ddjax_real *r)
+void DDJAX_TYPED(ddjax_integrate)(ddjax_state *state, const ddjax_real *y, const ddjax_real *r)
 {
-#if DDJAX_INTEGRAL
-    for (int j = 0; j < state->law->p; j++) state->z[j] += DDJAX_R(DDJAX_PERIOD) * (r[j] - y[j]);
-#else
+%if integral
+    for (int j = 0; j < state->law->p; j++) state->z[j] += DDJAX_R($period) * (r[j] - y[j]);
+%end
+%if no_integral
     (void)state, (void)y, (void)r;
-#endif
+%end
 }
 
+#endif
+
+#ifdef DDJAX_PREFIX
+$restoring
+#endif
+
+#ifdef __cplusplus
+}
 #endif
 """)
 
@@ -164,20 +278,31 @@ void ddjax_integrate(ddjax_state *state, const ddjax_real *y, const ddjax_real *
 def c_source(design: Design) -> bytes:
     """The file for a certified design of one network, in ASCII."""
     stated, period = design.specification, law_period(design)
+    integral, pending = stated.integral, stated.memory.pending
     limits = "u never saturates, and rounding in the processor is negligible"
     timing = ["the law runs at the log's sampling period"] * (period is None)
-    text = _SOURCE.substitute(
+    fields = dict(
         design.padded._asdict(),
         law=_comment([control_law(design)], ""),
         promises=_comment(["the network is stable if all units run this law", *promises(design)]),
         assumptions=_comment([*assumptions(design), *timing, limits]),
         units=len(design.unit_names),
-        period="" if period is None else f"#define DDJAX_PERIOD {period!r}\n",
+        period=period,
         delay=stated.delay,
-        integral=int(stated.integral),
-        pending=stated.memory.pending,
+        integral=int(integral),
+        pending=pending,
+        queue=pending * design.padded.m,
         table="\n".join(_table(design)),
     )
+    has = {"period": period, "integral": integral, "no_integral": not integral, "pending": pending}
+    text = _SOURCE.substitute(
+        fields,
+        version=VERSION,
+        guard=f"{zlib.crc32(ascii(fields).encode()):08X}",  # so that no law hides another
+        renaming="\n".join(f"#define ddjax_{name} DDJAX_NAME({name})" for name in _NAMES),
+        restoring="\n".join(f"#undef ddjax_{name}" for name in _NAMES),
+    )
+    text = _OPTIONAL.sub(lambda part: part[2] if has[part[1]] else "", text)
     body = text.encode("ascii", "backslashreplace")
     return _stamp(body) + body
 
@@ -205,14 +330,17 @@ def _comment(paragraphs: list[str], bullet: str = "- ") -> str:
 
 
 def _table(design: Design) -> list[str]:
+    """In the order of ddjax_law's members, since C++11 cannot name them."""
     x0, u0 = operating_points(design)
-    arrays = {"x0": x0, "u0": u0} | {key: K for key, (_, K) in gain_matrices(design).items()}
-    if "K_integral" in arrays:
-        arrays["K_integral_inverse"] = np.linalg.pinv(arrays["K_integral"])
+    arrays = {"x0": x0, "u0": u0}
+    for key, (_, K) in gain_matrices(design).items():
+        arrays[key] = K
+        if key == "K_integral":
+            arrays["K_integral_inverse"] = np.linalg.pinv(K)
     lines = []
     for i, (name, (n, m, p)) in enumerate(zip(design.unit_names, design.unit_sizes, strict=True)):
-        lines.append(f"    [{i}] = {{.name = {_string(name)}, .n = {n}, .m = {m}, .p = {p},")
-        lines += (f"        .{key} = {_braced(array[i])}," for key, array in arrays.items())
+        lines.append(f"    /* {i} */ {{{_string(name)}, {n}, {m}, {p},")
+        lines += (f"        /* {key} */ {_braced(array[i])}," for key, array in arrays.items())
         lines.append("    },")
     return lines
 
