@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from ddjax.errors import InputError
 from ddjax.evidence.noise import Noise
 from ddjax.io.description import Bound
+from ddjax.text import counted
 
 Channels = dict[str, Bool[np.ndarray, " _"]]
 """For each signal of a unit, which of its channels have noise of their own."""
@@ -50,7 +51,8 @@ def _channel_limits(place: str, bound: dict, noisy: Channels) -> dict[str, np.nd
             raise InputError(f"{place} has no bound for {signal}; write 0 if it has no noise")
         if isinstance(given, tuple) and len(given) != len(mask):
             raise InputError(
-                f"{place} has {len(given)} bounds for the {len(mask)} channels of {signal}"
+                f"{place} has {counted(len(given), 'bound')} for the "
+                f"{counted(len(mask), 'channel')} of {signal}"
             )
         limits[signal] = np.asarray(given) * mask
     return limits

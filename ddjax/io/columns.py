@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from ddjax.errors import InputError
 from ddjax.io import limits
 from ddjax.io.description import SIGNALS, Description
+from ddjax.io.tables.grid import HEADER_MARKS
 from ddjax.io.tables.table import Request, Table, key, listing, quoted, suggestion, tidy, warn
 from ddjax.io.tables.time_names import looks_like_time
 
@@ -41,6 +42,7 @@ def header_request(description: Description, words: list[str], sheet: str | None
     """What the header of a log must hold. `words` are names known from the edge list."""
     described = description.columns
     keys = {key(name) for name in (*described, *description.disturbances, description.time) if name}
+    keys |= {name.lstrip(HEADER_MARKS) for name in keys} - {""}
     expected = "columns such as unit1.x1 and unit1.u1 (other names need a description, --describe)"
     if described:
         expected = f"the columns that {description.source} names, such as {quoted(described[0])}"
@@ -52,7 +54,8 @@ def header_request(description: Description, words: list[str], sheet: str | None
         return not described and standard_disturbance(name) is not None
 
     known = [*described, *description.disturbances, *words]
-    return Request(wanted, expected, known, description.encoding, sheet, welcome)
+    time, step = description.time, description.step
+    return Request(wanted, expected, known, description.encoding, sheet, welcome, True, time, step)
 
 
 def standard_disturbance(name: str) -> str | None:
@@ -107,6 +110,9 @@ def find_columns(
     """All the columns of that name, of which there must be one."""
     if found := (positions or _positions(table)).get(key(name)):
         return found
+    # The reader takes the mark in `%time` for that of a comment.
+    if table.header and key(table.header[0]) == key(name.lstrip(HEADER_MARKS)) != "":
+        return [0]
     for other, fault in table.left_out.items():
         if fault and key(other) == key(name):
             raise InputError(f"{table.source}: {quoted(other)} {fault}")

@@ -13,9 +13,10 @@ from ddjax.io import limits
 from ddjax.io.files import PathLike, read_bytes, require_format
 from ddjax.io.tables.encoding import decode
 from ddjax.io.tables.table import key, quoted, suggestion, tidy
+from ddjax.io.tables.time_units import require_time_unit
 from ddjax.options import OPTIONS
 
-FORMAT = 2
+FORMAT = 3
 SIGNALS = ("x", "u", "v", "y")
 
 Limits: TypeAlias = float | tuple[float, ...]
@@ -27,7 +28,7 @@ OPTION_KEYS = ("sensor_std", "sensor_noise", "noise_std", *WEIGHT_KEYS)
 # What may stand at the top for all units, and in a unit's table in its place.
 _STATED_KEYS = ("noise", "coupling_noise", *OPTION_KEYS)
 _BY_SIGNAL = {"noise": ("x", "y"), "coupling_noise": ("v",), "sensor_std": SIGNALS}
-_FILE_KEYS = ("logs", "coupling_logs", "sheets", "edges", "time", "encoding")
+_FILE_KEYS = ("logs", "coupling_logs", "sheets", "step", "edges", "time", "time_unit", "encoding")
 _KEYS = ("format", *_FILE_KEYS, "operating_point", "units", "d", *_STATED_KEYS)
 
 Matrix: TypeAlias = tuple[tuple[float, ...], ...]
@@ -59,8 +60,10 @@ class Description(_Statements):
     logs: tuple[Path, ...] = ()
     coupling_logs: tuple[Path, ...] = ()
     sheets: tuple[str, ...] = ()
-    edges: Path | list[Any] | None = None
+    edges: Path | Sequence[Any] | None = None
     time: str | None = None
+    time_unit: str | None = None
+    step: int | str | None = None
     encoding: str | None = None
     operating_point: str = "zero"
     units: dict[str, UnitDescription] = field(default_factory=dict)
@@ -98,7 +101,7 @@ def read_description(source: PathLike | Mapping[str, Any]) -> Description:
     """From a TOML file, whose paths are relative to it, or from a dict with the same entries."""
     if isinstance(source, Mapping):
         return _description("the description", Path(), source)
-    text, _ = decode(str(source), read_bytes(source))
+    text = decode(str(source), read_bytes(source))
     try:
         entries = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -109,15 +112,23 @@ def read_description(source: PathLike | Mapping[str, Any]) -> Description:
 
 
 def _description(source: str, folder: Path, entries: Mapping[str, Any]) -> Description:
-    require_format(source, entries.get("format", FORMAT), FORMAT)
+    # A later format explains its unknown keys, so it is named first.
+    for version in (value for name, value in entries.items() if key(str(name)) == "format"):
+        require_format(source, version, FORMAT)
     entries = _section(source, entries, _KEYS)
     operating_point = entries.get("operating_point", "zero")
     require_choice(
         f"{source}: operating_point", operating_point, OPTIONS["operating_point"].choices
     )
     edges = entries.get("edges")
-    if edges is not None and not isinstance(edges, list):
+    if edges is not None and not isinstance(edges, list | tuple):
         edges = folder / _text(f"{source}: edges", edges)
+
+    if "time_unit" in entries:
+        require_time_unit(f"{source}: time_unit", entries["time_unit"])
+    step = entries.get("step")
+    if not (step is None or isinstance(step, str) or (type(step) is int and step > 0)):
+        raise InputError(f'{source}: step must be a number from 1 on, or a label such as "R=2"')
 
     def texts(name: str) -> tuple[str, ...]:
         return _texts(f"{source}: {name}", entries.get(name, []))
@@ -132,6 +143,8 @@ def _description(source: str, folder: Path, entries: Mapping[str, Any]) -> Descr
         sheets=texts("sheets"),
         edges=edges,
         time=text("time"),
+        time_unit=text("time_unit"),
+        step=step,
         encoding=text("encoding"),
         operating_point=operating_point,
         units=_units(source, entries.get("units", {})),

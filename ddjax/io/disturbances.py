@@ -16,7 +16,7 @@ from ddjax.io import limits
 from ddjax.io.columns import find_column, standard_disturbance
 from ddjax.io.description import Description
 from ddjax.io.runs import Run
-from ddjax.io.tables.numbers import read_numbers
+from ddjax.io.tables.overloads import with_readings
 from ddjax.io.tables.table import Table, key, listing, quoted, warn
 
 _MOST_MISSING = 0.1
@@ -53,7 +53,7 @@ def with_disturbances(
                 d[:, i, channel] = values[title][k]
         extended.append(run._replace(signals=run.signals | {"d": d}))
     if gappy := [t for t in _distinct(titles) if any(np.isnan(c[:-1]).any() for c in values[t])]:
-        warn(f"{source}: {listing(gappy)} lacks values; the transitions without one are dropped")
+        warn(f"{source}: values are missing in {listing(gappy)}; their transitions are dropped")
     return extended, titles
 
 
@@ -70,7 +70,7 @@ def _described(runs: Sequence[Run], title: str, description: Description) -> lis
 
 def _in_each(tables: Sequence[Table], title: str) -> list[Column]:
     positions = [find_column(table, title) for table in tables]
-    return [read_numbers(table, [i])[:, 0] for table, i in zip(tables, positions, strict=True)]
+    return [with_readings(t, [i]).columns[i] for t, i in zip(tables, positions, strict=True)]
 
 
 def _discovered(
@@ -100,8 +100,9 @@ def _discovered(
             elif np.nan_to_num(column).any():  # zeros are padding
                 idle[title] = None
     if idle:
+        subject = listing(idle) if len(idle) == 1 else f"each of {listing(idle)}"
         warn(
-            f"{first.source}: {listing(idle)} is not taken as a measured disturbance where it is "
+            f"{first.source}: {subject} is not taken as a measured disturbance where it is "
             "constant or follows the unit's other signals; `d` in a description overrides this"
         )
     return titles, values

@@ -9,6 +9,7 @@ import numpy as np
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.io.bounds import combine_bounds
+from ddjax.io.clocks import Clock
 from ddjax.io.description import Bound, Description
 from ddjax.io.files import PathLike
 from ddjax.io.stated import stated_options
@@ -28,6 +29,7 @@ class Experiment:
         description: the entries of the description.
         files: every file that was read.
         weight_fault: where v is measured, why the edge list's weights cannot serve as bounds.
+        clocks: for each run that has times, their column and how it was read.
     """
 
     recording: Recording
@@ -36,6 +38,7 @@ class Experiment:
     description: Description
     files: tuple[PathLike, ...]
     weight_fault: str | None = None
+    clocks: tuple[Clock, ...] = ()
 
     @property
     def operating_point(self) -> str:

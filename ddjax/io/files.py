@@ -1,5 +1,6 @@
 """Reading a user's file within limits, and writing one without ever leaving half of it."""
 
+import io
 import os
 import secrets
 import shutil
@@ -15,18 +16,29 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """The whole file. It may be a pipe, whose size shows only as it is read."""
+    with opened(path) as file:
+        return file.read()
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[BinaryIO]:
+    """The file, to be read more than once. A pipe, whose size shows only then, is read at once."""
     try:
         size = Path(path).stat().st_size
         limits.require(str(path), size, limits.BYTES)
         with Path(path).open("rb") as file:
-            content = file.read() if size else file.read(limits.BYTES.most + 1)
+            if size and file.seekable():
+                yield file
+                return
+            content = file.read(limits.BYTES.most + 1)
+    except BrokenPipeError:
+        raise
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     limits.require(str(path), len(content), limits.BYTES)
     if not content:
         raise InputError(f"{path} is empty")
-    return content
+    yield io.BytesIO(content)
 
 
 @contextmanager

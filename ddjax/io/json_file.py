@@ -12,10 +12,11 @@ from ddjax.io.tables.encoding import decode
 from ddjax.io.tables.table import quoted
 
 _ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False)
+_KINDS = {dict: "a JSON object", list: "a list", str: "a string", int: "a whole number"}
 
 
 def read_json(path: PathLike) -> dict[str, Any]:
-    text, _ = decode(str(path), read_bytes(path))
+    text = decode(str(path), read_bytes(path))
     try:
         entries = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
@@ -33,7 +34,7 @@ def entry(table: Any, name: str, kind: type = object, owner: str = "the design")
     if not isinstance(table, dict) or name not in table:
         raise InputError(f"{owner} has no `{name}`")
     if kind is not object and type(table[name]) is not kind:
-        raise InputError(f"`{name}` of {owner} is not a JSON {kind.__name__}")
+        raise InputError(f"`{name}` of {owner} is not {_KINDS.get(kind, kind.__name__)}")
     return table[name]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.io import limits
+from ddjax.io.clocks import Clock, TimeUnit, warn_of_assumed_units
 from ddjax.io.columns import UnitColumns, find_units, header_request, report_unused, require_signals
 from ddjax.io.description import Description, read_description
 from ddjax.io.disturbances import with_disturbances
@@ -21,7 +22,10 @@ from ddjax.io.files import PathLike
 from ddjax.io.runs import Run, Signals, read_run
 from ddjax.io.sampling import SampledRun, join_samples, sampled
 from ddjax.io.tables.formats import is_path, read_table
-from ddjax.io.tables.table import Table, listing, quoted, warn
+from ddjax.io.tables.table import Request, Table, listing, quoted, warn
+from ddjax.io.tables.time_units import require_time_unit
+from ddjax.option import spelled
+from ddjax.text import counted
 
 if TYPE_CHECKING:
     from networkx import Graph
@@ -43,31 +47,36 @@ def read_log(
     *,
     describe: PathLike | Mapping[str, object] | None = None,
     continuous: bool = False,
+    time_unit: str | None = None,
 ) -> Recording:
     """Read a log of a network.
 
     Args:
-        log: a CSV, TSV, .xlsx, .npz, .mat or Parquet file, a DataFrame, or a dict of arrays; a list
-            of these for several runs; or a .toml description that lists its logs.
+        log: a CSV, TSV, .xlsx, .npz, .mat, Parquet or SPICE raw file, a DataFrame, or a dict of
+            arrays; a list of these for several runs; or a .toml description that lists its logs.
         edges: a file or DataFrame with the columns from, to and optionally weight; a NetworkX
             graph; a list of pairs or triples; or a `Topology`.
         describe: a TOML file, or a dict like it, that maps the columns to units and signals.
         continuous: keep uneven steps, for a design with `continuous=True`.
+        time_unit: what the numbers of the time column count, such as "ms". Without it, the
+            description, the header or the size of the stamps tells, and else they are seconds.
 
     Returns:
-        A `Recording`, with `dt` if the times are in seconds. A `LogWarning` tells of anything that
-        was left out, or read on an assumption.
+        A `Recording`, with `dt` in seconds if the times tell it. A `LogWarning` tells of anything
+        that was left out, or read on an assumption.
 
     Raises:
         InputError: if a file cannot be read or lacks a signal. The message names the place.
 
     Example:
         >>> import ddjax
-        >>> log = {"t": [0, 0.5, 1.25], "tank.x1": [1.0, 0.5, 0.4], "tank.u1": [0.0, 0.3, 0.1]}
-        >>> ddjax.read_log(log, continuous=True).dt.tolist()
+        >>> log = {"t": [0, 500, 1250], "tank.x1": [1.0, 0.5, 0.4], "tank.u1": [0.0, 0.3, 0.1]}
+        >>> ddjax.read_log(log, continuous=True, time_unit="ms").dt.tolist()
         [0.5, 0.75]
     """
-    return read_experiment(log, edges, describe=describe, continuous=continuous).recording
+    return read_experiment(
+        log, edges, describe=describe, continuous=continuous, time_unit=time_unit
+    ).recording
 
 
 def read_experiment(
@@ -76,11 +85,12 @@ def read_experiment(
     *,
     describe: PathLike | Mapping[str, object] | None = None,
     continuous: bool = False,
+    time_unit: str | None = None,
 ) -> Experiment:
     """`read_log`, with what the description states and the log's own names as well.
 
     Args:
-        log, edges, describe, continuous: as for `read_log`.
+        log, edges, describe, continuous, time_unit: as for `read_log`.
 
     Returns:
         An `Experiment`, for `design(experiment.recording, **experiment.keywords())`.
@@ -97,18 +107,19 @@ def read_experiment(
         (0.5, ('level',), ['noise', 'coupling_noise'])
     """
     logs, description = _logs_and_description(log, describe)
+    unit_of_time = _time_unit(time_unit, description)
     label = f"{description.source}: edges" if edges is None else "the edge list"
     edges = description.edges if edges is None else edges
     words = unicode_words(edges)
     tables = [
-        read_table(source, header_request(description, words, sheet))
+        _read_table(source, header_request(description, words, sheet))
         for source in logs
         for sheet in description.sheets or [None]
     ]
     first = tables[0]
     units = find_units(first, description)
     logged = {s for unit in units.values() for s, columns in unit.signals.items() if columns}
-    is_closed = len(units) == 1 and "v" not in logged
+    is_closed = (len(units) == 1 or _is_empty(edges)) and "v" not in logged
     signals = "xuvy" if "v" in logged else "xu" if is_closed and "y" not in logged else "xuy"
     origin = description.source if description.columns else first.source
     require_signals(origin, units, signals)
@@ -120,14 +131,21 @@ def read_experiment(
 
     measures: _Measures = {}
     runs: Sequence[Run] = _read_runs(
-        tables, units, description, signals, measures, continuous=continuous
+        tables, units, description, signals, measures, unit_of_time, continuous=continuous
     )
+    clocks = tuple(
+        Clock(table.source, table.header[column], times.basis, times.is_assumed)
+        for table, _, times, column in runs
+        if times is not None
+    )
+    if continuous:
+        warn_of_assumed_units(clocks)
     runs, disturbances = with_disturbances(runs, [u.name for u in units.values()], description)
     run = join_samples([sampled(run, continuous=continuous) for run in runs], continuous=continuous)
     ports: Signals = {}
     if description.coupling_logs:
         request = header_request(description, words, None)
-        tables = [read_table(path, request) for path in description.coupling_logs]
+        tables = [_read_table(path, request) for path in description.coupling_logs]
         runs = _read_runs(tables, units, description, "vy", measures)
         ports = join_samples([SampledRun(run.table.source, run.signals) for run in runs]).signals
     names = [unit.name for unit in units.values()] if description.columns else graph.names
@@ -137,7 +155,29 @@ def read_experiment(
         for unit, own in zip(units.values(), disturbances, strict=True)
     )
     files: Any = filter(is_path, (log, describe, edges, *logs, *description.coupling_logs))
-    return Experiment(recording, run.dt, columns, description, tuple(files), graph.fault)
+    return Experiment(recording, run.dt, columns, description, tuple(files), graph.fault, clocks)
+
+
+def _time_unit(given: str | None, description: Description) -> TimeUnit | None:
+    option, place = spelled("time_unit"), f"`time_unit` in {description.source}"
+    stated = None
+    if description.time_unit is not None:
+        stated = TimeUnit(require_time_unit(place, description.time_unit), place)
+    if given is None:
+        return stated
+    unit = TimeUnit(require_time_unit(option, given), option)
+    if stated and stated.scale != unit.scale:
+        warn(f"{option} replaces {place}")
+    return unit
+
+
+def _read_table(source: Any, request: Request) -> Table:
+    return read_table(source, request)
+
+
+def _is_empty(edges: Any) -> bool:
+    """Whether the user says that there are no edges, which an empty file may not mean."""
+    return isinstance(edges, list | tuple) and not edges
 
 
 def _logs_and_description(log: Any, describe: Any) -> tuple[Sequence[Any], Description]:
@@ -166,18 +206,22 @@ def _graph(
 ) -> Edges:
     names = [unit.name for unit in units.values()]
     if edges is None and len(names) > 1:
-        raise InputError("say which units are coupled: give an edge list (--edges)")
+        raise InputError(
+            "say which units are coupled: give an edge list (--edges), or edges = [] in a "
+            "description if none are"
+        )
     edges = [] if edges is None else edges
     graph = read_edges(edges, names, weighted=weighted, encoding=description.encoding, label=label)
     if graph.topology.units != len(names):
-        raise InputError(f"the topology has {graph.topology.units} units and the log {len(names)}")
+        held = counted(graph.topology.units, "unit")
+        raise InputError(f"the topology has {held} and the log {len(names)}")
     alone = [names[i] for i in np.flatnonzero(~np.asarray(graph.topology.occupied).any(axis=-1))]
     if alone and len(names) - len(alone) == len(table.rows) and not table.delimiter:
         raise InputError(
             f"{table.source} has {len(table.rows)} samples of {len(names)} units, and the edge "
             f"list has {len(table.rows)} units: the arrays look transposed; time comes first"
         )
-    if alone and len(names) > 1:
+    if alone and len(names) > 1 and not _is_empty(edges):
         warn(f"no edge joins {listing(alone)} to another unit")
     return graph
 
@@ -188,6 +232,7 @@ def _read_runs(
     description: Description,
     signals: str,
     measures: _Measures,
+    time_unit: TimeUnit | None = None,
     *,
     continuous: bool = False,
 ) -> list[Run]:
@@ -210,7 +255,10 @@ def _read_runs(
         if not description.columns:
             report_unused(table, own)
         ordered = [own[name] for name in units]
-        runs.append(read_run(table, ordered, signals, description.time, continuous=continuous))
+        time = description.time
+        runs.append(
+            read_run(table, ordered, signals, time, time_unit=time_unit, continuous=continuous)
+        )
     return runs
 
 
@@ -237,7 +285,7 @@ def _recording(
     names: Sequence[str],
 ) -> Recording:
     x, u = run.signals["x"], run.signals["u"]
-    y = run.signals["y"] if "y" in run.signals else np.zeros((len(x), 1, 1))
+    y = run.signals["y"] if "y" in run.signals else np.zeros((len(x), len(units), 1))
     sizes = [
         (len(unit.signals["x"]), len(unit.signals["u"]), len(unit.signals["y"]) or 1)
         for unit in units

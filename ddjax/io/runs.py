@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ddjax.errors import InputError
 from ddjax.io import limits
-from ddjax.io.clocks import read_clock
+from ddjax.io.clocks import TimeUnit, read_clock
 from ddjax.io.columns import UnitColumns
-from ddjax.io.tables.numbers import as_text, read_numbers
-from ddjax.io.tables.table import Table, quoted, warn
+from ddjax.io.rounded_times import may_be_dropouts, rounded_period
+from ddjax.io.tables.numbers import as_text
+from ddjax.io.tables.overloads import with_readings
+from ddjax.io.tables.table import Table, and_more, quoted, warn
 from ddjax.io.tables.times import Times
 from ddjax.option import spelled
 
@@ -19,6 +21,12 @@ Signals: TypeAlias = dict[str, Float[np.ndarray, "rows units _"]]
 
 # A clock that stands still more often than this is too coarse to time the rows.
 _MOST_REPEATS = 0.6
+# In a sparse table, fewer than this share of the rows with values are followed by another.
+_SPARSE = 0.25
+_ALIGN = (
+    "put the samples of each instant into one row, for instance with pandas.merge_asof, or "
+    "resample all signals to the instants at which u changes"
+)
 
 
 class Run(NamedTuple):
@@ -40,6 +48,7 @@ def read_run(
     signals: str,
     time: str | None,
     *,
+    time_unit: TimeUnit | None = None,
     continuous: bool = False,
 ) -> Run:
     """The named signals. Only a run with states has transitions, and so a need for times."""
@@ -51,90 +60,149 @@ def read_run(
     padded = len(table.rows) * len(units) * sum(widths.values())
     limits.require(f"{table.source}, with all units padded to the largest,", padded, limits.VALUES)
     used = sorted({column for unit in units for s in signals for column in unit.signals[s]})
-    values = read_numbers(table, used)
-    time_column, times = ("x" in signals and read_clock(table, units, time)) or (0, None)
-    states = {column for unit in units for column in unit.signals["x"]}
+    table = with_readings(table, used)
+    time_column, times = ("x" in signals and read_clock(table, units, time, time_unit)) or (0, None)
+    states = sorted({column for unit in units for column in unit.signals["x"]})
+    _require_values(table, used)
     if times is not None:
-        table, values, times = _in_order(table, values, times, time_column, continuous=continuous)
+        table, times = _without_idle_rows(table, used, times)
+        times = _unrounded(table, states, times, time_column)
+    if "x" in signals:
+        _require_shared_rows(table, units, signals)
+    if times is not None:
+        table, times = _in_order(table, used, times, time_column, continuous=continuous)
     if times is not None and continuous:
-        kept = _after_breakpoints(times, values[:, np.isin(used, list(states))])
-        table, values, times = _only(kept, table, values, times)
-    _report_missing(table, used, np.isnan(values), states if "x" in signals else set(used))
+        table, times = _only(_after_breakpoints(table, states, times), table, times)
+    _report_missing(table, used, set(states if "x" in signals else used))
 
-    position = {column: i for i, column in enumerate(used)}
-    arrays = {s: np.zeros((len(values), len(units), widths[s])) for s in signals}
+    arrays = {s: np.zeros((len(table.rows), len(units), widths[s])) for s in signals}
     for signal, array in arrays.items():
-        places = [
-            (i, channel, position[column])
-            for i, unit in enumerate(units)
-            for channel, column in enumerate(unit.signals[signal])
-        ]
-        unit_index, channel_index, column_index = np.array(places).T
-        array[:, unit_index, channel_index] = values[:, column_index]
+        for i, unit in enumerate(units):
+            for channel, column in enumerate(unit.signals[signal]):
+                array[:, i, channel] = table.columns[column]
     return Run(table, arrays, times, time_column)
 
 
+def _require_values(table: Table, used: list[int]) -> None:
+    for column in used:
+        if np.isnan(table.columns[column]).all():
+            raise InputError(f"{table.source}: column {quoted(table.header[column])} has no values")
+
+
+def _filled(table: Table, columns: Sequence[int]) -> Bool[np.ndarray, "columns rows"]:
+    return np.array([~np.isnan(table.columns[column]) for column in columns])
+
+
+def _without_idle_rows(table: Table, used: list[int], times: Times) -> tuple[Table, Times]:
+    """A recorder of many sources gives each its own rows, and the signals may all be of one."""
+    busy = np.logical_or.reduce(_filled(table, used))
+    if busy.sum() < 3 or (busy[1:] & busy[:-1]).sum() >= _SPARSE * busy.sum():
+        return table, times
+    warn(
+        f"{table.source}, row {table.rows[busy.argmin()]} holds none of the signals and is left "
+        f"out{and_more((~busy).sum() - 1)}"
+    )
+    return _only(busy, table, times)
+
+
+def _require_shared_rows(table: Table, units: Sequence[UnitColumns], signals: str) -> None:
+    """Where each signal has rows of its own, no transition is complete."""
+    for unit in units:
+        columns = [column for signal in signals for column in unit.signals[signal]]
+        filled = _filled(table, columns)
+        whole = np.logical_and.accumulate(filled)
+        if not whole[-1].any():
+            first, other = (quoted(table.header[columns[i]]) for i in (0, whole.any(1).argmin()))
+            raise InputError(
+                f"{table.source}: the signals of {unit.name}, such as {first} and {other}, never "
+                f"share a row; {_ALIGN}"
+            )
+        has_state = whole[len(unit.signals["x"]) - 1]
+        if whole[-1].sum() > 2 and not (whole[-1, :-1] & has_state[1:]).any():
+            raise InputError(
+                f"{table.source}: no row with the signals of {unit.name} is followed by one with "
+                f"its state, so the signals of the network never share a row; {_ALIGN}"
+            )
+
+
+def _unrounded(table: Table, states: list[int], times: Times, column: int) -> Times:
+    period = rounded_period(times, [table.columns[state] for state in states])
+    if period is None:
+        return times
+    place = f"{table.source}, column {quoted(table.header[column])}"
+    step = f"{period:.6g}{' s' * times.in_seconds}"
+    if may_be_dropouts(times):
+        warn(
+            f"{place}: the longer steps are taken as lost samples, but they could also be an even "
+            f"step of {step}, rounded; if so, write the times with more digits"
+        )
+        return times
+    warn(
+        f"{place}: the times have too few digits to show each step, and are taken as an even step "
+        f"of {step}, rounded; a lost sample could go unnoticed"
+    )
+    return times._replace(elapsed=period * np.arange(len(table.rows)))
+
+
 def _in_order(
-    table: Table, values: np.ndarray, times: Times, column: int, *, continuous: bool
-) -> tuple[Table, np.ndarray, Times]:
+    table: Table, used: list[int], times: Times, column: int, *, continuous: bool
+) -> tuple[Table, Times]:
     """Without the rows that repeat the one above, as a simulator writes its last."""
-    same = np.flatnonzero(np.diff(times.elapsed) == 0) + 1
-    copies = [row for row in same if np.array_equal(values[row], values[row - 1], equal_nan=True)]
+    copies = np.flatnonzero(np.diff(times.elapsed) == 0) + 1
+    for values in (table.columns[i] for i in used):
+        own, above = values[copies], values[copies - 1]
+        copies = copies[(own == above) | (np.isnan(own) & np.isnan(above))]
     first = table.rows[copies[:1]]
-    if copies:
-        kept = np.delete(np.arange(len(values)), copies)
-        table, values, times = _only(kept, table, values, times)
+    table, times = _only(~np.isin(np.arange(len(table.rows)), copies), table, times)
     timed = np.flatnonzero(~np.isnan(times.elapsed))
     later, earlier = times.elapsed[timed[1:]], times.elapsed[timed[:-1]]
     at_breakpoints = (later == earlier).sum() <= _MOST_REPEATS * len(later)
     wrong = later < earlier if continuous and at_breakpoints else later <= earlier
     for row in timed[1:][wrong][:1].tolist():
-        hint = continuous_hint() if at_breakpoints and (later >= earlier).all() else ""
+        hint = ""
+        if (later >= earlier).all():
+            coarse = "; if the clock is too coarse, write the times with more digits"
+            hint = continuous_hint() if at_breakpoints else coarse
         raise InputError(
             f"{table.place(row, column)}: time steps back or stands still at "
             f"{quoted(as_text(table.columns[column][row]))}; rows must be in order of time, and "
             f"separate runs belong in separate files, listed under `logs` in a description{hint}"
         )
-    if copies:
-        more = f", as are {len(copies) - 1} more like it" if copies[1:] else ""
+    if copies.size:
+        more = and_more(len(copies) - 1)
         warn(f"{table.source}, row {first[0]} repeats the row above and is dropped{more}")
-    return table, values, times
+    return table, times
 
 
-def _after_breakpoints(times: Times, states: Float[np.ndarray, "rows _"]) -> np.ndarray:
+def _after_breakpoints(table: Table, states: list[int], times: Times) -> Bool[np.ndarray, " rows"]:
     """The rows to keep. Of those at one instant, the last holds the u that acts from then on.
 
     Where a state changes more than in any real step, it was reset, and both rows stay.
     """
     still = np.diff(times.elapsed) == 0
-    with np.errstate(over="ignore", invalid="ignore"):
-        change = np.nan_to_num(np.abs(np.diff(states, axis=0)))
-    jumps = (change > change[~still].max(axis=0, initial=0.0)).any(axis=1)
-    return np.flatnonzero(np.append(~still | jumps, True))
+    kept = ~still
+    for column in states if still.any() else ():
+        with np.errstate(over="ignore", invalid="ignore"):
+            change = np.nan_to_num(np.abs(np.diff(table.columns[column])))
+        kept |= change > change[~still].max(initial=0.0)
+    return np.append(kept, True)
 
 
-def _only(
-    rows: np.ndarray, table: Table, values: np.ndarray, times: Times
-) -> tuple[Table, np.ndarray, Times]:
-    if len(rows) == len(values):
-        return table, values, times
-    return table.take(rows), values[rows], times._replace(elapsed=times.elapsed[rows])
+def _only(kept: Bool[np.ndarray, " rows"], table: Table, times: Times) -> tuple[Table, Times]:
+    if kept.all():
+        return table, times
+    return table.take(kept), times._replace(elapsed=times.elapsed[kept])
 
 
-def _report_missing(
-    table: Table, used: list[int], missing: np.ndarray, to_the_end: set[int]
-) -> None:
-    for empty in np.flatnonzero(missing.all(axis=0))[:1]:
-        raise InputError(
-            f"{table.source}: column {quoted(table.header[used[empty]])} has no values"
-        )
+def _report_missing(table: Table, used: list[int], to_the_end: set[int]) -> None:
+    missing = ~_filled(table, used).T
     # The last row starts no transition, so only its states are needed.
     missing[-1] &= [column in to_the_end for column in used]
     if count := missing.sum():
-        row, position = np.unravel_index(missing.argmax(), missing.shape)
+        row = int(missing.any(axis=1).argmax())
         more = f", and {count - 1} more after it" if count > 1 else ""
         warn(
-            f"{table.place(int(row), used[position])}: a value is missing{more}; "
+            f"{table.place(row, used[missing[row].argmax()])}: a value is missing{more}; "
             "only the transitions that a missing value touches are dropped, and the energy bound "
             "on the noise must then hold on average over each unit's complete transitions"
         )

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from ddjax.errors import InputError
 from ddjax.io import limits
 from ddjax.io.runs import Run, Signals, continuous_hint
-from ddjax.io.tables.table import warn
+from ddjax.io.tables.table import and_more, warn
 from ddjax.io.tables.times import JITTER
 
 _SAME_PERIOD = 0.05
@@ -40,7 +40,7 @@ def sampled(run: Run, *, continuous: bool) -> SampledRun:
     steps = np.diff(run.times.elapsed)
     if not (steps > 0).any():
         place = run.table.place(0, run.time_column)
-        raise InputError(f"{place}: no two rows in a row have a time")
+        raise InputError(f"{place}: no two consecutive rows have a time")
     period, keeps_steps = _period(steps[steps > 0]), continuous and run.times.in_seconds
     regular = np.abs(steps - period) <= JITTER * period
     odd = ~regular & (steps < (2 - JITTER) * period)
@@ -147,6 +147,6 @@ def _report_gaps(run: Run, breaks: Breaks, periods: Steps, hint: str) -> None:
         cause = "a state jumps while the time stands still"
     elif periods[step] < 1:
         cause = f"a step of only {periods[step]:.3g} sampling periods"
-    more = f", as are {breaks.sum() - 1} more like it" if breaks.sum() > 1 else ""
+    more = and_more(breaks.sum() - 1)
     place = run.table.place(step + 1, run.time_column)
     warn(f"{place}: {cause}; the transition across it is dropped{more}{hint}")

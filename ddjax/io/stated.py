@@ -10,6 +10,7 @@ from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.sensors import state_outputs
 from ddjax.io.description import OPTION_KEYS, SIGNALS, WEIGHT_KEYS, Description
+from ddjax.text import counted
 
 
 def stated_options(description: Description, recording: Recording) -> dict[str, Any]:
@@ -40,7 +41,7 @@ def _deviations(
     """u is exact unless it is listed. An output that is a state has that state's sensor."""
     (n, m, p), outputs = recording.padded, np.asarray(state_outputs(recording))
     std = {s: np.zeros((recording.units, k)) for s, k in zip(SIGNALS, (n, m, p, p), strict=True)}
-    is_alone = recording.units == 1 and recording.weights is not None
+    is_alone = recording.weights is not None and not recording.topology.edges()
     for i, (place, given, size) in enumerate(
         zip(places, stated, recording.unit_sizes, strict=True)
     ):
@@ -57,7 +58,8 @@ def _deviations(
             own = table.get(signal, 0.0)
             if isinstance(own, tuple) and len(own) != width:
                 raise InputError(
-                    f"{place} has {len(own)} deviations for the {width} channels of {signal}"
+                    f"{place} has {counted(len(own), 'deviation')} for the "
+                    f"{counted(width, 'channel')} of {signal}"
                 )
             std[signal][i, :width] = own
         std["y"][i] = np.where(is_state, outputs[i] @ std["x"][i], std["y"][i])

@@ -74,6 +74,17 @@ def test_the_ports_can_be_recorded_apart(described, tmp_path):
     np.testing.assert_array_equal(recording.coupling_y[..., 0], VALUES[2:, :, 4])
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("lacking", ["", "v", "vy"])
+def test_an_empty_list_of_edges_means_none(lacking):
+    log = {name: values for name, values in columns().items() if name[-2:-1] not in tuple(lacking)}
+    experiment = read_experiment(log, describe={"edges": [], "sensor_std": 0.1})
+    recording = experiment.recording
+    assert (recording.units, recording.topology.edges()) == (3, [])
+    np.testing.assert_array_equal(recording.v[..., 0], VALUES[:-1, :, 3] * (not lacking))
+    assert experiment.keywords() == {"sensor_std": 0.1}
+
+
 def matrices(noise, channels):
     shape = np.eye(channels) if noise.shape is None else noise.shape
     return np.broadcast_to(noise.level[..., None, None] * shape, (3, channels, channels))
@@ -112,11 +123,13 @@ def test_bounds_for_all_for_a_unit_and_for_each_channel():
         (TOP + "noise = -1" + UNITS, "noise must be a finite number, zero or above"),
         (TOP + "noise = [1, 2]" + UNITS, "write bounds for each channel as"),
         (TOP + "noise = {x = 1}" + UNITS, "`noise` of pump has no bound for y"),
-        (TOP + "noise = {x = [1], y = 1}" + UNITS, "1 bounds for the 2 channels of x"),
+        (TOP + "noise = {x = [1], y = 1}" + UNITS, "1 bound for the 2 channels of x"),
         (TOP + "noise = {x = 1, y = 1}" + UNITS, "`coupling_noise` of pump is not given"),
         (TOP + UNITS + "noise = 1", "`noise` of pump is not given"),
         (TOP + 'operating_point = "48"' + UNITS, "operating_point must be one of"),
-        (TOP.replace("= 1", "= 3") + UNITS, "has format 3"),
+        (TOP.replace("= 1", "= 4") + "later = 1" + UNITS, "has format 4"),
+        (TOP.replace("format = 1", "Format = 4") + UNITS, "has format 4"),
+        (TOP + "step = 0" + UNITS, "step must be a number from 1 on"),
         (TOP + UNITS.replace("Channel 8", "Chanel 8"), r"no column 'Chanel 8' \(the closest"),
         (TOP + UNITS.replace("Channel 8", "Channel 3"), "'Channel 3' is given twice"),
         (TOP + UNITS.replace('u = "Channel 8"', ""), "'tank.u1' is missing"),
@@ -152,7 +165,7 @@ def test_deviations_and_weights_for_all_and_for_a_unit():
     ("entries", "message"),
     [
         ({"sensor_std": {"x": 1, "v": 1}}, "pump has no deviation for y"),
-        ({"sensor_std": {"x": [1], "v": 1, "y": 1}}, "1 deviations for the 2 channels of x"),
+        ({"sensor_std": {"x": [1], "v": 1, "y": 1}}, "1 deviation for the 2 channels of x"),
         ({"sensor_std": [1, 2]}, "write deviations for each channel"),
         ({"units": {"pump": {"noise_std": 1}}}, "`noise_std` of tank is not given"),
         ({"sensor_noise": {"x": 1}}, "must be a finite number"),

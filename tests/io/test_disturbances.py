@@ -65,7 +65,7 @@ def test_a_written_log_keeps_its_times_disturbances_and_bounds(tmp_path, dt):
         read_log(columns(), EDGES), dt=dt, d=EXPECTED, weight_bounds=0.5 * line.occupied
     )
     write_log(written, tmp_path)
-    back = read_log(tmp_path / "log.csv", tmp_path / "edges.csv", continuous=True)
+    back = read_log(tmp_path / "log.csv", tmp_path / "edges.csv", continuous=True, time_unit="s")
     assert_clean(back)
     for name in ("dt", "d", "weight_bounds"):
         np.testing.assert_allclose(getattr(back, name), getattr(written, name), rtol=1e-13)

@@ -17,7 +17,7 @@ EVEN = np.arange(200) * 1e-3
 SIMULATED = np.cumsum(np.tile(1e-9 * 2.0 ** np.arange(14), 20))
 
 
-def log(times, title="t"):
+def log(times, title="t (s)"):
     return {title: times, "a.x1": np.sin(50 * times), "a.u1": np.arange(len(times), dtype=float)}
 
 

@@ -12,9 +12,10 @@ import numpy as np
 from ddjax.errors import InputError
 from ddjax.evidence.recording import default_names
 from ddjax.io import limits
-from ddjax.io.tables.numbers import as_text
+from ddjax.io.tables.numbers import as_column, as_text
 from ddjax.io.tables.table import TEXT, Request, Table, key, listing, quoted, tidy
-from ddjax.io.tables.time_names import looks_like_time, name_and_unit
+from ddjax.io.tables.time_names import LIKELY, looks_like_time, time_name
+from ddjax.text import counted
 
 Variables: TypeAlias = Mapping[str, np.ndarray]
 Column: TypeAlias = tuple[str, np.ndarray]
@@ -76,14 +77,16 @@ def signals_table(source: str, variables: Variables, request: Request) -> Table:
             raise InputError(f"{source}: {quoted(name)} {left_out[name]}")
         raise InputError(f"{source} has no {request.expected}; it holds {listing(variables)}")
     # Simulink's tout has the solver's steps, which need not be the samples.
-    times = [(n, v) for n, v in vectors if name_and_unit(n) and n != "tout" and len(v) > 1]
+    times = [
+        (n, v) for n, v in vectors if time_name(n) not in (None, LIKELY, "tout") and len(v) > 1
+    ]
     longest, rows = max(((name, len(v)) for name, v in signals + times), key=lambda pair: pair[1])
     for name, values in signals + times:
         if len(values) < rows - 1:
             raise InputError(
-                f"{source}: {quoted(name)} has {len(values)} samples and {quoted(longest)} has "
-                f"{rows}; all need the same instants along the first axis, so is an array "
-                "transposed, or sampled at another rate?"
+                f"{source}: {quoted(name)} has {counted(len(values), 'sample')} and "
+                f"{quoted(longest)} has {rows}; all need the same instants along the first axis, "
+                "so is an array transposed, or sampled at another rate?"
             )
     found = []
     for name, values in vectors:
@@ -95,7 +98,8 @@ def signals_table(source: str, variables: Variables, request: Request) -> Table:
         ):
             found.append((name, values))
         else:
-            left_out[name] = f"has {len(values)} values for {rows} samples" if is_time else ""
+            fault = f"has {len(values)} values for {counted(rows, 'sample')}"
+            left_out[name] = fault if is_time else ""
     limits.require_table(source, rows, len(found))
     columns = [_column(source, name, values, rows) for name, values in found]
     header = [name for name, _ in found]
@@ -129,7 +133,9 @@ def edges_table(source: str, variables: Variables) -> Table:
         np.ravel(named[name]) for name in ("weights", "weight") if name in named
     ]
     if any(len(part) != len(edges) for part in parts):
-        raise InputError(f"{source} has {len(edges)} edges but {len(parts[-1])} weights")
+        raise InputError(
+            f"{source} has {counted(len(edges), 'edge')} but {counted(len(parts[-1]), 'weight')}"
+        )
     columns = [_column(source, "edges", part, len(edges)) for part in parts]
     header = ["from", "to"] + ["weight"] * (len(parts) - 2)
     return Table(source, header, columns, np.arange(1, len(edges) + 1))
@@ -193,8 +199,9 @@ def _network_columns(source: str, named: Variables, letters: str) -> Iterator[Co
         fits = signal.ndim == 3 and signal.shape[1] == len(names) and rows - len(signal) in (0, 1)
         if not fits or rows <= signal.shape[2]:
             raise InputError(
-                f"{source}: {letter} has shape {named[letter].shape}, for {len(names)} units and "
-                f"{rows} rows of x; signals are indexed (time, unit, channel), so is it transposed?"
+                f"{source}: {letter} has shape {named[letter].shape}, for "
+                f"{counted(len(names), 'unit')} and {counted(rows, 'row')} of x; signals are "
+                "indexed (time, unit, channel), so is it transposed?"
             )
     sizes = _sizes(source, named.get("sizes"), units)
     for i, name in enumerate(names):
@@ -223,11 +230,9 @@ def as_texts(values: np.ndarray) -> list[str]:
 def _column(source: str, name: str, values: np.ndarray, rows: int) -> np.ndarray:
     """The values as one of a table's types. An input may lack the last row, which is not used."""
     kind, lacking = values.dtype.kind, rows - len(values)
-    if kind == "m":
-        values, kind = values / np.timedelta64(1, "s"), "f"
     if kind in "biuf":
-        return np.concatenate([values.astype(np.float64), np.full(lacking, np.nan)])
-    if kind == "M":
+        return np.append(values, np.full(lacking, np.nan)) if lacking else as_column(values)
+    if kind in "mM":
         return np.concatenate([values, np.full(lacking, "NaT", values.dtype)])
     if kind in "USTO":
         return np.array(as_texts(values) + [""] * lacking, TEXT)

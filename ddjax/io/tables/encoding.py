@@ -1,8 +1,10 @@
 """Bytes to text. A file marks Unicode, but a legacy code page has to be told from its names."""
 
 import codecs
+import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import BinaryIO
 
 from ddjax.errors import InputError
 
@@ -18,54 +20,97 @@ _LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257", "cp850", "mac_roman")
 _OTHER_PAGES = ("cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950")
 _FOREIGN_WORD = re.compile(rb"[\x80-\xff][\x40-\xff]*")
 _SAMPLE = 200_000
+_BYTES_AT_ONCE = 2**20
 
 
-def decode(
-    source: str, content: bytes, encoding: str | None = None, words: Sequence[str] = ()
-) -> tuple[str, str | None]:
-    """The text with \\n for line ends, and the code page if it had to be guessed.
+class TextFile:
+    """Text that is decoded a piece at a time, as often as it is needed.
 
     `encoding` is the user's word for a file that is not Unicode. `words` are names that the text
-    probably holds.
+    probably holds. The attribute `guess` is the code page if it had to be guessed.
     """
-    guess = None
-    text = _as_unicode(source, content)
-    if text is None and encoding:
-        text = _strictly(source, content, encoding)
-    elif text is None:
-        page = _page_that_spells(content[:_SAMPLE], words)
-        if page is None:
-            page = guess = _likely_page(content[:_SAMPLE])
-        text = content.decode(page, errors="replace")
-    if "\0" in text.rstrip("\0"):
-        raise InputError(
-            f"{source} is not text; ddjax reads CSV, TSV, .xlsx, .npz, .mat and Parquet files"
-        )
-    text = text.rstrip("\0\x1a")
-    return (re.sub(r"\r{1,2}\n|\r", "\n", text) if "\r" in text else text), guess
+
+    def __init__(
+        self, source: str, file: BinaryIO, encoding: str | None = None, words: Sequence[str] = ()
+    ) -> None:
+        self.source, self.file, self.errors = source, file, "strict"
+        self.guess: str | None = None
+        file.seek(0)
+        sample = file.read(_SAMPLE)
+        self.encoding = _marked(sample) or "utf-8"
+        if _marked(sample) or self._is_utf8():
+            return
+        if encoding:
+            try:
+                b"text".decode(encoding, "ignore")
+            except (LookupError, ValueError):
+                raise InputError(
+                    f"{encoding!r} is not an encoding; try one such as 'cp1251'"
+                ) from None
+            self.encoding = encoding
+            return
+        if (page := _page_that_spells(sample, words)) is None:
+            page = self.guess = _likely_page(sample)
+        self.encoding, self.errors = page, "replace"
+
+    def pieces(self) -> Iterator[str]:
+        """Whole lines, with \\n for their ends."""
+        rest: list[str] = []
+        try:
+            for text in self._decoded():
+                # A \r at the end may be half of a line's end.
+                end = 1 + max(text.rfind("\n"), text.rstrip("\r").rfind("\r"))
+                if end:
+                    yield self._checked("".join([*rest, text[:end]]))
+                    rest = []
+                rest.append(text[end:])
+        except UnicodeError as error:
+            raise InputError(
+                f"{self.source} is damaged, or is not {self.encoding} text: {error}"
+            ) from None
+        yield self._checked("".join(rest).rstrip("\0\x1a"))
+
+    def _decoded(self) -> Iterator[str]:
+        decoder, position = codecs.getincrementaldecoder(self.encoding)(self.errors), 0
+        while True:
+            self.file.seek(position)
+            content = self.file.read(_BYTES_AT_ONCE)
+            position += len(content)
+            yield decoder.decode(content, final=not content)
+            if not content:
+                return
+
+    def _is_utf8(self) -> bool:
+        try:
+            for _ in self._decoded():
+                pass
+        except UnicodeDecodeError:
+            return False
+        return True
+
+    def _checked(self, text: str) -> str:
+        if "\0" in text:
+            raise InputError(
+                f"{self.source} is not text; ddjax reads CSV, TSV, .xlsx, .npz, .mat, Parquet and "
+                "SPICE raw files"
+            )
+        return re.sub(r"\r{1,2}\n|\r", "\n", text) if "\r" in text else text
 
 
-def _as_unicode(source: str, content: bytes) -> str | None:
+def decode(source: str, content: bytes) -> str:
+    """All the text of a small file."""
+    return "".join(TextFile(source, io.BytesIO(content)).pieces())
+
+
+def _marked(sample: bytes) -> str | None:
     for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return _strictly(source, content, encoding)
-    start = content[:4000]
+        if sample.startswith(mark):
+            return encoding
+    start = sample[:4000]
     for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
         if start[offset::2].count(0) > len(start) // 4 > start[1 - offset :: 2].count(0):
-            return _strictly(source, content, encoding)
-    try:
-        return content.decode()
-    except UnicodeDecodeError:
-        return None
-
-
-def _strictly(source: str, content: bytes, encoding: str) -> str:
-    try:
-        return content.decode(encoding)
-    except LookupError:
-        raise InputError(f"{encoding!r} is not an encoding; try one such as 'cp1251'") from None
-    except UnicodeError as error:
-        raise InputError(f"{source} is damaged, or is not {encoding} text: {error}") from None
+            return encoding
+    return None
 
 
 def _page_that_spells(sample: bytes, words: Sequence[str]) -> str | None:

@@ -1,16 +1,15 @@
 """Any supported source as a table. A file's first bytes tell its format, whatever its name."""
 
-import io
 import os
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, BinaryIO
 
 from ddjax.errors import DdjaxError, InputError
 from ddjax.io import limits
-from ddjax.io.files import PathLike, read_bytes
+from ddjax.io.files import PathLike, opened
 from ddjax.io.tables import arrays
 from ddjax.io.tables.frames import read_frame
 from ddjax.io.tables.matlab import is_matlab, read_matlab
@@ -20,6 +19,7 @@ from ddjax.io.tables.table import Request, Table
 from ddjax.io.tables.text import read_text
 from ddjax.io.tables.workbook import read_workbook
 
+_HEAD = 2**16
 _VARIABLE_READERS = {"NumPy": arrays.read_npz, "MATLAB": read_matlab}
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "is an old .xls or a password-protected workbook; save it as plain .xlsx",
@@ -49,22 +49,26 @@ def read_table(source: Any, request: Request, *, header: bool = True) -> Table:
     if not is_path(source):
         kind = type(source).__name__
         raise InputError(f"a log is a path, a DataFrame or a dict of named arrays; got {kind}")
-    return _read_file(os.fspath(source), read_bytes(source), request, header)
+    with opened(source) as file:
+        return _read_file(os.fspath(source), file, request, header)
 
 
 def read_variables(path: PathLike) -> arrays.Variables:
     """The arrays in an .npz or .mat file."""
-    name, content = os.fspath(path), read_bytes(path)
-    if (kind := _format(name, content)) not in _VARIABLE_READERS:
-        raise InputError(f"{name} is not an .npz or .mat file")
+    name = os.fspath(path)
+    with opened(path) as file:
+        if (kind := _format(name, file)) not in _VARIABLE_READERS:
+            raise InputError(f"{name} is not an .npz or .mat file")
+        content = _whole(file)
     with _damaged(name, kind):
         return _VARIABLE_READERS[kind](name, content)
 
 
-def _read_file(name: str, content: bytes, request: Request, header: bool) -> Table:
-    kind = _format(name, content)
+def _read_file(name: str, file: BinaryIO, request: Request, header: bool) -> Table:
+    kind = _format(name, file)
     if kind == "text":
-        return read_text(name, content, request, header=header)
+        return read_text(name, file, request, header=header)
+    content = _whole(file)
     with _damaged(name, kind):
         if kind == "Parquet":
             return read_parquet(name, content, request, header=header)
@@ -74,15 +78,21 @@ def _read_file(name: str, content: bytes, request: Request, header: bool) -> Tab
     return _from_variables(name, variables, request, header)
 
 
-def _format(name: str, content: bytes) -> str:
+def _whole(file: BinaryIO) -> bytes:
+    file.seek(0)
+    return file.read()
+
+
+def _format(name: str, file: BinaryIO) -> str:
+    content = file.read(_HEAD)
     for mark, reason in _REFUSED.items():
         if content.startswith(mark):
             raise InputError(f"{name} {reason}")
-    if content.startswith(b"PAR1") and b"\0" in content:
+    if content.startswith(b"PAR1") and b"\0" in _whole(file):
         return "Parquet"
     if content.startswith(b"PK\x03\x04"):
         with _damaged(name, "Excel or NumPy"):
-            return "Excel" if _is_workbook(name, content) else "NumPy"
+            return "Excel" if _is_workbook(name, file) else "NumPy"
     if re.match(rb"(#.*\n)?# name: .*\n# type: ", content[:1000]):
         raise InputError(f"{name} {FROM_OCTAVE}")
     return "MATLAB" if is_matlab(content) else "text"
@@ -96,8 +106,8 @@ def _from_variables(
     return arrays.edges_table(name, variables)
 
 
-def _is_workbook(name: str, content: bytes) -> bool:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+def _is_workbook(name: str, file: BinaryIO) -> bool:
+    with zipfile.ZipFile(file) as archive:
         members = archive.infolist()
     limits.require(name, sum(member.file_size for member in members), limits.UNPACKED_BYTES)
     if all(member.filename.endswith(".npy") for member in members):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ddjax.io import limits
-from ddjax.io.tables.numbers import as_text
+from ddjax.io.tables.numbers import as_column, as_text
 from ddjax.io.tables.table import TEXT, Table, tidy
 
 
@@ -34,10 +34,12 @@ def column_name(label: Any) -> str:
 
 def _column(series: Any) -> np.ndarray:
     kind = series.dtype.kind
+    if kind in "iu" and not series.hasnans:
+        return as_column(series.to_numpy(f"{kind}8"))
     if kind in "biuf":
         return series.to_numpy(np.float64, na_value=np.nan)
     if kind == "m":
-        return series.dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
+        return series.to_numpy("m8[ns]")
     if kind == "M":
         return (series if series.dt.tz is None else series.dt.tz_convert(None)).to_numpy()
     return np.array([as_text(value) for value in series], TEXT)

@@ -4,20 +4,21 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TypeAlias
-
-import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.io import limits
 from ddjax.io.tables.numbers import MISSING, is_number
-from ddjax.io.tables.table import TEXT, Request, Table, listing, tidy, warn
-
-Row: TypeAlias = tuple[int, list[str]]
+from ddjax.io.tables.stacking import Row, stacked
+from ddjax.io.tables.table import Request, Table, key, listing, tidy, warn
+from ddjax.io.tables.time_names import time_name
+from ddjax.text import counted
 
 HEADER_SEARCH_ROWS = 100
-_CELLS_AT_ONCE = 200_000
+HEADER_MARKS = "#% "
+"""What numpy.savetxt, MATLAB and ROS put before a header."""
+VALUE_TITLE = re.compile(r"_?(values?|val|wert|reading|result|state|mean|data)([(\[].*)?")
+"""The column that holds the numbers of all signals in a long table."""
 _MOST_SUBTITLES = 3
+_UNIT_TITLE = re.compile(r"(unit|node|device|agent|zone|source|)_?(id|name|)")
 _SELDOM_FILLED = re.compile(r"|comments?|notes?|remarks?|events?|markers?", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+−]?[.,]?\d(?!/\D)")
 
@@ -42,39 +43,51 @@ def under_header(source: str, rows: Iterator[Row], request: Request, delimiter: 
     first = list(itertools.islice(rows, HEADER_SEARCH_ROWS))
     position = _header_position(source, first, request)
     header = [tidy(cell) for cell in first[position][1]]
-    header[0] = header[0].lstrip("#% ")  # as numpy.savetxt and MATLAB mark a header
+    header[0] = header[0].lstrip(HEADER_MARKS)
     if delimiter == " " and not header[0]:
         del header[0]
     below = first[position + 1 :]
     if delimiter == " " and below and len(header) != len(below[len(below) // 2][1]):
         header = _with_remarks(header)
     wanted = [i for i, name in enumerate(header) if request.wanted(name)]
-    subtitles = _subtitles(source, below, wanted)
+    is_long = request.is_log and len(wanted) < 2
+    subtitles = [] if is_long else _subtitles(source, below, wanted)
     below = below[len(subtitles) :]
     units = [tidy(cell) for cell in subtitles[0]] if subtitles else []
-    if units and (units[0].startswith("#") or (delimiter == " " and len(units) != len(header))):
+    if units and units[0].startswith("#"):
+        is_comment = delimiter == " " or len(units) != len(header)
+        units = [] if is_comment else [units[0].lstrip(HEADER_MARKS), *units[1:]]
+    if delimiter == " " and len(units) != len(header):
         units = []
     body: Iterator[Row] = itertools.chain(below, rows)
+    if is_long:  # InfluxDB repeats its annotations and its header for each kind of series
+        body = (row for row in body if row[1] != first[position][1] and row[1][0][:1] != "#")
     # A sheet keeps each cell in its column, but text shifts when a delimiter is lost or added.
     if delimiter:
         needed = max(_filled_width(header, units, below), 1 + max(wanted, default=0))
         # Between spaces no cell can be empty, so nothing shows which one a short row lacks.
         needed = len(header) if delimiter == " " else needed
         body = _aligned(source, body, len(header), needed, delimiter)
-    return replace(_stacked(source, header, body, delimiter), subtitles=units)
+    table = stacked(source, header, body, delimiter, request if request.is_log else None)
+    preamble = "\n".join(" ".join(cells) for _, cells in first[:position])
+    return replace(table, subtitles=units, preamble=preamble)
 
 
 def without_header(source: str, rows: Iterator[Row], delimiter: str = "") -> Table:
     """All the rows, for a caller that looks for the header itself."""
     first = list(itertools.islice(rows, HEADER_SEARCH_ROWS))
     width = max((len(cells) for _, cells in first), default=0)
-    return _stacked(source, [""] * (width + 1), itertools.chain(first, rows), delimiter)
+    return stacked(source, [""] * (width + 1), itertools.chain(first, rows), delimiter, None)
 
 
 def _header_position(source: str, first: Sequence[Row], request: Request) -> int:
     if not first:
         raise InputError(f"{source} is empty")
     counts = matches(first, request)
+    if request.is_log and max(counts) < 2:
+        for position, (_, cells) in enumerate(first):
+            if _heads_long_table(cells, request, has_names=sum(counts[position + 1 :]) > 1):
+                return position
     if max(counts) == 1 and sum(counts) > 2:
         row = first[counts.index(1)][0]
         raise InputError(
@@ -88,6 +101,18 @@ def _header_position(source: str, first: Sequence[Row], request: Request) -> int
             f"row {row} holds {listing(map(tidy, cells))}"
         )
     return counts.index(max(counts))
+
+
+def _heads_long_table(cells: list[str], request: Request, *, has_names: bool) -> bool:
+    """A time, and then names with their values, or units with the likes of x1 and u1."""
+    if len(cells) < 3 or any(map(is_number, cells)):
+        return False
+    has_values = any(VALUE_TITLE.fullmatch(key(cell)) for cell in cells)
+    has_signals = sum(request.wanted(f"unit.{cell}") for cell in cells) > 1 and any(
+        _UNIT_TITLE.fullmatch(key(cell)) for cell in cells
+    )
+    has_time = any(time_name(cell) or key(cell) == key(request.time or "\0") for cell in cells)
+    return has_time and (has_names or has_values or has_signals)
 
 
 def _with_remarks(cells: list[str]) -> list[str]:
@@ -140,7 +165,8 @@ def _aligned(
             len(cells) == needed < width and not is_number(cells[-1])
         )
         if is_short or any(map(str.strip, cells[width:])):
-            fault = f"{source}, row {number} has {len(cells)} cells, but the header has {width}"
+            held = counted(len(cells), "cell")
+            fault = f"{source}, row {number} has {held}, but the header has {width}"
         if is_short:
             short = short or fault
         elif short or fault:
@@ -152,16 +178,3 @@ def _aligned(
         raise InputError(f"{short}; put quotes around a title with {delimiter!r} in it")
     if short:
         warn(f"{short}; the table is taken to end above it")
-
-
-def _stacked(source: str, header: list[str], rows: Iterator[Row], delimiter: str) -> Table:
-    """Python strings take several times the memory of NumPy's, so few are kept at once."""
-    width = len(header)
-    numbers: list[int] = []
-    blocks: list[np.ndarray] = [np.empty((0, width), TEXT)]
-    while chunk := list(itertools.islice(rows, 1 + _CELLS_AT_ONCE // width)):
-        numbers += (number for number, _ in chunk)
-        limits.require_table(source, len(numbers), width, so_far=True)
-        padded = [cells[:width] + [""] * (width - len(cells)) for _, cells in chunk]
-        blocks.append(np.array(padded, TEXT))
-    return Table(source, header, list(np.concatenate(blocks).T), np.array(numbers), delimiter)

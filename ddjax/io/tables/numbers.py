@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from jaxtyping import Float
 from ddjax.errors import InputError
 from ddjax.io.tables.table import TEXT, Table, quoted
 
-MISSING = frozenset(["", "-", "–", "—", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none"])
+_EMPTY = "- – — --- nan nat na n/a #n/a <na> null none \\n -nan(ind) nan(ind) 1.#qnan -1.#ind"
+_OVERLOADS = "ol -ol ovl ovld ovf over +over -over overload overflow overrange burnout ∞ +∞ -∞"
+MISSING = frozenset(["", *_EMPTY.split(), *_OVERLOADS.split()])
 
 _OTHER = {".": ",", ",": "."}
 _TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
@@ -23,21 +26,27 @@ _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d+$)")
 
 def read_numbers(table: Table, columns: Sequence[int]) -> Float[np.ndarray, "rows columns"]:
     """The columns as floats, with NaN for a missing value."""
-    cells = [table.columns[column] for column in columns]
+    cells = with_numbers(table, columns).columns
+    return np.column_stack([cells[column] for column in columns])
+
+
+def with_numbers(table: Table, columns: Sequence[int]) -> Table:
+    """The table with floats in these columns. One that has them already is not copied."""
+    cells = list(table.columns)
     has_commas = table.delimiter == ";" or any(
-        part.dtype == TEXT and (np.strings.find(part, ",") >= 0).any() for part in cells
+        cells[i].dtype == TEXT and (np.strings.find(cells[i], ",") >= 0).any() for i in columns
     )
-    values = np.empty((len(columns), len(table.rows)))
     reader = _CellReader(table)
-    for out, column, part in zip(values, columns, cells, strict=True):
-        if part.dtype.kind == "M":
+    for column in columns:
+        if (part := table.columns[column]).dtype.kind == "M":
             raise InputError(f"{table.place(0, column)} holds dates where numbers are needed")
-        if (has_commas and part.dtype == TEXT) or not _cast(part, out):
-            reader.read(column, out)
+        values = None if has_commas and part.dtype == TEXT else _cast(part)
+        cells[column] = reader.read(column) if values is None else values
     reader.settle()
-    for position, row in np.argwhere(np.isinf(values))[:1]:
-        raise InputError(f"{table.place(row, columns[position])}: the value is infinite")
-    return values.T
+    for column in columns:
+        for row in np.flatnonzero(np.isinf(cells[column]))[:1]:
+            raise InputError(f"{table.place(row, column)}: the value is infinite")
+    return replace(table, columns=cells)
 
 
 def is_number(cell: str) -> bool:
@@ -58,13 +67,20 @@ def as_text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _cast(cells: np.ndarray, out: np.ndarray) -> bool:
+def as_column(numbers: np.ndarray) -> np.ndarray:
+    """Floats, unless they would round whole numbers, as they do stamps in nanoseconds."""
+    is_long = numbers.dtype.kind in "iu" and numbers.max(initial=0) > 2**53
+    return numbers if is_long else numbers.astype(np.float64)
+
+
+def _cast(cells: np.ndarray) -> np.ndarray | None:
     try:
         with np.errstate(over="ignore"):
-            out[:] = cells.astype(np.float64)
+            if cells.dtype.kind == "m":
+                return cells / np.timedelta64(1, "s")
+            return cells.astype(np.float64, copy=False)
     except ValueError:
-        return False
-    return True
+        return None
 
 
 class _CellReader:
@@ -76,7 +92,8 @@ class _CellReader:
         self.group_marks: set[str] = set()
         self.pending: list[tuple[np.ndarray, int, int, str]] = []
 
-    def read(self, column: int, out: np.ndarray) -> None:
+    def read(self, column: int) -> np.ndarray:
+        out = np.empty(len(self.table.rows))
         for row, cell in enumerate(self.table.columns[column].tolist()):
             text = _plain(cell)
             if text.lower() in MISSING:
@@ -91,6 +108,7 @@ class _CellReader:
                     raise InputError(f"{place}: {quoted(cell)} is not a number") from None
                 self.decimal_marks.add(decimal)
                 self.group_marks.add(group)
+        return out
 
     def settle(self) -> None:
         shown = self.decimal_marks - {""} or {"," if self.table.delimiter == ";" else "."}

@@ -19,7 +19,7 @@ class LogWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of text, floats or datetime64, all of one length.
+    """Columns of text, numbers, dates or durations, all of one length.
 
     Attributes:
         source: the file, as messages name it.
@@ -28,6 +28,7 @@ class Table:
         subtitles: the row under the header, where a logger states the physical units.
         left_out: the names of what is not among the columns, each with the fault that kept it
             out, or with "" if it was not asked for.
+        preamble: the text of the rows above the header.
     """
 
     source: str
@@ -37,6 +38,7 @@ class Table:
     delimiter: str = ""
     subtitles: Sequence[str] = ()
     left_out: Mapping[str, str] = field(default_factory=dict)
+    preamble: str = ""
 
     def measure(self, column: int) -> str:
         """The column's physical unit, from a remark such as [mV] or from the row under its name."""
@@ -63,6 +65,8 @@ class Request:
         expected: the same in words, for the message if there is none.
         words: names known from other files.
         welcome: whether a column is kept if it holds numbers, although nothing depends on it.
+        is_log: whether the wanted columns hold numbers, apart from the one named `time`.
+        step: which of a simulator's stepped runs to read, by its number or its label.
     """
 
     wanted: Callable[[str], bool]
@@ -71,6 +75,9 @@ class Request:
     encoding: str | None = None
     sheet: str | None = None
     welcome: Callable[[str], bool] = lambda _: False
+    is_log: bool = False
+    time: str | None = None
+    step: int | str | None = None
 
 
 def warn(message: str) -> None:
@@ -102,8 +109,15 @@ def listing(names: Iterable[object], most: int = 6) -> str:
     return ", ".join(shown[:most]) + rest
 
 
+def and_more(count: int) -> str:
+    """The end of a message about the first of several like things."""
+    return f", as {'is' if count == 1 else 'are'} {count} more like it" if count else ""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The end of a message about a name that is not among the known ones."""
     known = [other for other in known if other]
     close = difflib.get_close_matches(name[:100], known[:2000], n=1, cutoff=0.75)
-    return f" (the closest is {quoted(close[0])})" if close else f" (there are {listing(known)})"
+    if close:
+        return f" (the closest is {quoted(close[0])})"
+    return f" (there {'is only' if len(known) == 1 else 'are'} {listing(known) or 'none'})"

@@ -1,56 +1,82 @@
 """CSV, TSV and their relatives, through the standard library, which starts at once."""
 
+import collections
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import BinaryIO
 
 from ddjax.errors import InputError
 from ddjax.io import limits
 from ddjax.io.tables import grid
-from ddjax.io.tables.encoding import decode
+from ddjax.io.tables.encoding import TextFile
+from ddjax.io.tables.stacking import Row
+from ddjax.io.tables.steps import chosen_step
 from ddjax.io.tables.table import Request, Table, listing, warn
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
+# LTspice puts such a line above each run: Step Information: R=1K  (Run: 2/3)
+_STEP_MARK = "Step Information:"
+_STEP = re.compile(rf"{_STEP_MARK}([^\n(]{{0,200}})")
 
 
-def read_text(source: str, content: bytes, request: Request, *, header: bool) -> Table:
-    text, guess = decode(source, content, request.encoding, request.words)
-    delimiter = _delimiter(source, text, request)
-    lines = text.count("\n")
-    limits.require(source, lines, limits.LINES)
+def read_text(source: str, file: BinaryIO, request: Request, *, header: bool) -> Table:
+    text = TextFile(source, file, request.encoding, request.words)
+    counts: collections.Counter[str] = collections.Counter()
+    labels: list[str] = []
+    for piece in text.pieces():
+        counts.update({mark: piece.count(mark) for mark in (*_DELIMITERS, "\n")})
+        limits.require(source, counts["\n"], limits.LINES, so_far=True)
+        if _STEP_MARK in piece:
+            labels += (found[1].strip() for found in map(_STEP.match, piece.split("\n")) if found)
+    step = chosen_step(source, labels, request.step)
+
+    def lines() -> Iterator[str]:
+        every = (line for piece in text.pieces() for line in _LINE.findall(piece))
+        return _of_step(every, step) if labels else every
+
+    delimiter = _delimiter(source, lines, [mark for mark in _DELIMITERS if counts[mark]], request)
     if delimiter != " ":
-        limits.require(source, lines + text.count(delimiter), limits.VALUES)
-    rows = _rows(source, text, delimiter)
+        limits.require(source, counts["\n"] + counts[delimiter], limits.VALUES)
+    rows = _rows(source, lines(), delimiter)
     if not header:
         return grid.without_header(source, rows, delimiter)
     table = grid.under_header(source, rows, request, delimiter)
     unsure = [name for name in table.header if not name.isascii() and request.wanted(name)]
-    if guess and unsure:
+    if text.guess and unsure:
         warn(
-            f"{source} is not Unicode and was read as {guess}, with names such as "
+            f"{source} is not Unicode and was read as {text.guess}, with names such as "
             f"{listing(unsure[:1])}; if that is wrong, save it as UTF-8 or set `encoding` in a "
             "description"
         )
     return table
 
 
-def _delimiter(source: str, text: str, request: Request) -> str:
+def _of_step(lines: Iterator[str], step: int) -> Iterator[str]:
+    """The header and one run. Other lines are left empty, so that the rows keep their numbers."""
+    current = -1
+    for line in lines:
+        current += (is_mark := line.startswith(_STEP_MARK))
+        yield line if current in (-1, step) and not is_mark else "\n"
+
+
+def _delimiter(
+    source: str, lines: Callable[[], Iterator[str]], present: list[str], request: Request
+) -> str:
     """The one that splits the most wanted cells out of a single row."""
 
     def score(delimiter: str) -> tuple[int, int]:
         try:
-            found = max(grid.matches(_rows(source, text, delimiter), request), default=0)
+            found = max(grid.matches(_rows(source, lines(), delimiter), request), default=0)
         except InputError:
             found = 0
-        return found, 0 if delimiter == " " else text.count(delimiter, 0, text.find("\n"))
+        return found, 0 if delimiter == " " else next(lines(), "").count(delimiter)
 
-    present = [mark for mark in _DELIMITERS if mark in text] or [","]
-    return present[0] if len(present) == 1 else max(present, key=score)
+    return max(present, key=score) if len(present) > 1 else next(iter(present), ",")
 
 
-def _rows(source: str, text: str, delimiter: str) -> Iterator[grid.Row]:
-    lines: Iterator[str] = (line.group() for line in _LINE.finditer(text))
+def _rows(source: str, lines: Iterator[str], delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
         lines = (line.strip() + "\n" for line in lines)
     # Strict, because a quote that is never closed would swallow the rest of the file unseen.

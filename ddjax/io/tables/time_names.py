@@ -1,36 +1,80 @@
-"""What marks a column as a time, and which unit it counts in."""
+"""What marks a column as a time, and what its header says about the unit."""
 
 import re
+import unicodedata
+from typing import NamedTuple
 
 import numpy as np
 
 from ddjax.io.tables.numbers import MISSING
 from ddjax.io.tables.table import TEXT, Table, key
+from ddjax.io.tables.time_units import AMOUNT, SECONDS, seconds_in, without_origin
 
 COUNTERS = ("k", "step", "sample", "index")
+LIKELY = "likely"
+"""Stands for the names that mark a time only if the column rises in every row."""
+_PLAIN = ("time", "timestamp", "datetime", "t", "tout", "x_value", "elapsedtime", "simtime", "zeit")
 # In order of trust: T may be a temperature, and a date may be the same in every row.
-NAMES = (
-    *("time", "timestamp", "datetime", "t", "tout", "x_value", "elapsedtime", "simtime", "zeit"),
-    *("T", "k", "step", "sample", "date", "index"),
+NAMES = (*_PLAIN, LIKELY, "T", "k", "step", "sample", "date", "index")
+_LIKELY = re.compile(
+    r"(unix|posix|epoch|utc|up|run|rel|relative|abs|absolute|system|simulation|sample|test)?"
+    r"(times?|timestamps?)(unix|epoch|utc|boot|rel|relative|elapsed)?"
+    r"|ts|stamp|epoch|unix|elapsed|clock|ticks?|lastchanged|temps|tiempo|tempo|время|时间|時間|"
 )
-SECONDS = dict.fromkeys(("s", "sec", "secs", "second", "seconds", "utc"), 1.0)
-SECONDS |= {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
-_NAME = re.compile(rf"({'|'.join(NAMES)})(?:[_/(\[]({'|'.join(SECONDS)})?[)\]]?)?")
-_OTHER_UNIT = re.compile(r"(time|timestamp)[(\[](.*)[)\]]")
 _TIME_WORD = re.compile(r"t\d*|tout|(?i:.*(time|zeit|clock|elapsed|millis).*)")
 
+_REMARK = re.compile(r"[(\[{<]([^()[\]{}<>]*)[)\]}>]")
+_UNIT = "|".join(unit for unit in SECONDS if unit != "d")
+_LONG_UNIT = "|".join(unit for unit in SECONDS if len(unit) > 1)
+_PLACES = (
+    # time_ms, Time, ms and t/10ms; then TimeUS; then seconds_elapsed
+    rf"(?P<stem>.*?)(?<![^\W_])(?P<unit>(?:{AMOUNT})?(?:{_UNIT}|(?:mi|na)[a-z]+ sec[a-z]*))\W*",
+    rf"(?P<stem>.*(?:time|stamp|zeit|elapsed|epoch|unix|ticks?|boot))(?:in)?(?P<unit>{_LONG_UNIT})",
+    rf"(?!min)(?P<unit>{_LONG_UNIT})[_ ]?(?P<stem>elapsed|time|timestamp)",
+)
 
-def name_and_unit(title: str) -> tuple[str, str] | None:
-    """For a title that is one of `NAMES`, such as `Time (ms)`."""
-    match = _NAME.fullmatch(key(title)) or _OTHER_UNIT.fullmatch(key(title))
-    if not match or (match[1] == "tout" and title.startswith("T")):  # an outlet's temperature
+
+class Title(NamedTuple):
+    """A title in lower case, as what it names and the unit that it states, known or not."""
+
+    stem: str
+    unit: str
+
+
+def split_title(title: str) -> Title:
+    text = unicodedata.normalize("NFKC", title[:300]).casefold()
+    remarks = [without_origin(remark) for remark in _REMARK.findall(text)]
+    remarks = [r for r in remarks if r not in MISSING and not re.fullmatch(r"[\d,: ]*", r)]
+    stem = re.split(r"[\W_](?:since|from|seit)[\W_]", _REMARK.sub(" ", text))[0].strip()
+    unit = ""
+    if match := next(filter(None, (re.fullmatch(place, stem) for place in _PLACES)), None):
+        stem, unit = re.sub(r"[\W_]in[\W_]*$", "", match["stem"]), match["unit"]
+        # In `time 1/10 s` the number may belong to the unit or to the name.
+        if number := re.search(r"(?<![^\W_])\d+[\W_]+$", stem):
+            unit = f"? {number[0]}{unit}"
+    known = [remark for remark in remarks if seconds_in(remark)]
+    return Title(
+        re.sub(r"^[\W_]+|[\W_]+$", "", stem), next(filter(None, (*known, unit, *remarks)), "")
+    )
+
+
+def time_name(title: str) -> str | None:
+    """Which of `NAMES` a title such as `Time (ms)` or `_time` is."""
+    stem, unit = split_title(title)
+    name = stem if stem in ("t_out", "t out", "x_value") else "".join(words(stem))
+    is_capital = title.lstrip("_#% ").startswith("T")
+    if is_capital and name in ("tout", "ts") and not title.isupper():  # temperatures
         return None
-    return "T" if match[1] == "t" and title.startswith("T") else match[1], match[2] or ""
+    if unit and not seconds_in(unit) and not re.search("time|zeit", name):
+        return None
+    if name in NAMES and name != LIKELY:
+        return "T" if name == "t" and is_capital else name
+    return LIKELY if _LIKELY.fullmatch(name) and (name or len(unit) > 1) else None
 
 
 def looks_like_time(title: str) -> bool:
     """True also for the likes of `pump_t` and `cpu time`."""
-    return name_and_unit(title) is not None or any(map(_TIME_WORD.fullmatch, words(title)))
+    return any(map(_TIME_WORD.fullmatch, words(title))) or time_name(title) is not None
 
 
 def words(title: str) -> list[str]:
@@ -48,18 +92,15 @@ def first_text(cells: np.ndarray) -> str:
     return next((cell.strip() for cell in cells if cell.strip().lower() not in MISSING), "")
 
 
-def seconds_per_count(table: Table, column: int) -> float | None:
-    """None for a count of samples, and for a unit that is not known."""
-    title, measure = table.header[column], key(table.measure(column))
-    if measure == "sequence":
+def stated_unit(table: Table, column: int) -> str:
+    """The unit in the title or else in the row under it, or "" if neither has one."""
+    below = table.subtitles[column].strip("()[] ") if column < len(table.subtitles) else ""
+    if key(below) == "sequence":
         # An oscilloscope numbers its samples, and states their period under Increment.
         steps = (
             table.measure(i) for i, name in enumerate(table.header) if key(name) == "increment"
         )
-        step = next(steps, "").replace(",", ".")
-        return float(step) or None if re.fullmatch(r"\d+\.?\d*([eE][-+]?\d\d?)?", step) else None
-    name, unit = name_and_unit(title) or ("", "")
-    if not name and len(parts := words(key(title))) > 1 and parts[-1] in SECONDS:
-        unit = parts[-1]
-    unit = unit or ("s" if measure in MISSING else measure)
-    return None if name in COUNTERS else SECONDS.get(unit)
+        return f"{step} s" if (step := next(steps, "")) else below
+    below = "" if key(below) in MISSING else without_origin(below)
+    above = split_title(table.header[column]).unit
+    return below if seconds_in(below) and not seconds_in(above) else above or below

@@ -1,9 +1,11 @@
 """The cells of a time column as seconds. Nothing here asks for an even sampling period."""
 
 import datetime
+import decimal
+import functools
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,7 +15,8 @@ from jaxtyping import Float
 from ddjax.errors import InputError
 from ddjax.io.tables.numbers import MISSING, is_number, read_numbers
 from ddjax.io.tables.table import TEXT, Table, key, quoted, warn
-from ddjax.io.tables.time_names import first_text, seconds_per_count
+from ddjax.io.tables.time_names import COUNTERS, first_text, stated_unit, time_name
+from ddjax.io.tables.time_units import SECONDS, epoch_of, seconds_in, unit_name
 
 JITTER = 0.25
 """Two times count as one if they differ by at most this share of the sampling period."""
@@ -22,6 +25,13 @@ _HOUR, _DAY = 3600, 86400
 _EPOCH = datetime.datetime(2000, 1, 1)
 _CLOCK = re.compile(r"(?:(\d{1,5}) days?,? )?(?:(\d{1,9}):)?(\d{1,9}):([0-5]?\d|60)([.,]\d+)?")
 _TIME_OF_DAY = re.compile(r"\d\d?:[\d:.,]+ ?([ap]\.?m\.?|z|[-+][\d:]+)?", re.IGNORECASE)
+_DURATION = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d_]+)")
+_FRACTION = re.compile(r"(?<=:\d\d:\d\d)[.,](\d+)")
+_END_OF_DAY = re.compile(r"(?<=[T ])24(?=:00(?::00)?(?![\d:]))")
+# The days of our time, as spreadsheets, MATLAB's datenum and the Julian date count them.
+_DAY_COUNTS = ((30_000, 75_000), (720_000, 770_000), (2_440_000, 2_490_000))
+_LARGE_COUNT = 9e8
+_SLOW = 600
 
 Instants: TypeAlias = Float[np.ndarray, " rows"]
 
@@ -33,11 +43,23 @@ class Times(NamedTuple):
         elapsed: the time since `start`, with NaN where it is missing.
         start: the first time on the column's own scale.
         in_seconds: false for a count of samples, an unknown unit, or days that could be months.
+        basis: what the column holds and what tells its unit, to follow the column's name.
+        scale: for plain numbers, the factor by which they were multiplied.
+        is_assumed: whether nothing settles the unit.
     """
 
     elapsed: Instants
     start: float
     in_seconds: bool = True
+    basis: str = "which holds dates"
+    scale: float | None = None
+    is_assumed: bool = False
+
+    def in_unit(self, scale: float, basis: str) -> "Times":
+        """Plain numbers, read in another unit."""
+        factor = scale / (self.scale or 1.0)
+        with np.errstate(over="ignore"):
+            return Times(self.elapsed * factor, self.start * factor, True, basis, scale)
 
 
 def read_times(table: Table, column: int) -> Times:
@@ -46,35 +68,34 @@ def read_times(table: Table, column: int) -> Times:
     if cells.dtype.kind == "M":
         start, second = cells[np.isnat(cells).argmin()], np.timedelta64(1, "s")
         return Times((cells - start) / second, (start - np.datetime64(_EPOCH, "s")) / second)
+    if cells.dtype.kind == "m":
+        return _from_first(cells / np.timedelta64(1, "s"))._replace(basis="which holds durations")
     if holds_numbers(cells):
-        scale = seconds_per_count(table, column)
-        counts = read_numbers(table, [column])[:, 0]
-        return _from_first(counts, scale or 1.0)._replace(in_seconds=scale is not None)
-    if _CLOCK.fullmatch(first_text(cells)):
-        return _clock(table, column)
+        return _with_unit(table, column, _counts(table, column))
+    first = first_text(cells)
+    if _CLOCK.fullmatch(first):
+        return _clock(table, column)._replace(basis="which holds a clock's times")
+    if (match := _DURATION.fullmatch(first)) and key(match[2]) in SECONDS:
+        return _durations(table, column)._replace(basis="whose cells state their unit")
     times = _calendar(table, column)
-    if _TIME_OF_DAY.fullmatch(first_text(cells)):
+    if _TIME_OF_DAY.fullmatch(first):
         return times._replace(elapsed=_carried(times.elapsed, _DAY))
     return times
 
 
 def holds_numbers(cells: np.ndarray) -> bool:
-    return cells.dtype.kind != "M" and is_number(first_text(cells) or "0")
+    return cells.dtype.kind not in "mM" and is_number(first_text(cells) or "0")
 
 
-def may_count_days(table: Table, column: int, times: Times) -> bool:
+def may_count_days(times: Times) -> bool:
     """A date that has lost its format is near 45000, with a step that is round only in seconds."""
 
     def is_round(value: float) -> bool:
         return abs(float(f"{value:.3g}") - value) <= 1e-4 * value
 
     step = usual_step(times.elapsed)
-    is_plain = (
-        times.in_seconds and holds_numbers(table.columns[column]) and not table.measure(column)
-    )
-    return (
-        is_plain and 30_000 < times.start < 75_000 and is_round(step * _DAY) and not is_round(step)
-    )
+    is_date = times.is_assumed and any(low < times.start < high for low, high in _DAY_COUNTS)
+    return is_date and is_round(step * _DAY) and not is_round(step)
 
 
 def usual_step(times: Instants) -> float:
@@ -82,10 +103,64 @@ def usual_step(times: Instants) -> float:
     return float(np.median(steps)) if steps.size else np.nan
 
 
-def _from_first(counts: Instants, scale: float = 1.0) -> Times:
+def _from_first(counts: Instants) -> Times:
     start = counts[np.isnan(counts).argmin()]
     with np.errstate(over="ignore"):
-        return Times((counts - start) * scale, start * scale)
+        return Times(counts - start, float(start))
+
+
+def _counts(table: Table, column: int) -> Times:
+    """A float cannot hold all the digits of a stamp, so the first is taken off beforehand."""
+    cells, counts = table.columns[column], read_numbers(table, [column])[:, 0]
+    times, known = _from_first(counts), ~np.isnan(counts)
+    if abs(times.start) > _LARGE_COUNT and cells.dtype.kind in "iuT":
+        exact = (decimal.Decimal(str(cell).replace(",", ".")) for cell in cells[known])
+        try:
+            start = next(exact)
+            elapsed = np.fromiter((float(count - start) for count in exact), float)
+        except decimal.DecimalException:  # marks between thousands
+            return times
+        if np.allclose(elapsed, times.elapsed[known][1:], 0, 1e-14 * abs(times.start)):
+            times.elapsed[known] = np.append(0.0, elapsed)
+    return times
+
+
+def _with_unit(table: Table, column: int, counts: Times) -> Times:
+    unit, counts = stated_unit(table, column), counts._replace(scale=1.0)
+    if time_name(table.header[column]) in COUNTERS:
+        return counts._replace(in_seconds=False, basis="which counts the samples")
+    epoch = epoch_of(counts.start, counts.start + np.fmax.reduce(counts.elapsed))
+    if scale := seconds_in(unit):
+        times = counts.in_unit(scale, f"in {unit_name(scale)} as the header says")
+        # Such a stamp would lie thousands of years ahead.
+        if not (epoch and scale > 100 * epoch.scale):
+            return times
+        basis = f"read as {epoch.name} by its size, although the header says {quoted(unit)}"
+        return counts.in_unit(epoch.scale, basis)._replace(is_assumed=True)
+    if epoch:
+        times = counts.in_unit(epoch.scale, f"read as {epoch.name} by its size")
+        # Microseconds since a processor started are of that size too, for half an hour.
+        step = usual_step(times.elapsed)
+        return times._replace(is_assumed=step > _SLOW and abs((step + 30) % 60 - 30) > 2)
+    if unit:
+        return counts._replace(in_seconds=False, basis=f"whose unit {quoted(unit)} is not known")
+    return counts._replace(basis="read as seconds", is_assumed=True)
+
+
+def _durations(table: Table, column: int) -> Times:
+    """Numbers with their unit, as MATLAB writes `0.01 sec`."""
+
+    def seconds(text: str) -> float:
+        if not (match := _DURATION.fullmatch(text)) or key(match[2]) not in SECONDS:
+            raise ValueError(text)
+        if not np.isfinite(value := float(match[1].replace(",", ".")) * SECONDS[key(match[2])]):
+            raise ValueError(text)
+        return value
+
+    values = np.full(len(table.rows), np.nan)
+    for row, value in _parsed(table, column, seconds):
+        values[row] = value
+    return _from_first(values)
 
 
 def _with_date(table: Table, column: int) -> Table:
@@ -111,7 +186,7 @@ def _clock(table: Table, column: int) -> Times:
         return [float(part.replace(",", ".")) for part in match.groups("nan")]
 
     parts = np.full((5, len(table.rows)), np.nan)
-    for row, parsed in _parsed(table, column, fields).items():
+    for row, parsed in _parsed(table, column, fields):
         parts[:, row] = parsed
     days, hours, _, _, fraction = np.nan_to_num(parts)
     whole = days * _DAY + hours * _HOUR + parts[2] * 60 + parts[3]
@@ -159,7 +234,7 @@ def _calendar(table: Table, column: int) -> Times:
     forward = [times for times in readings if not (np.diff(times.elapsed) < 0).any()] or readings
     best = min(forward, key=lambda times: np.nanmax(times.elapsed))
     agreed = all(np.isclose(usual_step(t.elapsed), usual_step(best.elapsed)) for t in forward)
-    return best._replace(in_seconds=agreed)
+    return best if agreed else best._replace(in_seconds=False, basis="whose days could be months")
 
 
 def _date_parser(day_first: bool) -> Callable[[str], datetime.datetime]:
@@ -169,26 +244,33 @@ def _date_parser(day_first: bool) -> Callable[[str], datetime.datetime]:
 
 
 def _dates(table: Table, column: int, parse: Callable[[str], datetime.datetime]) -> Times:
-    def since_epoch(text: str) -> datetime.timedelta:
-        moment = parse(text)
-        return moment - _EPOCH.replace(tzinfo=moment.tzinfo and datetime.UTC)
+    """Python's dates know neither nanoseconds nor 24:00, so those are taken out of the text."""
 
+    @functools.lru_cache(1)
+    def microseconds(text: str) -> int:
+        text, days = _END_OF_DAY.subn("00", text, 1)
+        moment = parse(text) + datetime.timedelta(days)
+        span = moment - _EPOCH.replace(tzinfo=moment.tzinfo and datetime.UTC)
+        return span // datetime.timedelta.resolution
+
+    def nanoseconds(text: str) -> int:
+        whole, fraction, zone = (*_FRACTION.split(text, maxsplit=1), "", "")[:3]
+        return 1000 * microseconds(whole + zone) + int(fraction[:9].ljust(9, "0"))
+
+    elapsed, start = np.full(len(table.rows), np.nan), None
     with warnings.catch_warnings(action="ignore"):  # about names of time zones
-        spans = _parsed(table, column, since_epoch)
-    start = next(iter(spans.values()))
-    elapsed = np.full(len(table.rows), np.nan)
-    elapsed[list(spans)] = [(span - start).total_seconds() for span in spans.values()]
-    return Times(elapsed, start.total_seconds())
+        for row, moment in _parsed(table, column, nanoseconds):
+            start = moment if start is None else start
+            elapsed[row] = (moment - start) / 10**9
+    return Times(elapsed, (start or 0) / 10**9)
 
 
-def _parsed(table: Table, column: int, parse: Callable[[str], Any]) -> dict[int, Any]:
+def _parsed(table: Table, column: int, parse: Callable[[str], Any]) -> Iterator[tuple[int, Any]]:
     """Each row that has a time."""
-    found = {}
-    for row, cell in enumerate(table.columns[column].tolist()):
+    for row, cell in enumerate(table.columns[column]):
         if cell.strip().lower() not in MISSING:
             try:
-                found[row] = parse(cell.strip())
+                yield row, parse(cell.strip())
             except (ValueError, ArithmeticError):
                 place = table.place(row, column)
                 raise InputError(f"{place}: {quoted(cell)} is not a time or a date") from None
-    return found

@@ -11,6 +11,7 @@ from ddjax.errors import InputError
 from ddjax.io import limits
 from ddjax.io.tables import grid
 from ddjax.io.tables.numbers import as_text
+from ddjax.io.tables.stacking import Row
 from ddjax.io.tables.table import Request, Table, key, listing, quoted, suggestion
 
 _DAY = 86400
@@ -51,7 +52,7 @@ def _sheet(source: str, sheets: list[Any], request: Request, header: bool) -> An
     return best[0]
 
 
-def _rows(source: str, sheet: Any) -> Iterator[grid.Row]:
+def _rows(source: str, sheet: Any) -> Iterator[Row]:
     def texts() -> Iterator[list[str]]:
         cells = 0
         sheet.reset_dimensions()  # some programs record a wrong extent
