@@ -19,6 +19,7 @@ from ddjax.io.disturbances import with_disturbances
 from ddjax.io.edges import Edges, read_edges, unicode_words
 from ddjax.io.experiment import NO_OUTPUT, Experiment
 from ddjax.io.files import PathLike
+from ddjax.io.long_tables import widened
 from ddjax.io.runs import Run, Signals, read_run
 from ddjax.io.sampling import SampledRun, join_samples, sampled
 from ddjax.io.tables.formats import is_path, read_table
@@ -172,7 +173,7 @@ def _time_unit(given: str | None, description: Description) -> TimeUnit | None:
 
 
 def _read_table(source: Any, request: Request) -> Table:
-    return read_table(source, request)
+    return widened(read_table(source, request), request)
 
 
 def _is_empty(edges: Any) -> bool:

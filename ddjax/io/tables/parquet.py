@@ -23,6 +23,8 @@ def read_parquet(source: str, content: bytes, request: Request, *, header: bool)
     about = file.schema.pandas_metadata or {}
     has_levels = len(about.get("column_indexes", ())) > 1
     needed, left_out = [], {}
+    # In a long table the names of the signals are cells, in whichever column.
+    is_long = sum(map(request.wanted, file.schema.names)) < 2 and not has_levels
     for field in file.schema:
         name = field.name
         title = column_name(ast.literal_eval(name) if has_levels and name[:1] == "(" else name)
@@ -30,6 +32,7 @@ def read_parquet(source: str, content: bytes, request: Request, *, header: bool)
             left_out[title] = f"holds {field.type}; give each channel a column of numbers"
         elif (
             not header
+            or is_long
             or request.wanted(title)
             or (name not in file.texts and request.welcome(title))
             or looks_like_time(title)
