@@ -15,6 +15,7 @@ from ddjax.io.tables.frames import read_frame
 from ddjax.io.tables.matlab import is_matlab, read_matlab
 from ddjax.io.tables.matlab_hdf5 import FROM_OCTAVE
 from ddjax.io.tables.parquet import read_parquet
+from ddjax.io.tables.spice import is_spice, read_spice
 from ddjax.io.tables.table import Request, Table
 from ddjax.io.tables.text import read_text
 from ddjax.io.tables.workbook import read_workbook
@@ -70,6 +71,8 @@ def _read_file(name: str, file: BinaryIO, request: Request, header: bool) -> Tab
         return read_text(name, file, request, header=header)
     content = _whole(file)
     with _damaged(name, kind):
+        if kind == "SPICE raw":
+            return read_spice(name, content, request)
         if kind == "Parquet":
             return read_parquet(name, content, request, header=header)
         if kind == "Excel":
@@ -85,6 +88,8 @@ def _whole(file: BinaryIO) -> bytes:
 
 def _format(name: str, file: BinaryIO) -> str:
     content = file.read(_HEAD)
+    if is_spice(content):
+        return "SPICE raw"
     for mark, reason in _REFUSED.items():
         if content.startswith(mark):
             raise InputError(f"{name} {reason}")
