@@ -1,7 +1,7 @@
 """Gains that a user already has, from any file that ddjax writes gains to."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import TypeAlias
 
@@ -12,17 +12,26 @@ from ddjax.errors import InputError, require_choice
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.sizes import Sizes
 from ddjax.io.columns import find_column
+from ddjax.io.design_file import load_design
 from ddjax.io.export import FORMAT
 from ddjax.io.files import PathLike, require_format
 from ddjax.io.json_file import from_json, read_json
 from ddjax.io.tables.arrays import as_texts
 from ddjax.io.tables.formats import read_table, read_variables
 from ddjax.io.tables.numbers import as_text, read_numbers
-from ddjax.io.tables.table import Request, key, quoted, suggestion, tidy
+from ddjax.io.tables.table import Request, Table, key, quoted, suggestion, tidy
+from ddjax.option import spelled
 from ddjax.synthesis.law import GAIN_KEYS
+from ddjax.text import counted
 
 _COLUMNS = ("unit", "input", "state", "k")
 _LAW_COLUMNS = ("unit", "input", "matrix", "signal", "gain")
+_LETTERS = {"K": "x", "K_integral": "z", "K_pending": "c"}
+# What ddjax writes beside the matrices: about the file, about each unit, and about the whole law.
+_OF_THE_FILE = ("format", "check", "ddjax_version")
+_OF_A_UNIT = ("x0", "u0", "check")
+_OF_AN_EXPORT = (*_OF_THE_FILE, *_OF_A_UNIT, "control_law", "period", "delay")
+_REFUTED = 3
 
 Matrices: TypeAlias = dict[str, np.ndarray]
 """One unit's K, and any K_integral and K_pending."""
@@ -35,7 +44,7 @@ def read_gains(path: PathLike, recording: Recording) -> dict[str, Float[np.ndarr
     if suffix in (".npz", ".mat"):
         named = _arrays(path, recording)
     else:
-        named = _json(path) if suffix == ".json" else _table(path)
+        named = _json(path, recording) if suffix == ".json" else _table(path)
     names, sizes = recording.unit_names, recording.unit_sizes
     waiting = {key(name): i for i, name in enumerate(names)}
     units: dict[int, Matrices] = {}
@@ -56,6 +65,20 @@ def read_gains(path: PathLike, recording: Recording) -> dict[str, Float[np.ndarr
         if own[0].size:
             gains[option] = np.array(own)
     return gains
+
+
+def _require_known(place: str, kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    """A term that is passed over would leave another law certified than the one that is run."""
+    for name in names:
+        if name not in known:
+            remedy = "the matrices of a law are K, K_integral and K_pending, so rename or remove it"
+            if name in ("period", "delay"):
+                remedy = f"give it as {spelled(name)}"
+            raise InputError(f"{place}: unknown {kind} {quoted(name)}; {remedy}")
+
+
+def _whole(text: str) -> int | None:
+    return int(float(text)) if re.fullmatch(r"\d{1,9}(\.0*)?", text) else None
 
 
 def _padded(path: PathLike, name: str, given: Matrices, size: Sizes, padded: Sizes) -> Matrices:
@@ -79,21 +102,46 @@ def _padded(path: PathLike, name: str, given: Matrices, size: Sizes, padded: Siz
     return matrices
 
 
-def _json(path: PathLike) -> Named:
-    """A design file, or simply {"unit1": [[...]], ...}."""
-    entries = read_json(path)
-    units = entries["units"] if isinstance(entries.get("units"), dict) else entries
+def _json(path: PathLike, recording: Recording) -> Named:
+    """A design file, or simply {"unit1": [[...]], ...}, which may stand under `units`."""
+    about = read_json(path)
+    units = about.get("units")
+    is_design = isinstance(units, dict) and "layout" in about
+    if not isinstance(units, dict):
+        # A unit may have any name, even `format`.
+        units, names = about, set(map(key, recording.unit_names))
+        about = {n: units.pop(n) for n in _OF_THE_FILE if n in units and n not in names}
+    if is_design:
+        _check_design(path, about.get("format"))
+    else:
+        require_format(str(path), about.get("format", 1), FORMAT)
+        _require_known(str(path), "key", about, ("units", *_OF_THE_FILE))
     for name, unit in units.items():
         table = unit if isinstance(unit, dict) else {"K": unit}
+        if not is_design:
+            known = (*_LETTERS, *_OF_A_UNIT, "ddjax_version")
+            _require_known(f"{path}: {name}", "key", table, known)
         present = (matrix for matrix in GAIN_KEYS.values() if matrix in table)
         yield name, {K: from_json(table[K], f"{path}: {K} of {name}") for K in present}
 
 
+def _check_design(path: PathLike, version: object) -> None:
+    """As strictly as for `verify`, since the reader of designs knows their keys."""
+    if version == _REFUTED:
+        raise InputError(
+            f"{path} has format {_REFUTED}, which marks a design that its log refutes; gains are "
+            f"read from formats up to {FORMAT}"
+        )
+    load_design(path)
+
+
 def _arrays(path: PathLike, recording: Recording) -> Named:
     variables = read_variables(path)
+    # A MATLAB cell or struct comes as name{1} or name.field.
+    whole = [re.sub(r"\{\d+\}$|(?<=^check)[.({].*", "", name) for name in variables]
     if "format" in variables:
-        version = "".join(as_texts(variables["format"]))
-        require_format(str(path), int(version) if version.isdecimal() else None, FORMAT)
+        require_format(str(path), _whole(" ".join(as_texts(variables["format"]))), FORMAT)
+    _require_known(str(path), "variable", whole, (*_LETTERS, "names", "sizes", *_OF_AN_EXPORT))
     names = as_texts(variables["names"]) if "names" in variables else recording.unit_names
     found = {}
     for matrix in GAIN_KEYS.values():
@@ -102,7 +150,8 @@ def _arrays(path: PathLike, recording: Recording) -> Named:
             found[matrix] = cells or np.atleast_1d(variables.get(matrix, []))
             if len(found[matrix]) != len(names):
                 raise InputError(
-                    f"{path} needs `{matrix}`, indexed (unit, input, state), for {len(names)} units"
+                    f"{path} needs `{matrix}`, indexed (unit, input, state), for "
+                    f"{counted(len(names), 'unit')}"
                 )
     sizes = dict(zip(map(key, recording.unit_names), recording.unit_sizes, strict=True))
     for i, name in enumerate(names):
@@ -126,11 +175,8 @@ def _table(path: PathLike) -> Named:
     known = (*_COLUMNS, *_LAW_COLUMNS)
     request = Request(lambda name: key(name) in known, "the columns unit, input, state and K")
     table = read_table(path, request)
-    titles = set(map(key, table.header))
-    if titles >= {*_LAW_COLUMNS, "format"}:
-        for version in np.unique(read_numbers(table, [find_column(table, "format")])).tolist():
-            require_format(str(path), int(version) if version.is_integer() else None, FORMAT)
-    is_law = titles >= set(_LAW_COLUMNS)
+    is_law = set(map(key, table.header)) >= set(_LAW_COLUMNS)
+    _check_table(table, _LAW_COLUMNS if is_law else _COLUMNS)
     unit, inputs, *kind, signal, value = (
         find_column(table, name) for name in (_LAW_COLUMNS if is_law else _COLUMNS)
     )
@@ -138,10 +184,11 @@ def _table(path: PathLike) -> Named:
     def cell(row: int, column: int) -> str:
         return tidy(as_text(table.columns[column][row]))
 
-    def position(row: int, column: int) -> int:
-        pattern = r"[xuzc]?([1-9]\d{0,3})" if is_law and column == signal else r"[xu]?([1-9]\d?)"
+    def position(row: int, column: int, letter: str) -> int:
+        digits = 3 if letter == "c" else 1
+        pattern = rf"{letter}?([1-9]\d{{0,{digits}}})"
         if not (match := re.fullmatch(pattern, key(text := cell(row, column)))):
-            raise InputError(f"{table.place(row, column)}: {quoted(text)} is not like u1 or x2")
+            raise InputError(f"{table.place(row, column)}: {quoted(text)} is not like {letter}1")
         return int(match[1]) - 1
 
     entries: dict[str, dict[str, dict[tuple[int, int], float]]] = {}
@@ -151,11 +198,29 @@ def _table(path: PathLike) -> Named:
             f"{table.source}, row {table.rows[row]}: matrix", matrix, tuple(GAIN_KEYS.values())
         )
         own = entries.setdefault(cell(row, unit), {}).setdefault(matrix, {})
-        if (place := (position(row, inputs), position(row, signal))) in own:
+        place = position(row, inputs, "u"), position(row, signal, _LETTERS[matrix])
+        if place in own:
             raise InputError(f"{table.place(row, value)}: this entry of {matrix} is given twice")
         own[place] = entry
     for name, matrices in entries.items():
         yield name, {matrix: _filled(own) for matrix, own in matrices.items()}
+
+
+def _check_table(table: Table, needed: tuple[str, ...]) -> None:
+    """The format may be a column or a comment. A first column without a title numbers the rows."""
+    titles = [key(title) for title in table.header]
+    versions = re.findall(r"(?im)^\W*format\W+(\S+)\s*$", table.preamble)
+    for column in (i for i, title in enumerate(titles) if title == "format"):
+        versions += set(as_texts(table.columns[column]))
+    for version in sorted(versions):
+        require_format(table.source, _whole(version), FORMAT)
+    known = (*needed, "law", *_OF_AN_EXPORT)
+    found = [
+        own if own in known else title or f"number {i + 1}"
+        for i, (own, title) in enumerate(zip(titles, table.header, strict=True))
+        if title or (i and any(as_texts(table.columns[i])))
+    ]
+    _require_known(table.source, "column", found, known)
 
 
 def _filled(entries: dict[tuple[int, int], float]) -> np.ndarray:
