@@ -17,8 +17,9 @@ CIRCUIT_SEED = 5  # one that draws an unstable circuit
 _DESCRIPTION = f"""\
 # Buck converters around 48 V. Each has the states x1 (its voltage, V) and x2 (its current, A), the
 # input u1 (V), the current v1 from the lines (A), and its voltage as the output y1.
-format = 2
+format = 3
 logs = ["log.csv"]
+time_unit = "s"
 edges = "edges.csv"  # with the lines' conductances, in S
 operating_point = "estimate"
 sensor_std = {SENSOR_STD}

@@ -62,6 +62,7 @@ def run(args: argparse.Namespace) -> int:
     if args.plot:
         save_figure(plot_residuals(inspection), args.plot)
     shown = rows_to_show(inspection.room.tolist())
+    options.print_period(experiment)
     _print_fits(inspection, experiment, shown)
     _print_bounds(inspection, experiment, shown)
     _print_reach(inspection)
@@ -79,10 +80,9 @@ def _print_fits(inspection: "Inspection", experiment: "Experiment", shown: list[
 
     design = inspection.design
     names, sizes, spec = design.unit_names, design.unit_sizes, design.specification
-    period = f", sampling period {experiment.dt:.4g}" if experiment.dt else ""
     some = f" The tables show the {len(shown)} with the least room." * (len(shown) < len(names))
     print_paragraph(
-        f"{counted(len(names), 'unit')}{period}, method {spec.method}, "
+        f"{counted(len(names), 'unit')}, method {spec.method}, "
         f"noise model {variants(spec).noise_model.name}, "
         f"operating point {spec.operating_point}.{some}"
     )

@@ -18,22 +18,31 @@ if TYPE_CHECKING:
     from ddjax.synthesis.result import Design
 
 NOT_CERTIFIED = 3
+# The options under which the law or its promises are in seconds.
+_TIMED = ("integral", "period", "decay")
 
 
 def add_log_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
-    """LOG, --edges and --describe, for `read_inputs`."""
+    """LOG, --edges, --describe and --time-unit, for `read_inputs`."""
     parser.add_argument(
         "log",
         metavar="LOG",
         nargs=None if required else "?",
         help="a table with columns such as t, unit1.x1, unit1.u1, unit1.v1, unit1.y1 "
-        "(.csv, .tsv, .xlsx, .npz, .mat, .parquet), or a .toml description that names its logs",
+        "(.csv, .tsv, .xlsx, .npz, .mat, .parquet, .raw), or a .toml description that names its "
+        "logs",
     )
     parser.add_argument(
         "--edges", help="a table with columns from, to and, for a known coupling, weight"
     )
     parser.add_argument(
         "--describe", metavar="TOML", help="a description that maps your own column names to units"
+    )
+    parser.add_argument(
+        "--time-unit",
+        metavar="UNIT",
+        help="what the time column counts: s, ms, us, ns, min, h, d, or a multiple such as 10ms "
+        "(default: what its header or the size of its stamps tells, and else seconds)",
     )
 
 
@@ -69,6 +78,7 @@ def parsing(name: str) -> dict[str, Any]:
 
 def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Experiment":
     """The files that `add_log_arguments` names, read as the flags or a stored design call for."""
+    from ddjax.io.clocks import warn_of_assumed_units
     from ddjax.io.logs import read_experiment
 
     continuous, known_weights = (
@@ -76,8 +86,17 @@ def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Ex
         for name in ("continuous", "known_weights")
     )
     experiment = read_experiment(
-        args.log, args.edges, describe=args.describe, continuous=continuous
+        args.log,
+        args.edges,
+        describe=args.describe,
+        continuous=continuous,
+        time_unit=args.time_unit,
     )
+    owners = (args, stored and stored.specification)
+    stated = (getattr(owner, name, None) for owner in owners for name in _TIMED)
+    # In continuous time the reader has warned already.
+    if not continuous and any(value is not None and value is not False for value in stated):
+        warn_of_assumed_units(experiment.clocks)
     if known_weights and experiment.weight_fault:
         raise InputError(f"--known-weights cannot use the edge list: {experiment.weight_fault}")
     if not (known_weights or stored) and experiment.recording.weight_bounds is not None:
@@ -86,6 +105,13 @@ def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Ex
             "(v); --known-weights takes them as upper bounds"
         )
     return experiment
+
+
+def print_period(experiment: "Experiment") -> None:
+    """What was read of the log's times, and from where."""
+    from ddjax.io.clocks import period_in_words
+
+    print_paragraph(period_in_words(experiment.recording.dt, experiment.clocks))
 
 
 def typed_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -127,6 +153,7 @@ def print_design(design: "Design", experiment: "Experiment") -> None:
     from ddjax.synthesis.delay_check import delay_warning
     from ddjax.synthesis.summary import describe
 
+    print_period(experiment)
     print(describe(design, experiment.recording, experiment.columns))
     if hint := circuit_hint(design, experiment.recording):
         print_paragraph(hint)

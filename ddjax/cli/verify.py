@@ -38,15 +38,17 @@ def run(args: argparse.Namespace) -> int:
     if any(len(files) > 3 for files in args.earlier):
         raise InputError("--earlier takes a log, its edge list and at most a description")
     design = load_design(args.design)
-    recordings = [options.read_inputs(args, design).recording]
-    continuous = design.specification.continuous
+    experiment = options.read_inputs(args, design)
+    recordings = [experiment.recording]
+    reading = {"continuous": design.specification.continuous, "time_unit": args.time_unit}
     for log, edges, describe, *_ in ([*files, None, None] for files in args.earlier):
-        recordings.append(read_log(log, edges, describe=describe, continuous=continuous))
+        recordings.append(read_log(log, edges, describe=describe, **reading))
     proof = verify(design, *recordings)
     if proof:
         _print_theorem(design)
     else:
         _print_flaws(proof)
+    options.print_period(experiment)
     return 0 if proof else options.NOT_CERTIFIED
 
 
