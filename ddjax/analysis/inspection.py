@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ddjax import progress
 from ddjax.analysis.quantities import Assumed
 from ddjax.analysis.reach import Reach, reach
 from ddjax.analysis.search import noise_search
@@ -30,6 +31,7 @@ _CLEAR = 1.15
 _WEAK_EXCITATION = 1e-3
 _OUTLIER = 6.0
 _ROUNDING = 1e-11
+_TIE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -88,15 +90,16 @@ def inspect_recording(
         return jax.tree.map(np.asarray, found)
 
     # A unit without a limit is tried at a plausible bound, where its status gives the reason.
-    if quantity.drowns:
-        least = _settled(trial, recording)
-        guess, room_needed = _CLEAR * least, _CLEAR
-        limit = search.limit(search.run(jnp.log(guess), stride=0.5))
-    else:
-        least = _smallest(trial(np.ones(recording.units)))
-        guess, room_needed, limit = _TYPICAL_ROOM * least, _TYPICAL_ROOM, search.limit()
-    limit = jax.tree.map(np.asarray, limit)
-    design = trial(np.nan_to_num(np.fmin(limit.units, guess), posinf=1.0))
+    with progress.step("finding the limits of the noise"):
+        if quantity.drowns:
+            least = _settled(trial, recording)
+            guess, room_needed = _CLEAR * least, _CLEAR
+            limit = search.limit(search.run(jnp.log(guess), stride=0.5))
+        else:
+            least = _smallest(trial(np.ones(recording.units)))
+            guess, room_needed, limit = _TYPICAL_ROOM * least, _TYPICAL_ROOM, search.limit()
+        limit = jax.tree.map(np.asarray, limit)
+        design = trial(np.nan_to_num(np.fmin(limit.units, guess), posinf=1.0))
     smallest = np.where(design.status == Status.TOO_LITTLE_EXCITATION, np.nan, least)
     refusals, room = advise(design, recording, columns), _room(smallest, limit.units)
     fits = [_UnitFit(recording, design, i, columns) for i in range(recording.units)]
@@ -143,16 +146,22 @@ def _reach(
         stated = stated.replace(period=np.nanmean(recording.dt))
     if not quantity.drowns or not np.any(quantity.level(stated)):
         stated = quantity.at(stated, np.nan_to_num(guess.max(), posinf=1.0))
-    return reach(recording, stated, solver), float(np.max(quantity.level(stated)))
+    with progress.step("finding the largest delay and decay"):
+        return reach(recording, stated, solver), float(np.max(quantity.level(stated)))
 
 
 def weakest_signal(design: Design, i: int, columns: Columns | None = None) -> tuple[str, float]:
-    """Which of a unit's (x, u, v) the others explain best, and the share that they leave."""
+    """Which of a unit's (x, u, v) the others explain best, and the share that they leave.
+
+    Of signals that tie, as the two of a unit with one state and one input always do, it is the
+    last. That is an input rather than a state, so an experiment can do something about it.
+    """
     size = design.unit_sizes[i]
     shares = np.asarray(design.fit.excitation)[i, size.columns(design.padded)]
     if not design.topology.occupied[i].any():
         shares = shares[: size.n + size.m]  # its port need not be excited
-    return channel_names(size, columns and columns[i])[shares.argmin()], float(shares.min())
+    tied = np.flatnonzero(np.isclose(shares, shares.min(), _TIE, _ROUNDING, equal_nan=True))
+    return channel_names(size, columns and columns[i])[tied[-1]], float(shares.min())
 
 
 def _smallest(design: Design) -> Float[np.ndarray, " units"]:

@@ -2,11 +2,12 @@ import re
 import tomllib
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
-from ddjax.analysis.inspection import inspect_recording
+from ddjax.analysis.inspection import inspect_recording, weakest_signal
 from ddjax.cli import main
 from ddjax.evidence.recording import Recording
 from ddjax.io.design_file import load_design
@@ -15,7 +16,7 @@ from ddjax.io.logs import read_experiment
 from ddjax.io.residual_plot import plot_residuals
 from ddjax.synthesis.design import design
 from ddjax.synthesis.status import Status
-from tests.io.samples import NOISE, grid
+from tests.io.samples import NOISE, grid, grid_design
 from tests.support import assert_proved
 
 MANUAL = Path(__file__).parents[2] / "docs/own-data.md"
@@ -119,3 +120,12 @@ def test_the_heater_log_with_the_manuals_description(shared, tmp_path, capsys):
         experiment.recording, noise, coupling_noise=coupling, operating_point="estimate"
     )
     assert failed.status.tolist() == [Status.INFEASIBLE] * 2
+
+
+@pytest.mark.parametrize("rounding", [-1e-12, 0, 1e-12])
+def test_of_two_signals_that_tie_the_input_is_the_least_excited(rounding):
+    shares = np.tile([0.2 + rounding, 0.9, 0.2, 0.5], (6, 1))
+    tied = eqx.tree_at(lambda old: old.fit.excitation, grid_design(), shares)
+    assert weakest_signal(tied, 0) == ("u1", pytest.approx(0.2))
+    shares[0, 0] = 0.199
+    assert weakest_signal(tied, 0) == ("x1", 0.199)
