@@ -5,6 +5,7 @@ import os
 import platform
 import shlex
 import subprocess
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -35,6 +36,9 @@ def instruction_sets() -> dict[str, tuple[int, list[str]]]:
 def build(target: Path) -> None:
     """Raises OSError without a compiler, and CalledProcessError if it fails."""
     target.unlink(missing_ok=True)  # a kernel of older source must not outlive a failed build
+    if sys.platform == "win32":
+        # MSVC lacks GCC's vector types, and MinGW does not align the stack for AVX.
+        raise OSError("the kernels need GCC or Clang on Linux or macOS; on Windows, use WSL")
     compiler = shlex.split(os.environ.get("CXX", "c++"))
     jaxlib = importlib.util.find_spec("jaxlib")
     if jaxlib is None or jaxlib.origin is None:

@@ -8,9 +8,12 @@ import sys
 import tomllib
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from packaging.requirements import Requirement
+
+from ddjax.version import VERSION
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -20,6 +23,7 @@ def test_the_main_job_from_a_wheel(tmp_path, compiler, solver):
     build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory"]
     subprocess.run([*build, tmp_path], cwd=ROOT, env=os.environ | compiler, check=True)
     (wheel,) = tmp_path.glob("*.whl")
+    assert wheel.name.startswith(f"ddjax-{VERSION}-")
     assert wheel.name.endswith("-any.whl") == (solver == "jax")
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
     plain = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
@@ -60,3 +64,23 @@ def test_each_python_builds_with_one_jaxlib_that_exists_for_it(python):
         if need.name == "jaxlib" and need.marker.evaluate({"python_version": python})
     )
     assert (jaxlib.specifier == "==0.10.2") == (python < "3.15")  # its wheels end at 3.14
+
+
+def test_windows_is_told_why_it_gets_no_kernel(tmp_path, monkeypatch):
+    build = runpy.run_path(str(ROOT / "scripts" / "build_kernel.py"))["build"]
+    monkeypatch.setitem(build.__globals__, "sys", SimpleNamespace(platform="win32"))
+    with pytest.raises(OSError, match="use WSL"):
+        build(tmp_path / "libddjax.so")
+
+
+@pytest.mark.parametrize("python", ["macosx-10.9-universal2", "macosx-14.4-arm64"])
+def test_a_macs_wheel_names_its_one_processor_as_installers_expect(monkeypatch, python):
+    tag = runpy.run_path(str(ROOT / "scripts" / "build_hook.py"))["platform_tag"]
+    monkeypatch.setitem(tag.__globals__, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr("sysconfig.get_platform", lambda: python)
+    monkeypatch.setattr("platform.mac_ver", lambda: ("14.4.1", ("", "", ""), "arm64"))
+    assert tag() == "macosx_14_0_arm64"
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {VERSION}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -21,7 +21,10 @@ _sharing = threading.Lock()
 @functools.cache
 def _load() -> ctypes.CDLL | str:
     if not PATH.exists():
-        return "the native kernel was not built (reinstall ddjax with a C++17 compiler on PATH)"
+        return (
+            "the native kernel was not built (reinstall ddjax with GCC or Clang on PATH, "
+            "under Linux, macOS or WSL)"
+        )
     try:
         library = ctypes.CDLL(str(PATH))
         for name in TARGETS:
