@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from ddjax.cli.options import NOT_CERTIFIED
 from ddjax.cli.terminal import print_table, report
 from ddjax.errors import InputError
+from ddjax.text import counted
 
 if TYPE_CHECKING:
     from ddjax.io.report.tables import ReportTable
@@ -44,7 +45,8 @@ def run(args: argparse.Namespace) -> int:
     for table in (tables.overview_table, tables.timing_table, tables.centralized_table):
         _print(table(findings))
     total = findings.total()
-    print(f"{total.certified:,} networks certified, {total.false_certificates} false certificates")
+    false = counted(total.false_certificates, "false certificate")
+    print(f"{counted(total.certified, 'network')} certified, {false}")
     report(f"wrote {write_report(findings, args.out)}")
     return NOT_CERTIFIED if total.false_certificates else 0
 

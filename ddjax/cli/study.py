@@ -17,8 +17,10 @@ from ddjax.errors import InputError
 from ddjax.option import flag
 from ddjax.options import GROUPS, SOLVERS
 from ddjax.studies.options import EXPERIMENT, PLANT, PLANTS, SETTINGS, kind_of
+from ddjax.text import counted
 
 if TYPE_CHECKING:
+    from ddjax.sdp.solvers import SolverOptions
     from ddjax.studies.settings import Study
 
 _COUNTS = ("false_certificates", "outside_set", "refuted_outside_set", "broken_bounds")
@@ -64,7 +66,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON instead of a table")
     add("--keep", type=_list_of(str, ""), default=[], help="any of radius, cost, gain")
     add("--store", metavar="DIR", help="save to a Zarr store as it goes, or resume from one")
-    add("--replay", type=int, metavar="INDEX", help="show one network instead of running the study")
+    add(
+        "--replay",
+        type=int,
+        metavar="INDEX",
+        help="show one network of the study or of its --store",
+    )
     add("--cell", type=int, metavar="INDEX", help="the cell of --replay (default: 0)")
     add("--out", metavar="DIR", help="write the log, design and plot of --replay")
 
@@ -92,8 +99,11 @@ def run(args: argparse.Namespace) -> int:
     names = ("networks", "plant", *SETTINGS)
     given = {name: v for name in names if (v := getattr(args, name)) is not None}
     study = Study(**given) if args.file is None else Study.from_toml(args.file, **given)
+    if args.replay is not None and args.store is None:
+        return _replay(study, args.solver, args)
     if args.replay is not None:
-        return _replay(study, args)
+        is_typed = args.file is not None or given.keys() - {"networks"}
+        return _replay(*_stored(study if is_typed else None, args), args)
     options = ("solver", "keep", "store", "chunk", "device", "workers", "scheduler")
     with _progress_bar() as progress:
         results = collect(study, **{name: vars(args)[name] for name in options}, progress=progress)
@@ -105,7 +115,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         _print_cells(cells)
     if false := sum(cell["false_certificates"] for cell in cells):
-        report(f"the true model refutes {false} certificates")
+        report(f"the true model refutes {counted(false, 'certificate')}")
         return NOT_CERTIFIED
     return 0
 
@@ -142,7 +152,9 @@ def _print_cells(cells: list[dict[str, Any]]) -> None:
     rows = [_row(index, cell, swept) for index, cell in enumerate(cells)]
     print_table(list(rows[0]), [list(row.values()) for row in rows], ">" * (len(rows[0]) - 1) + "<")
     if undecided := sum(cell["undecided_audits"] for cell in cells):
-        print_paragraph(f"The audit could neither prove nor refute {undecided} certificates.")
+        print_paragraph(
+            f"The audit could neither prove nor refute {counted(undecided, 'certificate')}."
+        )
 
 
 def _row(index: int, cell: dict[str, Any], swept: list[str]) -> dict[str, str]:
@@ -166,10 +178,28 @@ def _show(value: Any, style: str) -> str:
     return "-" if value is None else format(value, style if isinstance(value, float) else "")
 
 
-def _replay(study: "Study", args: argparse.Namespace) -> int:
+def _stored(typed: "Study | None", args: argparse.Namespace) -> tuple["Study", "SolverOptions"]:
+    """The store's study, which must be the one that was typed, and the solver for the replay."""
+    import jax
+
+    from ddjax.sdp.solvers import SolverOptions
+    from ddjax.studies.store import read_settings, require_study
+
+    study, told = read_settings(args.store)
+    if typed is not None:
+        require_study(args.store, told, typed)
+    if (used := told["versions"]["jax"]) != jax.__version__:
+        report(f"the study ran under JAX {used}, and JAX {jax.__version__} may draw other networks")
+    name = args.solver
+    if name == "auto":
+        name = dict(enumerate(told["solvers"])).get(args.cell or 0, name)
+    return study, SolverOptions(name, **told.get("solver_options", {}))
+
+
+def _replay(study: "Study", solver: "str | SolverOptions", args: argparse.Namespace) -> int:
     from ddjax.studies.replay import replay
 
-    _, recording, design = replay(study, args.replay, args.cell or 0, solver=args.solver)
+    _, recording, design = replay(study, args.replay, args.cell or 0, solver=solver)
     print(design)
     if args.out is not None:
         from ddjax.io.design_file import save_design

@@ -105,6 +105,12 @@ def complete(given: Cell, plant: str | None, shape: tuple[int, Sizes] | None) ->
     return cell
 
 
+def as_given(cell: Cell) -> Cell:
+    """The settings from which `complete` makes this cell again."""
+    implied = {"plant", "conductance"} if cell.get("loads") == "constant-power" else {"plant"}
+    return {name: value for name, value in (OPTIONAL | cell).items() if name not in implied}
+
+
 def sought(cell: Cell) -> tuple[str, ...]:
     """The limits that the cell leaves to be found."""
     return tuple(name for name, (word, _) in SEARCHES.items() if cell.get(name) == word)

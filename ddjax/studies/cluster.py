@@ -21,6 +21,7 @@ from ddjax.stages import heal_compilation_cache
 from ddjax.studies.jobs import ClusterLost, Finished, Job, run_job, stream
 from ddjax.studies.layout import versions
 from ddjax.studies.trial import Outcomes
+from ddjax.text import counted
 
 try:
     import cloudpickle
@@ -44,7 +45,8 @@ def run_on_workers(jobs: Iterable[Job], workers: int) -> Finished:
     cores, count = usable_cores(), core_count()
     if workers > count:
         warnings.warn(
-            f"starting {count} workers instead of {workers}, one for each core", stacklevel=2
+            f"starting {counted(count, 'worker')} instead of {workers}, one for each core",
+            stacklevel=2,
         )
         workers = count
     shares = [(cores[i::workers], len(range(i, count, workers))) for i in range(workers)]

@@ -1,8 +1,6 @@
 """The arrays that hold a study's outcomes, in memory or in a store."""
 
 import dataclasses
-import functools
-import importlib.metadata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +14,7 @@ from ddjax.studies.jobs import NOT_AUDITED, Job
 from ddjax.studies.settings import Study
 from ddjax.studies.trial import Outcomes
 from ddjax.synthesis.status import Status
+from ddjax.version import VERSION
 
 EXTRAS = ("radius", "cost", "gain")
 AXES = {
@@ -67,14 +66,9 @@ def columns(study: Study, keep: tuple[str, ...]) -> dict[str, Column]:
     }
 
 
-@functools.cache
 def versions() -> dict[str, str]:
     """The packages whose version may change a random number or a verdict."""
-    try:
-        own = importlib.metadata.version("ddjax")
-    except importlib.metadata.PackageNotFoundError:
-        own = "not installed"
-    return {"ddjax": own, "jax": jax.__version__, "jaxlib": jaxlib.__version__}
+    return {"ddjax": VERSION, "jax": jax.__version__, "jaxlib": jaxlib.__version__}
 
 
 @dataclasses.dataclass

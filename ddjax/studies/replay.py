@@ -60,7 +60,8 @@ def replay(
         ("cell", cell, len(study.cells)),
     ):
         if not 0 <= index < count:
-            raise InputError(f"the study has {name}s 0 to {count - 1}; got {index}")
+            has = f"{name}s 0 to {count - 1}" if count > 1 else f"only {name} 0"
+            raise InputError(f"the study has {has}; got {index}")
     trial = Trial.of(study, study.cells[cell], solver, jax.default_backend())
     if trial.centralized:
         raise InputError(

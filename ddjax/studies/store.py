@@ -9,6 +9,7 @@ import dataclasses
 import itertools
 import json
 import os
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,11 +19,13 @@ import numpy as np
 import zarr
 
 from ddjax.errors import InputError
+from ddjax.studies.cells import as_given
 from ddjax.studies.damage import chunk_files, survey
 from ddjax.studies.jobs import Job
 from ddjax.studies.layout import AXES, Column, Results, extent, extra_outcomes
-from ddjax.studies.settings import FORMATS
+from ddjax.studies.settings import FORMATS, Study
 from ddjax.studies.trial import Outcomes
+from ddjax.text import counted
 
 _KIND = "ddjax study"
 _DRAFTS = "*.partial"
@@ -81,11 +84,37 @@ def read_store(path: str | os.PathLike[str]) -> Results:
     if damaged.any():
         raise InputError(
             f"the store {folder} has lost files, or parts of them, in {damaged.sum()} of its "
-            f"{damaged.size} blocks; run the study again to compute those anew"
+            f"{counted(damaged.size, 'block')}; run the study again to compute those anew"
         )
     if not done.all():
         raise unfinished
     return results
+
+
+def read_settings(path: str | os.PathLike[str]) -> tuple[Study, dict[str, Any]]:
+    """The study in a store, finished or not, and the store's description of it."""
+    folder = _folder(path)
+    description: dict[str, Any] = dict(_open_group(folder, "r").attrs)
+    if description["family"] is not None:
+        raise InputError(
+            f"the store {folder} holds networks of a Python function, which it cannot draw again; "
+            "give that family to ddjax.Study, and call ddjax.replay"
+        )
+    stored = description["cells"]
+    variants = [as_given(cell) for cell in stored]
+    study = Study(description["networks"], plant=stored[0].get("plant"), variants=variants)
+    require_study(folder, description, study)
+    return study, description
+
+
+def require_study(path: str | os.PathLike[str], description: dict[str, Any], study: Study) -> None:
+    """The number of networks may differ, since no network depends on it."""
+    cells = json.loads(json.dumps(study.cells))
+    if difference := _difference("cells", description["cells"], cells):
+        raise InputError(
+            f"the store {path} holds another study: {difference}. A replay takes its settings "
+            "from the store, so leave them out"
+        )
 
 
 def _folder(path: str | os.PathLike[str]) -> Path:
@@ -129,12 +158,29 @@ def _prepare(folder: Path, description: dict[str, Any], layout: dict[str, Column
     store = _Store(stored, arrays, marks, folder)
     done, damaged = survey(folder, store)
     if not (whole := done & ~damaged).all():
-        _require_same(folder, stored, wanted, ("versions",))
+        _take_over(folder, group, stored, wanted["versions"])
         for name in ("done", *arrays):
             for place, path in chunk_files(folder / name):
                 if not whole[place]:
                     path.unlink()
     return store
+
+
+def _take_over(
+    folder: Path, group: zarr.Group, stored: dict[str, Any], versions: dict[str, str]
+) -> None:
+    """Every release draws the same networks under the same JAX, so a later one may go on."""
+    writer = stored["versions"]["ddjax"]
+    is_earlier = _release(writer) < _release(versions["ddjax"])
+    expected = versions | {"ddjax": writer} if is_earlier else versions
+    _require_same(folder, stored, {"versions": expected}, ("versions",))
+    if is_earlier:
+        stored.update(versions=versions, begun_by=stored.get("begun_by", writer))
+        group.attrs.put(stored)
+
+
+def _release(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", version)]
 
 
 def _array(
@@ -161,7 +207,8 @@ def _open_group(folder: Path, mode: Any) -> zarr.Group:
     except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
         group = None
     if group is None or group.attrs.get("kind") != _KIND:
-        raise InputError(f"{folder} is not a study store; a new one needs a new or empty folder")
+        advice = "" if mode == "r" else "; a new one needs a new or empty folder"
+        raise InputError(f"{folder} is not a study store{advice}")
     if (found := group.attrs.get("format")) not in FORMATS:
         raise InputError(f"the store {folder} has format {found}; this ddjax reads 1 and 2")
     return group
@@ -189,7 +236,7 @@ def _difference(name: str, old: Any, new: Any) -> str | None:
         return "its family draws other networks"
     if name == "cells" and isinstance(old, list):
         if len(old) != len(new):
-            return f"it has {len(old)} cells, not {len(new)}"
+            return f"it has {counted(len(old), 'cell')}, not {len(new)}"
         old, new = next(pair for pair in zip(old, new, strict=True) if pair[0] != pair[1])
     if isinstance(old, dict) and isinstance(new, dict):
         name = next(key for key in old | new if old.get(key, ...) != new.get(key, ...))
@@ -199,7 +246,7 @@ def _difference(name: str, old: Any, new: Any) -> str | None:
 
 @contextlib.contextmanager
 def _lock(folder: Path) -> Iterator[None]:
-    """The system lifts this lock when its process ends, even by kill -9."""
+    """The system lifts this lock when its process ends, even by kill -9. Windows has none."""
     if sys.platform == "win32":
         yield
         return

@@ -104,7 +104,7 @@ def test_a_false_certificate_fails_the_command(small_run, tmp_path, monkeypatch,
         experiments, "run_experiments", lambda *_: small._replace(feasibility=refuted)
     )
     assert main(["reproduce", "--small", "--out", str(tmp_path)]) == 3
-    assert "1 false certificates" in capsys.readouterr().out
+    assert ", 1 false certificate\n" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

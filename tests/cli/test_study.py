@@ -6,16 +6,19 @@ import pytest
 from ddjax.cli import main
 from ddjax.errors import InputError
 from ddjax.option import flag
-from ddjax.studies import monte_carlo
+from ddjax.plants.microgrid import microgrid
+from ddjax.sdp.solvers import SolverOptions
+from ddjax.studies import monte_carlo, replay
 from ddjax.studies.cells import defaults
 from ddjax.studies.settings import Study
+from ddjax.version import VERSION
 
 
 def test_json_has_a_cell_for_each_combination(capsys):
     flags = ["--networks=20", "--noise=1e-5,0.1", "--conductance=-5:-4.2,0.2", "--json"]
     assert main(["study", *flags]) == 0
     document = json.loads(capsys.readouterr().out)
-    assert document["format"] == 1
+    assert (document["format"], document["versions"]["ddjax"]) == (1, VERSION)
     cells = document["cells"]
     found = [(c["conductance"], c["noise"], c["certified"], c["false_certificates"]) for c in cells]
     loads = ([-5, -4.2], [0.2, 0.2])
@@ -88,3 +91,62 @@ def test_flags_give_the_cells_that_keywords_give(monkeypatch):
     study = Study(plant="circuit", integral=False, delay=[0, 2], load_range=loads, **limits)
     assert seen == [study.cells]
     assert len(study.cells) == 8
+
+
+@pytest.fixture
+def begin(tmp_path):
+    """Leaves a store that holds a study's settings, and no outcome yet."""
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    def begin(study, **options):
+        with pytest.raises(KeyboardInterrupt):
+            monte_carlo.run_study(study, store=tmp_path, progress=stop, **options)
+        return ["study", "--store", str(tmp_path)]
+
+    return begin
+
+
+@pytest.fixture
+def replayed(monkeypatch):
+    def look(study, network, cell, solver):
+        seen.append((study.networks, study.cells, network, cell, solver))
+        raise InputError("seen")
+
+    seen = []
+    monkeypatch.setattr(replay, "replay", look)
+    return seen
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"units": 4, "extra_edges": 1, "seed": 9, "loads": ["impedance", "constant-power"]},
+        {"variants": [{"rate": "fastest"}, {"noise_std": 1e-3, "conductance": (0.1, 0.3)}]},
+        {"plant": "circuit", "integral": False, "delay": 0, "load_range": [(-0.4, 0), None]},
+        {"plant": "circuit", "sensor_noise": 1e-4, "loop": "open", "decay": [5, "fastest"]},
+    ],
+)
+def test_a_replay_takes_the_settings_and_the_solver_of_its_store(begin, replayed, settings):
+    study, solver = Study(500, **settings), SolverOptions("jax", max_iterations=60)
+    assert main([*begin(study, solver=solver), "--replay=400", "--cell=1"]) == 2
+    assert replayed == [(500, study.cells, 400, 1, solver)]
+
+
+def test_a_replay_refuses_settings_that_are_not_its_stores(begin, replayed, capsys):
+    command = [*begin(Study(seed=9)), "--replay=3"]
+    assert main([*command, "--seed=8"]) == 2
+    assert "it has seed = 9, not 8" in capsys.readouterr().err
+    assert main([*command, "--seed=8,9"]) == 2
+    assert "it has 1 cell, not 2" in capsys.readouterr().err
+    assert not replayed
+    main([*command, "--seed=9", "--solver=jax"])
+    assert replayed == [(100, Study(seed=9).cells, 3, 0, SolverOptions("jax"))]
+
+
+def test_a_replay_needs_a_store_whose_networks_it_can_draw(begin, tmp_path, capsys):
+    assert main(["study", "--store", str(tmp_path), "--replay=0"]) == 2
+    assert "is not a study store" in capsys.readouterr().err
+    assert main([*begin(Study(family=lambda key: microgrid(key, 3, 0))), "--replay=0"]) == 2
+    assert "call ddjax.replay" in capsys.readouterr().err

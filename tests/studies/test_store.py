@@ -9,7 +9,7 @@ import zarr
 
 from ddjax.errors import InputError
 from ddjax.plants.microgrid import microgrid
-from ddjax.studies import plan
+from ddjax.studies import layout, plan
 from ddjax.studies.monte_carlo import load_study, run_study
 from ddjax.studies.settings import Study
 
@@ -79,10 +79,10 @@ def test_another_study_is_refused_and_changes_nothing(unfinished, monkeypatch):
     ]:
         with pytest.raises(InputError, match=message):
             run_study(Study(**SETTINGS | change), store=unfinished, **options)
-    versions = plan.versions() | {"jax": "0.0.1"}
-    monkeypatch.setattr(plan, "versions", lambda: versions)
-    with pytest.raises(InputError, match=r"jax = .*, not 0\.0\.1"):
-        run_study(Study(**SETTINGS), store=unfinished)
+    for change in ({"jax": "0.0.1"}, {"ddjax": "0.0.1"}, {"ddjax": "10.0.0", "jaxlib": "0.0.1"}):
+        monkeypatch.setattr(plan, "versions", (layout.versions() | change).copy)
+        with pytest.raises(InputError, match=rf"{list(change)[-1]} = .*, not 0\.0\.1"):
+            run_study(Study(**SETTINGS), store=unfinished)
     assert contents(unfinished) == before
 
 

@@ -8,6 +8,7 @@ from ddjax.studies.paper import tables
 from ddjax.studies.paper.published import ALGORITHMS
 from ddjax.studies.paper.responses import Responses, responses
 from ddjax.studies.paper.setup import Setup
+from ddjax.text import counted
 
 
 class Findings(NamedTuple):
@@ -39,8 +40,8 @@ def run_experiments(setup: Setup, announce: Callable[[str], None]) -> Findings:
         for method in ALGORITHMS
         for model in OPTIONS["noise_model"].choices
     }
-    centralized = {}
+    centralized, networks = {}, counted(setup.centralized_networks, "network")
     for samples in setup.centralized_samples:
-        announce(f"designing {setup.centralized_networks:,} networks: centralized, N = {samples}")
+        announce(f"designing {networks}: centralized, N = {samples}")
         centralized[samples] = tables.centralized(setup, samples)
     return Findings(setup, examples, feasibility, timing, centralized)
