@@ -21,6 +21,7 @@ def read(path):
     return json.loads(Path(path).read_text())
 
 
+@pytest.mark.usefixtures("each_release")
 def test_every_name_keeps_its_members():
     for name, members in read("members.json").items():
         value = getattr(ddjax, name)
@@ -51,12 +52,14 @@ def breaks(function, released):
             yield f"{added.name} is new and required"
 
 
+@pytest.mark.usefixtures("each_release")
 def test_every_call_keeps_its_parameters_and_defaults():
     calls = read("calls.json").items()
     found = {name: list(breaks(attrgetter(name)(ddjax), released)) for name, released in calls}
     assert {name: faults for name, faults in found.items() if faults} == {}
 
 
+@pytest.mark.usefixtures("each_release")
 def test_every_command_keeps_its_flags_and_their_choices(capsys):
     for command, flags in read("flags.json").items():
         assert main([command, "--help"]) == 0
@@ -104,3 +107,11 @@ def test_a_seed_draws_the_same_network(family):
     with np.load("draws.npz") as released:
         for part, array in (found | {"coupling": network.coupling.matrix()}).items():
             np.testing.assert_allclose(array, released[f"{family}.{part}"], rtol=1e-10, atol=1e-13)
+
+
+def test_a_seed_records_the_same_circuit():
+    plant_key, run_key = jax.random.split(jax.random.key(7))
+    run = ddjax.record_circuit(run_key, ddjax.circuit(plant_key, 3, 0), 20)
+    with np.load("format-2/draws.npz") as released:
+        for signal in "xuvy":
+            np.testing.assert_allclose(getattr(run, signal), released[signal], atol=1e-7)

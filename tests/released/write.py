@@ -1,4 +1,4 @@
-"""How the files in data/ were made, by release 0.1.0. They are never written again.
+"""How the files in data/ were made, by the release at commit 2011ce2. They are never written again.
 
 PYTHONPATH=CHECKOUT_OF_THAT_RELEASE python tests/released/write.py NEW_FOLDER
 """
@@ -106,8 +106,8 @@ def write_description():
     command("design described/rig.toml --out described/design.json")
 
 
-def write_studies():
-    Path("study.toml").write_text(STUDY)
+def write_studies(settings=STUDY):
+    Path("study.toml").write_text(settings)
     line = "study study.toml --keep radius,cost,gain --chunk 2 --json --store finished"
     Path("study.json").write_text(command(line))
 
