@@ -1,7 +1,11 @@
+import ctypes
+import gc
 import os
+import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import psutil
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -11,7 +15,7 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / 
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its spinning threads fight XLA's
 
-# Unoptimised code compiles four times faster. tests/test_install.py runs without these flags.
+# Unoptimised code compiles four times faster. tests/test_optimised.py runs without these flags.
 if version("jaxlib").startswith("0.10."):
     quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", quick)
@@ -25,6 +29,26 @@ jax.config.update("jax_enable_x64", True)
 CHECKED = """linalg sdp.cones sdp.derivatives sdp.interior_point evidence.consistent
 evidence.coupling synthesis.loops.discrete synthesis.scaling"""
 jaxtyping.install_import_hook([f"ddjax.{name}" for name in CHECKED.split()], "beartype.beartype")
+
+# In bytes: where a worker gives memory back, and what it needs with the processes that it starts.
+TIDY_ABOVE, WORKER_MEMORY = 1.3e9, 3.5e9
+
+
+@pytest.hookimpl(optionalhook=True, wrapper=True)
+def pytest_xdist_auto_num_workers():
+    """A laptop may have more cores than it has memory for workers."""
+    return min((yield), max(1, int(psutil.virtual_memory().total // WORKER_MEMORY)))
+
+
+@pytest.fixture(autouse=True)
+def give_memory_back():
+    """JAX keeps every program that it has compiled, and glibc keeps the memory that is freed."""
+    yield
+    if psutil.Process().memory_info().rss > TIDY_ABOVE:
+        jax.clear_caches()
+        gc.collect()
+        if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+            trim(0)
 
 
 @pytest.fixture(scope="session")
