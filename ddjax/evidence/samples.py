@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.arrays import AnyArray, namespace
+from ddjax.evidence.blocks import Block, slices
 
 # Larger values would overflow in the products that follow.
 LARGEST = 1e60
@@ -30,6 +31,10 @@ class Samples(eqx.Module):
     rows: Float[Array, "*units channels samples"]
     regressors: int = eqx.field(static=True)
     reduction: Reduction | None = None
+
+    @property
+    def length(self) -> int:
+        return self.rows.shape[-1]
 
     @property
     def complete(self) -> Bool[Array, "*units samples"]:
@@ -59,6 +64,9 @@ class Samples(eqx.Module):
             return self.complete.sum(axis=-1, dtype=jnp.int32)
         return self.reduction.samples
 
+    def cut(self, block: Block) -> "Samples":
+        return Samples(block.cut(self.rows, jnp.nan), self.regressors, self.reduction)
+
     def with_offset(self, needed: Bool[Array, " r"]) -> "Samples":
         """An unknown operating point is one more regressor, a row of ones.
 
@@ -76,15 +84,25 @@ class Samples(eqx.Module):
 
         They are the triangular factor of the rows and a row of ones. The arrays must be NumPy's.
         """
-        complete, channels = self.complete[..., None, :], self.rows.shape[-2]
-        rows = np.concatenate([np.where(complete, self.rows, 0.0), complete], axis=-2)
-        rows = np.pad(rows, ((0, 0), (0, 0), (0, max(channels + 1 - rows.shape[-1], 0))))
-        factor: AnyArray = np.asarray(np.linalg.qr(rows.mT, mode="r")).mT
-        factor[(np.abs(self.rows) >= LARGEST).any(axis=(-2, -1)), 0, 0] = np.inf
+        parts = [Samples(self.rows[..., part], self.regressors) for part in slices(self.length)]
+        factors = [_triangular(part._with_ones()) for part in parts]
+        factor = factors[0] if len(parts) == 1 else _triangular(np.concatenate(factors, axis=-1))
+        for part in parts:
+            factor[(np.abs(part.rows) >= LARGEST).any(axis=(-2, -1)), 0, 0] = np.inf
         reduction = Reduction(factor[:, -1], self.count, self._constant())
         return Samples(factor[:, :-1], self.regressors, reduction)
+
+    def _with_ones(self) -> AnyArray:
+        complete = self.complete[..., None, :]
+        return np.concatenate([np.where(complete, self.rows, 0.0), complete], axis=-2)
 
     def _constant(self) -> Bool[Array, "*units r"]:
         R, complete = self.rows[..., : self.regressors, :], self.complete[..., None, :]
         first = namespace(R).take_along_axis(R, complete.argmax(axis=-1, keepdims=True), axis=-1)
         return ((first == R) | ~complete).all(axis=-1)
+
+
+def _triangular(rows: Float[np.ndarray, "units rows columns"]) -> AnyArray:
+    """The lower triangular L with L L' = rows rows'."""
+    rows = np.pad(rows, ((0, 0), (0, 0), (0, max(rows.shape[-2] - rows.shape[-1], 0))))
+    return np.asarray(np.linalg.qr(rows.mT, mode="r")).mT

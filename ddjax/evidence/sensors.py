@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ddjax.arrays import namespace, product
+from ddjax.evidence.blocks import slices
 from ddjax.evidence.coupling import diffusive_rows
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import UnitData
@@ -23,10 +25,14 @@ class Errors(NamedTuple):
 
 def state_outputs(recording: Recording) -> Float[Array, "*batch units p n"]:
     """The C of each output that is identical to a state, and a row of zeros for any other."""
-    x, y = recording.x[..., :-1, :, None, :], recording.y[..., None]
-    xp = namespace(x, y)
-    missing = xp.isnan(x) | xp.isnan(y)
-    same = ((x == y) | missing).all(axis=-4) & ((x != 0) & ~missing).any(axis=-4)
+    states, xp = recording.x[..., :-1, :, :], namespace(recording.x, recording.y)
+    alike, nonzero = True, False
+    for part in slices(recording.samples) if xp is np else [slice(None)]:
+        x, y = states[..., part, :, None, :], recording.y[..., part, :, :, None]
+        missing = xp.isnan(x) | xp.isnan(y)
+        alike &= ((x == y) | missing).all(axis=-4)
+        nonzero |= ((x != 0) & ~missing).any(axis=-4)
+    same = alike & nonzero
     return 1.0 * (same & (xp.cumsum(same, axis=-1) == 1))
 
 

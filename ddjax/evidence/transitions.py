@@ -6,10 +6,12 @@ exact, and the others come from the trapezoid rule, whose error is estimated.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ddjax.evidence.blocks import WHOLE, Block
 from ddjax.evidence.samples import Samples
 from ddjax.evidence.units import UnitData
 
@@ -39,6 +41,11 @@ class Transitions(NamedTuple):
     held: Float[np.ndarray, "rows sensors"]
     disturbances: int = 0
 
+    def trimmed(self, block: Block) -> "Transitions":
+        sampled = (self.rows, self.steps, self.quadrature)
+        rows, steps, quadrature = jax.tree.map(block.trimmed, sampled)
+        return self._replace(rows=rows, steps=steps, quadrature=quadrature)
+
     def quadrature_bound(
         self, errors: Float[Array, "rows columns"], states: Float[Array, "p n"]
     ) -> Float[Array, "rows rows"]:
@@ -55,7 +62,7 @@ class Transitions(NamedTuple):
 
 
 def local_transitions(
-    data: UnitData, mean: Float[Array, " signals"], *, causal: bool = False
+    data: UnitData, mean: Float[Array, " signals"], block: Block = WHOLE, *, causal: bool = False
 ) -> Transitions:
     """The sensors are those of (x, u, v, y).
 
@@ -64,7 +71,8 @@ def local_transitions(
     held. A `causal` fit has neither, since they depend on what happens later.
     """
     (n, m, p), r = data.sizes, sum(data.sizes)
-    R, Z = data.local.R, data.local.Z
+    local = data.local.cut(block)
+    R, Z = local.R, local.Z
     x, u, v, y = np.split(np.eye(r + p), [n, n + m, r])
 
     def by_row(further: int, *blocks: np.ndarray) -> np.ndarray:
@@ -73,11 +81,10 @@ def local_transitions(
     if data.steps is None:
         rows, further = jnp.concatenate([R[r:], R[:r], Z]), len(R) - r
         differenced, held = by_row(further + r, x, 0 * y), by_row(further, x, u, v, x, y)
-        return Transitions(
-            rows, len(R), 1.0 * data.local.complete, None, differenced, 0 * held, held
-        )
+        h = 1.0 * local.complete
+        return Transitions(rows, len(R), h, None, differenced, 0 * held, held).trimmed(block)
 
-    h, start, change = _stretches(data.local, data.steps, jnp.concatenate([R, Z[n:]]))
+    h, start, change = _stretches(local, block.cut(data.steps, 0.0), jnp.concatenate([R, Z[n:]]))
     middle = start + change / 2
     extra = [middle[r : len(R)]]
     if not causal:
@@ -99,26 +106,28 @@ def local_transitions(
         averaged,
         by_row(further, 0 * x, u, 0 * v, 0 * x, 0 * y),
         k,
-    )
+    ).trimmed(block)
 
 
-def coupling_transitions(data: UnitData, *, lagging: bool) -> Transitions:
+def coupling_transitions(data: UnitData, block: Block = WHOLE, *, lagging: bool) -> Transitions:
     """The sensors are those of the outputs and then of v.
 
     In continuous time the rates of the outputs are fitted too, which takes up the lag of a line to
     first order. With `lagging`, so is the rate of v, which takes up all the lag of one line.
     """
-    R, Z, outputs = data.coupling.R, data.coupling.Z, len(data.present)
-    signals, h = jnp.concatenate([R[:outputs], Z]), 1.0 * data.coupling.complete
+    ports, length = data.coupling.cut(block), data.coupling.length
+    R, Z, outputs = ports.R, ports.Z, len(data.present)
+    signals, h = jnp.concatenate([R[:outputs], Z]), 1.0 * ports.complete
     further = R[outputs:]
     if data.coupling_steps is not None:
-        h, _, change = _stretches(data.coupling, data.coupling_steps, signals)
+        h, _, change = _stretches(ports, block.cut(data.coupling_steps, 0.0), signals)
         # On lines without lag, the rate of v would depend on the others exactly.
-        rate = change[outputs:] * (1 + 1e-4 * jnp.cos(jnp.arange(len(h)) * (10 / len(h))))
+        rate = change[outputs:] * (1 + 1e-4 * jnp.cos(block.positions(length) * (10 / length)))
         further = jnp.concatenate([h * further, change[:outputs], *[rate] * lagging])
     held = np.pad(np.eye(len(signals)), ((len(further), 0), (0, 0)))
     rows = jnp.concatenate([further, h * signals])
-    return Transitions(rows, len(further) + outputs, h, None, 0 * held, 0 * held, held)
+    equations = Transitions(rows, len(further) + outputs, h, None, 0 * held, 0 * held, held)
+    return equations.trimmed(block)
 
 
 def _stretches(

@@ -65,6 +65,15 @@ def groups(recording: Recording) -> list[Group]:
     ]
 
 
+def numbers_in_view(recording: Recording, group: Group) -> int:
+    """How many numbers the samples of one unit's `UnitData` hold."""
+    (n, m, p), slots = group.sizes, recording.topology.neighbours.shape[-1]
+    k = 0 if recording.d is None else recording.d.shape[-1]
+    ports = recording.v if recording.coupling_v is None else recording.coupling_v
+    local, coupling = 2 * n + m + 2 * p + k, 2 * p + slots * recording.padded.p
+    return local * recording.samples + coupling * ports.shape[-3]
+
+
 def unit_data(recording: Recording, group: Group, *, continuous: bool, as_bounds: bool) -> UnitData:
     """The views of a group's units in all networks, along one leading axis."""
     xp, batch, (n, m, p) = namespace(recording), recording.batch_shape, group.sizes

@@ -5,12 +5,15 @@ it shares with no other, so the errors of different windows are independent. Its
 parabola in time, which leaves the least noise in a difference for the most signal in a sum.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from ddjax.evidence.blocks import WHOLE, Block, in_blocks
 from ddjax.evidence.transitions import Transitions
 
 # A span is one of the powers of two up to 2**SPANS, and each has its share of the risk.
@@ -53,7 +56,50 @@ def spans_to_try(samples: int, regressors: int, *, continuous: bool) -> list[int
     return tried[::-1] or [2]
 
 
-def windows(equations: Transitions, span: int, padded: int) -> Windows:
+def windows(
+    whole: Transitions, equations: Callable[[Block], Transitions], spans: Sequence[int]
+) -> list[Windows]:
+    """For each span, from the transitions of the whole log and a function for those of a block.
+
+    A long log's sums come from its blocks alone, so the rows of `whole` are never computed.
+    """
+    length, averaged = len(whole.steps), bool(whole.averaged.any())
+
+    def of_block(block: Block) -> list[_Each]:
+        own = whole if block is WHOLE else equations(block)
+        return [_each_window(own, span) for span in spans]
+
+    return [
+        _summary(each, span, length // span, averaged=averaged)
+        for each, span in zip(in_blocks(of_block, length, max(spans)), spans, strict=True)
+    ]
+
+
+def stacked(spans: Sequence[Windows]) -> Windows:
+    """Along a leading axis."""
+    most = max(1, *(sums.rows.shape[-1] for sums in spans))
+
+    def padded(sums: Windows) -> Windows:
+        zeros = ((0, 0), (0, most - sums.rows.shape[-1]))
+        rows, errors = jax.tree.map(lambda part: jnp.pad(part, zeros), (sums.rows, sums.quadrature))
+        return sums._replace(rows=rows, quadrature=errors)
+
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(padded, spans))
+
+
+class _Each(NamedTuple):
+    """Each window's sums, and those of the products of its coefficients."""
+
+    rows: Float[Array, "rows windows"]
+    quadrature: Float[Array, "rows windows"] | None
+    has_data: Bool[Array, " windows"]
+    hold: Float[Array, " windows"]
+    level: Float[Array, " windows"]
+    cross: Float[Array, " windows"]
+    noise_gain: Float[Array, " windows"]
+
+
+def _each_window(equations: Transitions, span: int) -> _Each:
     """The last transition of each span has no weight, since it leads to the next window."""
     count = len(equations.steps) // span
 
@@ -67,30 +113,36 @@ def windows(equations: Transitions, span: int, padded: int) -> Windows:
     weights /= jnp.sqrt(jnp.where(size > 0, size, 1.0))
 
     def summed(rows: Array) -> Array:
-        return jnp.pad((by_window(rows) * weights).sum(axis=-1), ((0, 0), (0, padded - count)))
+        return (by_window(rows) * weights).sum(axis=-1)
 
-    return Windows(
-        jnp.array(1.0 * span),
+    held = weights * h
+    mean = (held + _earlier(held)) / 2
+    return _Each(
         summed(equations.rows),
         None if equations.quadrature is None else summed(equations.quadrature),
-        (size > 0).sum(dtype=float),
-        _moments(weights, weights * h, averaged=bool(equations.averaged.any())),
-        (weights**2 * h).sum(axis=1).max(initial=0.0),
+        size[:, 0] > 0,
+        (held**2).sum(axis=1),
+        (mean**2).sum(axis=1),
+        jnp.abs(((_earlier(weights) - weights) * mean).sum(axis=1)),
+        (weights**2 * h).sum(axis=1),
     )
 
 
-def _moments(weights: Array, held: Array, *, averaged: bool) -> Float[Array, "3 3"]:
-    """The differences have a norm of 1. They meet the held values only in discrete time, where
-    their product is −1/2 in every window, and the averaged ones only if the steps are uneven.
+def _summary(each: _Each, span: int, count: int, *, averaged: bool) -> Windows:
+    """Of the first `count` windows, which lie wholly within the log.
+
+    The differences have a norm of 1. They meet the held values only in discrete time, where their
+    product is −1/2 in every window, and the averaged ones only if the steps are uneven.
     """
-    hold = (held**2).sum(axis=1).max(initial=0.0)
-    if not averaged:
-        return jnp.array([[1.0, 0.0, -0.5], [0.0, 0.0, 0.0], [-0.5, 0.0, hold]])
-    mean = (held + _earlier(held)) / 2
-    level = (mean**2).sum(axis=1).max(initial=0.0)
-    cross = jnp.abs(((_earlier(weights) - weights) * mean).sum(axis=1)).max(initial=0.0)
-    leaning = 1 + cross / jnp.sqrt(level + 1e-300)
-    return jnp.diag(jnp.stack([leaning, leaning * level, hold]))
+    rows, quadrature, has_data, *sums = jax.tree.map(lambda leaf: leaf[..., :count], each)
+    hold, level, cross, noise_gain = (values.max(initial=0.0) for values in sums)
+    if averaged:
+        leaning = 1 + cross / jnp.sqrt(level + 1e-300)
+        moments = jnp.diag(jnp.stack([leaning, leaning * level, hold]))
+    else:
+        moments = jnp.array([[1.0, 0.0, -0.5], [0.0, 0.0, 0.0], [-0.5, 0.0, hold]])
+    filled = has_data.sum(dtype=float)
+    return Windows(jnp.array(1.0 * span), rows, quadrature, filled, moments, noise_gain)
 
 
 def _earlier(values: Array) -> Array:

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ddjax.evidence import coupling
+from ddjax.arrays import in_tiles
+from ddjax.evidence import blocks, coupling
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import UnitData
 from ddjax.sdp.solver import Solver
@@ -39,8 +40,11 @@ def assess(
 def _assess_each(
     data: UnitData, specification: Specification, sizes: Sizes, native: bool, alone: bool
 ) -> tuple[UnitData, Specification, Assessment]:
-    each = functools.partial(_assess, sizes=sizes, native=native, alone=alone)
-    return jax.vmap(each)(data, specification)
+    each = jax.vmap(functools.partial(_assess, sizes=sizes, native=native, alone=alone))
+    if max(data.local.length, data.coupling.length) <= blocks.SAMPLES:
+        return each(data, specification)
+    numbers = (data.local.rows.size + data.coupling.rows.size) // len(data.degree)
+    return in_tiles(each, blocks.units_at_once(numbers), data, specification)
 
 
 def _assess(

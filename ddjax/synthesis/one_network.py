@@ -3,10 +3,10 @@
 The same functions run as for a batch. But NumPy cuts the recording and assembles the outcome, and
 what is compiled sees a fixed number of units and neighbours, and no samples. So a log of another
 length or another size of network compiles nothing, and the searches compile nothing of their own.
+Of a long log only a few units are cut out at a time.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -15,10 +15,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ddjax import progress
 from ddjax.arrays import Tree
 from ddjax.evidence.axes import Placement, map_arrays
+from ddjax.evidence.blocks import units_at_once
 from ddjax.evidence.recording import SHARED_BY_BATCH, Recording
-from ddjax.evidence.units import Group, groups
+from ddjax.evidence.units import Group, groups, numbers_in_view
 from ddjax.native.cores import core_count
 from ddjax.precision import is_eager, is_traced
 from ddjax.sdp.solver import Solver
@@ -73,25 +75,30 @@ def of_groups(
         width = max(_SLOTS, 1 << (slots - 1).bit_length())
     wide = _with_slots(recording, width)
 
-    def design(group: Group) -> Outcome:
-        data, own = unit_views(wide, specification, group)
-        static = (group.sizes, solver, smooth, False)
-        tile = _TILE if sum(group.sizes) <= _FEW_SIGNALS else _LANES
-        tiled = functools.partial(_in_tiles, tile=tile if solver.exportable else len(data.degree))
-        with jax.enable_x64(True), jax.default_device("cpu"):
-            if reducible:
-                data = dataclasses.replace(
-                    data, local=data.local.reduced(), coupling=data.coupling.reduced()
-                )
-                return tiled(lambda *views: _whole(*views, *static), data, own)
-            found = jax.device_get(_assess(data, own, group.sizes, solver, False, False))
-            return tiled(lambda *views: _design(*views, *static), found, own)
+    def evidence(part: Group) -> tuple[eqx.Module, Specification]:
+        """All that is kept of the samples."""
+        data, own = unit_views(wide, specification, part)
+        if reducible:
+            local, coupling = data.local.reduced(), data.coupling.reduced()
+            return dataclasses.replace(data, local=local, coupling=coupling), own
+        return jax.device_get(_assess(data, own, part.sizes, solver, False, False)), own
 
-    threads = min(len(like_units), core_count()) if solver.exportable else 1
+    def design(group: Group) -> Outcome:
+        finish, static = _whole if reducible else _design, (group.sizes, solver, smooth, False)
+        count = len(group.members or range(recording.units))
+        tile = _TILE if sum(group.sizes) <= _FEW_SIGNALS else _LANES
+        with jax.enable_x64(True), jax.default_device("cpu"):
+            parts = progress.track(_parts(wide, group), "Fitting the log")
+            units = _joined([evidence(part) for part in parts], count)
+            tile = tile if solver.exportable else count
+            return _in_tiles(lambda *views: finish(*views, *static), *units, tile=tile)
+
+    fits_at_once = all(recording.units <= _at_once(wide, group) for group in like_units)
+    threads = min(len(like_units), core_count()) if solver.exportable and fits_at_once else 1
     if threads == 1:
         outcomes = list(map(design, like_units))
     else:
-        with ThreadPoolExecutor(threads) as pool:
+        with progress.step("Designing"), ThreadPoolExecutor(threads) as pool:
             outcomes = list(pool.map(design, like_units))
     found = assemble(outcomes, like_units, (), width, specification.memory)
     used = Placement(
@@ -110,10 +117,29 @@ def _with_slots(recording: Recording, width: int) -> Recording:
     return jax.tree.map_with_path(widened, recording)
 
 
+def _at_once(recording: Recording, group: Group) -> int:
+    return units_at_once(numbers_in_view(recording, group))
+
+
+def _parts(recording: Recording, group: Group) -> list[Group]:
+    """Parts of one size, so that they compile once. Copies of the first units fill up the last."""
+    members = group.members or range(recording.units)
+    count = -(-len(members) // _at_once(recording, group))
+    if count == 1:
+        return [group]
+    parts = np.resize(members, (count, -(-len(members) // count)))
+    return [group._replace(members=tuple(part)) for part in parts.tolist()]
+
+
 def _in_tiles(function: Callable[..., Tree], *units: eqx.Module, tile: int) -> Tree:
     """Copies of the first units fill up the last tile."""
     count, results = len(jax.tree.leaves(units)[0]), []
-    for start in range(0, count, tile):
+    for start in progress.track(range(0, count, tile), "Solving"):
         index = np.arange(start, start + tile) % count
         results.append(function(*jax.tree.map(lambda leaf, index=index: leaf[index], units)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+    return _joined(results, count)
+
+
+def _joined(parts: Sequence[Tree], count: int) -> Tree:
+    """The first `count` units of all parts."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

@@ -1,10 +1,14 @@
 """Errors on the measured signals, averaged over windows whose span is chosen from the data."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ddjax.evidence import blocks
 from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.coupling import diffusive_rows
 from ddjax.evidence.errors import errors_set
@@ -13,7 +17,7 @@ from ddjax.evidence.samples import LARGEST, Samples
 from ddjax.evidence.sensors import Errors, sample_errors
 from ddjax.evidence.transitions import Transitions, coupling_transitions, local_transitions
 from ddjax.evidence.units import UnitData
-from ddjax.evidence.windows import SPANS, Windows, spans_to_try, windows
+from ddjax.evidence.windows import SPANS, Windows, spans_to_try, stacked, windows
 from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.noise.lag import learnt_despite_lag, with_lag, with_the_lag_seen
 from ddjax.synthesis.noise.statement import (
@@ -32,7 +36,8 @@ class Sensor(SeveralSources):
     ) -> ConsistentSet:
         """Narrow windows are many, and notice understated noise best. So they have a say too."""
         assert data.states is not None
-        (n, _, p), states, equations = data.sizes, data.states, local_transitions(data, mean)
+        of_block = functools.partial(local_transitions, data, mean)
+        (n, _, p), states, equations = data.sizes, data.states, of_block()
         noisy = jnp.pad(~states.any(axis=1), (n, 0), constant_values=True)
         process = 0.0 if self.stated.noise_std is None else self.stated.noise_std**2
         white = on_responses(equations, process * jnp.diag(np.arange(n + p) < n))
@@ -46,7 +51,7 @@ class Sensor(SeveralSources):
                 sources = sources.at[3].set(equations.quadrature_bound(sums.quadrature, states))
             return self._fit(data.local, equations, sums, sources, needed[: len(mean)], native)
 
-        tried = jax.vmap(fit)(_all_windows(equations, data.steps is not None))
+        tried = _fitted(fit, _all_windows(equations, of_block, data.steps is not None))
         best = jnp.argmin(_uncertainty(tried, n))
         witnesses = (jnp.arange(len(tried.excited)) >= best) & tried.excited
         return self.with_level(
@@ -61,7 +66,8 @@ class Sensor(SeveralSources):
     ) -> ConsistentSet:
         p, needed = data.sizes.p, needed[: len(data.present)]
         lagging = data.weights is not None and data.steps is not None
-        equations = coupling_transitions(data, lagging=lagging)
+        of_block = functools.partial(coupling_transitions, data, lagging=lagging)
+        equations = of_block()
         bounded = on_responses(
             equations, bound_matrix(self.stated.coupling_noise, jnp.ones(p, bool))
         )
@@ -77,14 +83,16 @@ class Sensor(SeveralSources):
                 sources = with_lag(sources, sums, M) if lagging else sources
             return self._fit(data.coupling, equations, sums, sources, needed, native)
 
-        spans = _all_windows(equations, data.steps is not None, widest=lagging)
-        tried = jax.vmap(fit)(spans)
+        stacks = _all_windows(equations, of_block, data.steps is not None, widest=lagging)
+        tried = _fitted(fit, stacks)
         best = jnp.argmin(_uncertainty(tried, p) + 1e3 * ~tried.nonempty)
-        found, sums = jax.tree.map(lambda leaf: leaf[best], (tried, spans))
-        if lagging:
-            found = with_the_lag_seen(found, sums, len(data.present))
-        elif data.steps is not None:
-            found = learnt_despite_lag(found, sums, data.present)
+        found = jax.tree.map(lambda leaf: leaf[best], tried)
+        if data.steps is not None:
+            (sums,) = jax.tree.map(lambda leaf: leaf[best], stacks)
+            if lagging:
+                found = with_the_lag_seen(found, sums, len(data.present))
+            else:
+                found = learnt_despite_lag(found, sums, data.present)
         return self.with_level(found)
 
     def _errors(self, data: UnitData) -> tuple[Errors, Errors]:
@@ -137,13 +145,27 @@ class Sensor(SeveralSources):
         )
 
 
-def _all_windows(equations: Transitions, continuous: bool, widest: bool = False) -> Windows:
-    """For each span that is tried, along a leading axis."""
+def _all_windows(
+    equations: Transitions,
+    of_block: Callable[[blocks.Block], Transitions],
+    continuous: bool,
+    widest: bool = False,
+) -> list[Windows]:
+    """Stacks of the spans that are tried, widest first.
+
+    A stack is padded to its narrowest span. In discrete time that of a long log has so many
+    windows that it stands alone.
+    """
     length = len(equations.steps)
     spans = spans_to_try(length, equations.regressors, continuous=continuous)
-    spans = spans[:1] if widest else spans
-    each = [windows(equations, span, max(length // spans[-1], 1)) for span in spans]
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+    each = windows(equations, of_block, spans[:1] if widest else spans)
+    few = len(each) if continuous else max(sum(length // s <= blocks.SAMPLES for s in spans), 1)
+    return [stacked(each[:few]), *(stacked([sums]) for sums in each[few:])]
+
+
+def _fitted(fit: Callable[[Windows], ConsistentSet], stacks: list[Windows]) -> ConsistentSet:
+    """For each span, along a leading axis."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *map(jax.vmap(fit), stacks))
 
 
 def _uncertainty(tried: ConsistentSet, rows: int) -> Float[Array, " spans"]:
