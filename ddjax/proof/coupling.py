@@ -4,6 +4,7 @@ import numpy as np
 
 from ddjax.proof.claim import Claim
 from ddjax.proof.exact import (
+    LACKS_A_NUMBER,
     Rational,
     Scaled,
     exact,
@@ -72,20 +73,26 @@ def _prove_sample_degree(d: Rational, claim: Claim, couplings: DataSet) -> None:
     stored, diffusive = claim.per_sample(), couplings.combined(differences(claim))
     diffusive.require_nonempty()
     duals, signs, witness = (
-        exact(np.nan if part is None else part[claim.index])
+        np.asarray(np.nan if part is None else part[claim.index], float)
         for part in (stored.degree_dual, stored.sign_dual, stored.weight_witness)
     )
+    require(np.isfinite(duals).all(), LACKS_A_NUMBER)
+    signs, witness = exact(signs), exact(witness)
     weights, mu = witness[claim.slots], signs[claim.slots]
     require((weights >= 0).all() and (mu >= 0).all(), "a weight or its multiplier is negative")
     diffusive.require_member(np.append(weights, witness[-1:] if claim.has_offset else [])[None])
 
     length = len(diffusive.complete)
     assert diffusive.columns is not None
-    lam = Scaled.of(np.append(duals, zeros(1, length))[:length] * diffusive.complete)
-    products = (diffusive.columns @ lam).rational()
+    duals = np.append(duals, np.zeros(length))[:length] * diffusive.complete
+    products, norm = exact(np.zeros(len(diffusive.gram))), 0
+    for index, columns in diffusive.columns.in_blocks():
+        lam = Scaled.of(duals[index])
+        products += (columns @ lam).rational()
+        norm += np.abs(lam.integers).sum() * lam.unit
     c = np.append(1 + mu, zeros(1, int(claim.has_offset))) + products[1:]
     rest = d - products[0] - c @ diffusive.estimate[0]
-    noise = diffusive.bound[0, 0] * (np.abs(lam.integers).sum() * lam.unit) ** 2
+    noise = diffusive.bound[0, 0] * norm**2
     ellipsoid = diffusive.spread[0, 0] * (c @ diffusive.covariance @ c)
     require(exceeds_roots(rest, noise, ellipsoid), _NO_BOUND)
 

@@ -1,6 +1,7 @@
 """Matrices of rational numbers. A float is a rational number, so nothing here is rounded."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import gmpy2
@@ -9,6 +10,7 @@ import numpy as np
 Rational: TypeAlias = Any
 """A gmpy2.mpq, or a NumPy array of them."""
 
+LACKS_A_NUMBER = "the certificate lacks a number"
 _MANTISSA_BITS = 53
 
 
@@ -23,7 +25,7 @@ def require(condition: Any, otherwise: str) -> None:
 
 def exact(values: Any) -> Rational:
     values = np.asarray(values, dtype=float)
-    require(np.isfinite(values).all(), "the certificate lacks a number")
+    require(np.isfinite(values).all(), LACKS_A_NUMBER)
     return np.frompyfunc(gmpy2.mpq, 1, 1)(values)
 
 
@@ -58,12 +60,23 @@ class Scaled(NamedTuple):
         shifts = (exponents - lowest).astype(object)
         return Scaled(mantissas << shifts, gmpy2.mpq(1, 2 ** (_MANTISSA_BITS - lowest)))
 
+    @staticmethod
+    def stacked(*parts: "Scaled") -> "Scaled":
+        """One below the other."""
+        integers, unit = _in_one_unit(parts)
+        return Scaled(np.vstack(integers), unit)
+
     @property
     def T(self) -> "Scaled":
         return Scaled(self.integers.T, self.unit)
 
     def __matmul__(self, other: "Scaled") -> "Scaled":
         return Scaled(self.integers @ other.integers, self.unit * other.unit)
+
+    def plus(self, other: "Scaled") -> "Scaled":
+        """`other` may have fewer rows, and is then added to the first."""
+        (total, added), unit = _in_one_unit((self, other))
+        return Scaled(np.vstack([total[: len(added)] + added, total[len(added) :]]), unit)
 
     def rational(self) -> Rational:
         return self.integers * self.unit
@@ -75,6 +88,12 @@ class Scaled(NamedTuple):
         for i, row in enumerate(rows):
             gram[i, i:] = gram[i:, i] = rows[i:] @ row
         return gram * self.unit**2
+
+
+def _in_one_unit(parts: Sequence[Scaled]) -> tuple[list[np.ndarray], Rational]:
+    factors, unit = Scaled.of(np.array([part.unit for part in parts], object))
+    pairs = zip(parts, map(int, factors), strict=True)
+    return [part.integers if k == 1 else part.integers * k for part, k in pairs], unit
 
 
 def is_definite(matrix: Rational) -> bool:

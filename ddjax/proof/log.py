@@ -27,6 +27,10 @@ class Data(NamedTuple):
     disturbances: int
     kept: np.ndarray
 
+    def at(self, index: np.ndarray) -> np.ndarray:
+        """These columns of [Z; R]."""
+        return np.vstack([self.Z[:, index], self.R[:, index]])
+
 
 class Log:
     """A recording of one network whose arrays are NumPy's."""
@@ -35,6 +39,7 @@ class Log:
         self.recording, self.sizes = recording, recording.unit_sizes
         self.names = recording.unit_names
         self.index = {name: i for i, name in enumerate(self.names)}
+        self._states: dict[str, np.ndarray] = {}
         # One unit's own recording has data of that unit alone, and no edges but its own.
         observed = np.flatnonzero(~np.isnan(recording.x[..., 0]).all(axis=0))
         others = np.delete(recording.topology.neighbours, observed, axis=0)
@@ -87,12 +92,13 @@ class Log:
 
     def states(self, name: str) -> np.ndarray:
         """For each of a unit's outputs, a 1 at the first state to which it is identical."""
-        own = self.index[name]
-        n, _, p = self.sizes[own]
-        x, y = self.recording.x[:-1, own, None, :n], self.recording.y[:, own, :p, None]
-        both = ~np.isnan(x) & ~np.isnan(y)
-        same = ((x == y) | ~both).all(axis=0) & ((x != 0) & both).any(axis=0)
-        return 1 * (same & (same.cumsum(axis=1) == 1))
+        if name not in self._states:
+            own = self.index[name]
+            n, _, p = self.sizes[own]
+            x, outputs = self.recording.x[:-1, own, :n].T, self.recording.y[:, own, :p].T
+            same = np.array([[_is_identical(state, y) for state in x] for y in outputs])
+            self._states[name] = 1 * (same & (same.cumsum(axis=1) == 1))
+        return self._states[name]
 
     def has_computed_v(self, claim: Claim) -> bool:
         """Whether v follows from the recorded outputs and the known weights, but for rounding."""
@@ -124,10 +130,14 @@ class Log:
         return _data([v[:, ends[0], : claim.sizes.p]], outputs, claim.has_offset)
 
 
+def _is_identical(x: np.ndarray, y: np.ndarray) -> bool:
+    both = ~np.isnan(x) & ~np.isnan(y)
+    return bool(((x == y) | ~both).all() and ((x != 0) & both).any())
+
+
 def _data(responses: list[np.ndarray], regressors: list[np.ndarray], has_offset: bool) -> Data:
     ones = np.ones((len(responses[0]), int(has_offset)))
     Z, R = np.hstack(responses).T, np.hstack([*regressors, ones]).T
-    complete = (np.abs(np.vstack([Z, R])) < LARGEST).all(axis=0)
-    return Data(
-        np.where(complete, Z, 0.0), np.where(complete, R, 0.0), complete, 0, np.ones(len(R), bool)
-    )
+    complete = (np.abs(Z) < LARGEST).all(axis=0) & (np.abs(R) < LARGEST).all(axis=0)
+    Z[:, ~complete] = R[:, ~complete] = 0.0
+    return Data(Z, R, complete, 0, np.ones(len(R), bool))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddjax.proof.blocks import Columns
 from ddjax.proof.claim import Bound, Claim
 from ddjax.proof.exact import (
     Rational,
@@ -39,7 +40,7 @@ class DataSet:
         data: Data,
         bound: Rational,
         what: str,
-        columns: Scaled | None = None,
+        columns: Columns | None = None,
         errors: Rational = 0,
     ) -> None:
         self.gram, self.data, self.bound, self.what = gram, data, bound, what
@@ -57,17 +58,23 @@ class DataSet:
     @staticmethod
     def of(data: Data, bound: Bound, what: str) -> "DataSet":
         """A full Φ is diag(·, −I) for data that are centred and weighted."""
-        columns, length = np.vstack([data.Z, -data.R[data.kept]]), len(data.complete)
-        if bound.centre is not None:
-            require(len(bound.centre) == length, "Φ is for a log of another length")
-            columns = exact(columns)
-            columns[: len(data.Z)] -= exact(bound.centre.T) * data.complete
-        scaled = Scaled.of(columns)
-        if bound.weighting is not None:
-            fits = bound.weighting.shape == (length, length) and data.complete.all()
-            require(fits and np.isfinite(bound.weighting).all(), "Φ is for a log of another length")
-            scaled = scaled @ Scaled.of(bound.weighting.T)
-        return DataSet(scaled.gram(), data, bound.matrix, what, scaled)
+        length, other_length = len(data.complete), "Φ is for a log of another length"
+        require(bound.centre is None or len(bound.centre) == length, other_length)
+
+        def centred(index: np.ndarray) -> Scaled:
+            columns = np.vstack([data.Z[:, index], -data.R[:, index][data.kept]])
+            if bound.centre is not None:
+                columns = exact(columns)
+                columns[: len(data.Z)] -= exact(bound.centre[index].T) * data.complete[index]
+            return Scaled.of(columns)
+
+        columns = Columns(centred, length)
+        if (weighting := bound.weighting) is not None:
+            fits = weighting.shape == (length, length) and data.complete.all()
+            require(fits and np.isfinite(weighting).all(), other_length)
+            whole = centred(np.arange(length)) @ Scaled.of(weighting.T)
+            columns = Columns(lambda index: Scaled(whole.integers[:, index], whole.unit), length)
+        return DataSet(columns.gram(), data, bound.matrix, what, columns)
 
     @staticmethod
     def with_errors(
@@ -87,15 +94,23 @@ class DataSet:
     def combined(self, matrix: np.ndarray) -> "DataSet":
         """The set for the regressors matrix·R, where the matrix holds whole numbers."""
         assert self.columns is not None
-        Z, R = np.split(self.columns.integers, [self.q])
-        rows = [row[row != 0].astype(object) @ R[row != 0] for row in matrix]
-        columns = Scaled(np.vstack([Z, *rows]), self.columns.unit)
-        return DataSet(columns.gram(), self.data, self.bound, self.what, columns)
+        own, q = self.columns, self.q
+
+        def changed(rows: np.ndarray) -> np.ndarray:
+            Z, R = np.split(rows, [q])
+            return np.vstack([Z, *(row[row != 0].astype(object) @ R[row != 0] for row in matrix)])
+
+        def at(index: np.ndarray) -> Scaled:
+            integers, unit = own.at(index)
+            return Scaled(changed(integers), unit)
+
+        gram = changed(changed(self.gram).T)
+        return DataSet(gram, self.data, self.bound, self.what, own._replace(at=at))
 
     def samples_J(self, index: np.ndarray, multipliers: Rational) -> Rational:
         """Σ a_t J_t, where J_t is J for sample t alone."""
         assert self.columns is not None
-        chosen = Scaled(self.columns.integers[:, index], self.columns.unit)
+        chosen = self.columns.at(index)
         weighted = chosen.rational() * multipliers
         return self._with_bound(multipliers.sum(), (Scaled.of(weighted) @ chosen.T).rational())
 
@@ -119,10 +134,13 @@ class DataSet:
         assert self.columns is not None
         contradicted = f"the stored {self.what} witness does not fit every sample within the bound"
         require(is_definite(self.bound), contradicted)
-        W = Scaled.of(np.hstack([identity(self.q), witness])) @ self.columns
-        weighted = Scaled.of(inverse(self.bound)) @ W
-        worst = (W.integers * weighted.integers).sum(axis=0).max()
-        require(worst * W.unit * weighted.unit <= 1, contradicted)
+        to_residual = Scaled.of(np.hstack([identity(self.q), witness]))
+        weight = Scaled.of(inverse(self.bound))
+        for _, columns in self.columns.in_blocks():
+            W = to_residual @ columns
+            weighted = weight @ W
+            worst = (W.integers * weighted.integers).sum(axis=0).max()
+            require(worst * W.unit * weighted.unit <= 1, contradicted)
 
     def _with_bound(self, count: Rational, gram: Rational) -> Rational:
         J = -gram
@@ -159,8 +177,8 @@ def evidence(claim: Claim, log: Log, local_bound: Bound, coupling_bound: Bound) 
     )
     idle = np.zeros(len(data.R), bool)
     idle[n + m + p * has_port : n + m + p + data.disturbances] = True
-    R = data.R[:, data.complete]
-    data = data._replace(kept=~idle | np.any(R - R[:, :1] * claim.has_offset, axis=1))
+    rows = (row[data.complete] for row in data.R)
+    data = data._replace(kept=~idle | [np.any(row - row[:1] * claim.has_offset) for row in rows])
     systems, couplings = rule.noise_model.systems(claim, log, data, local_bound, idle), None
     if coupled and known is None:
         couplings = rule.noise_model.couplings(claim, log, log.coupling(claim), coupling_bound)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ddjax.proof import gaussian
+from ddjax.proof.blocks import Columns
 from ddjax.proof.claim import Bound, Claim
 from ddjax.proof.coupling import known_rows
 from ddjax.proof.equations import (
@@ -19,7 +20,16 @@ from ddjax.proof.equations import (
     moments,
     parabolas,
 )
-from ddjax.proof.exact import Rational, Scaled, exact, inverse, is_definite, require, zeros
+from ddjax.proof.exact import (
+    LACKS_A_NUMBER,
+    Rational,
+    Scaled,
+    exact,
+    inverse,
+    is_definite,
+    require,
+    zeros,
+)
 from ddjax.proof.log import Data, Log
 from ddjax.proof.sets import DataSet
 
@@ -42,7 +52,8 @@ def sensor_systems(claim: Claim, log: Log, data: Data, bound: Bound, idle: np.nd
     errors = _combined(sources, claim.own(stored.shares, "4"))
     unused = len(noisy) + np.flatnonzero(idle[: sum(claim.sizes)])
     errors[unused] = errors[:, unused] = 0
-    return DataSet.with_errors(_gram(equations, weights, len(noisy)), data, bound, errors, "local")
+    gram = _gram(equations.weighted(weights), len(noisy))
+    return DataSet.with_errors(gram, data, bound, errors, "local")
 
 
 def sensor_couplings(claim: Claim, log: Log, data: Data, bound: Bound) -> DataSet:
@@ -62,7 +73,8 @@ def sensor_couplings(claim: Claim, log: Log, data: Data, bound: Bound) -> DataSe
         claim, equations, weights, covariances, zeros(p, p), bound, np.ones(p, bool)
     )
     errors = _combined(sources, claim.own(stored.coupling_shares, "4"))
-    return DataSet.with_errors(_gram(equations, weights, p), data, bound, errors, "coupling")
+    gram = _gram(equations.weighted(weights), p)
+    return DataSet.with_errors(gram, data, bound, errors, "coupling")
 
 
 def gaussian_systems(claim: Claim, log: Log, data: Data, bound: Bound, idle: np.ndarray) -> DataSet:
@@ -99,11 +111,14 @@ def _projected(
     """
     h, (white, noisy), q = equations.h, rows, len(data.Z)
     weights = ((h > 0) / np.sqrt(np.where(h > 0, h, 1.0)))[:, None]
-    instruments = (data.R * h * weights.T)[data.kept]
-    columns = equations.weighted(weights)
-    columns[q:] *= -1
-    gram = Scaled.of(np.vstack([exact(instruments), columns])).gram()
-    r, size = len(instruments), len(columns)
+    sums, r, size = equations.weighted(weights), int(data.kept.sum()), equations.kinds.shape[1]
+
+    def with_instruments(index: np.ndarray) -> Scaled:
+        instruments = data.R[:, index][data.kept] * h[index] * weights[index, 0]
+        require(np.isfinite(instruments).all(), LACKS_A_NUMBER)
+        return Scaled.stacked(Scaled.of(instruments), sums.at(index))
+
+    gram = _gram(sums._replace(at=with_instruments), r + q)
     require(is_definite(gram[:r, :r]), f"the {what} data have too little excitation")
 
     variance = _on_responses(
@@ -188,8 +203,8 @@ def _combined(sources: Sequence[Rational], shares: np.ndarray) -> Rational:
     return sum(source / share for source, share in zip(sources, parts, strict=True))
 
 
-def _gram(equations: Equations, weights: np.ndarray, q: int) -> Rational:
-    """Of [Z; −R]."""
-    columns = equations.weighted(weights)
-    columns[q:] *= -1
-    return Scaled.of(columns).gram()
+def _gram(columns: Columns, q: int) -> Rational:
+    """With the sign changed of all rows but the first q, as in [Z; −R]."""
+    gram = columns.gram()
+    sign = np.where(np.arange(len(gram)) < q, 1, -1)
+    return gram * np.outer(sign, sign)
