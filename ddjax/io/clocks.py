@@ -60,8 +60,12 @@ def period_in_words(dt: ArrayLike | None, clocks: Sequence[Clock]) -> str:
         origins.setdefault((title, basis), f"column {quoted(title)} of {source}, {basis}")
     origin = "; and from ".join(origins.values())
     if dt is None:
-        cause = f" from {origin}" if origin else ", since there is no time column"
-        return f"No sampling period is known{cause}. Time counts in samples."
+        if not origin:
+            return "No sampling period is known without a time column, so time counts in samples."
+        return (
+            f"No sampling period is known from {origin}. Time counts in samples, unless "
+            f"{spelled('time_unit')} says what that column counts."
+        )
     steps = np.asarray(dt)
     if steps.ndim == 0:
         return f"Sampling period: {steps:.6g} s, from {origin}."
@@ -209,6 +213,7 @@ def _report_no_time(table: Table, free: list[int]) -> None:
         if looks_like_time(table.header[i]) or re.match(r"\d+:\d\d", first_text(table.columns[i]))
     ]
     if titles:
-        message += f"; if {listing(titles)} holds it, name that under `time` in a description"
+        which = "one of " * (len(titles) > 1) + listing(titles)
+        message += f"; if {which} holds it, name that under `time` in a description"
     unread = [(name, why) for name, why in table.left_out.items() if why and looks_like_time(name)]
     warn(message + "".join(f"; {quoted(name)} {why}" for name, why in unread[:3]))

@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 
 from ddjax.errors import InputError
 from ddjax.io.logs import read_experiment, read_log
@@ -93,6 +94,18 @@ def test_faults_of_a_long_table_are_named_by_their_row(saved):
     with pytest.warns(LogWarning, match="a value is missing"):
         recording = read_log(saved([header, *BY_SERIES[:3], *BY_SERIES[4:]]), EDGES)
     assert transitions(recording, 0) == [t for t in range(ROWS - 1) if t not in (2, 3)]
+
+
+@pytest.mark.parametrize("in_struct", [False, True])
+def test_the_columns_of_a_bare_matrix_are_numbered(tmp_path, in_struct):
+    path, values = tmp_path / "log.mat", np.column_stack(list(columns().values())[:4])
+    scipy.io.savemat(path, {"out": {"data": values}} if in_struct else {"data": values})
+    with pytest.raises(InputError, match="columns of 'data' are called 'data1', 'data2' and so"):
+        read_log(path)
+    units = {"p": {"x": ["data2", "data3"], "u": "data4"}}
+    recording = read_log(path, describe={"time": "data1", "time_unit": "ms", "units": units})
+    np.testing.assert_array_equal(recording.x[:, 0], values[:, 1:3])
+    assert recording.dt == pytest.approx(1e-3)
 
 
 def in_turns(*groups):

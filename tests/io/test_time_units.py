@@ -37,7 +37,7 @@ TITLES = {
     1: "Time (s)|time_s|Time [sec]|t/s|Seconds|Zeit in s|seconds_elapsed|Time (s since start)",
     1e-3: "Time ms|Time (milliseconds)|TimeMS|timeMs|time_boot_ms|millis|millis()|Time, ms|t_ms|"
     "Time(mS)|TimemS|ms_since_boot|elapsedMillis|uptime_ms|Time [msec]|Time in ms|Время, мс|"
-    "Time (Unix ms)|time milli seconds|Zeit [Millisekunden]|Time {ms}",
+    "Time (Unix ms)|time milli seconds|Zeit [Millisekunden]|Time {ms}|Time (milli-seconds)",
     1e-6: "TimeUS|TIMEUS|TimeuS|time_usec|Time (µs)|Time [μs]|micros|timestamp_us|Time / uSec",
     1e-9: "#timestamp [ns]|time_ns|Time (nanoseconds)",
     1e-2: "Time (10 ms)|time_10ms|Time [x10ms]|Time (0.01s)|t (1e-2 s)",
@@ -53,6 +53,14 @@ TITLES = {
 def test_a_title_states_the_unit(saved, title, unit):
     log = saved(title, 4 * ROWS)
     assert period(log) == period(log, describe={"time": title}) == pytest.approx(4 * unit)
+
+
+@pytest.mark.parametrize(
+    ("title", "unit"),
+    [("TotalMilliseconds", 1e-3), ("time_usec_raw", 1e-6), ("loopMicros", 1e-6), ("tNs", 1e-9)],
+)
+def test_any_word_of_a_chosen_column_states_the_unit(saved, title, unit):
+    assert period(saved(title, ROWS), describe={"time": title}) == pytest.approx(unit)
 
 
 @pytest.mark.parametrize("row", ["ms,V,A", "(ms),(V),(A)", "[Milliseconds],V,A", "# ms,V,A"])
@@ -97,6 +105,23 @@ def test_stamps_are_told_by_their_size_and_keep_every_digit(saved, tmp_path, fir
     pd.DataFrame(arrays).to_parquet(tmp_path / "log.parquet")
     for log in saved("time", arrays["time"]), arrays, tmp_path / "log.parquet":
         assert period(log) == pytest.approx(seconds, rel=1e-12)
+
+
+@pytest.mark.parametrize(("row", "stray"), [(0, 0), (-1, UNIX * 10**6)])
+def test_a_stray_stamp_does_not_hide_the_size_of_the_others(saved, row, stray):
+    stamps = UNIX * 1000 + 500 * ROWS
+    stamps[row] = stray
+    with pytest.warns(LogWarning, match="a gap in time"):
+        assert read_log(saved("time", stamps)).dt == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("form", "seconds"),
+    [("%Y%m%d", 86400), ("%Y%m%d%H", 3600), ("%Y%m%d%H%M", 1800), ("%Y%m%d%H%M%S", 5)],
+)
+def test_dates_that_are_written_as_one_number(saved, form, seconds):
+    dates = pd.date_range("2024-02-27", periods=len(ROWS), freq=f"{seconds}s")
+    assert period(saved("time", dates.strftime(form))) == seconds
 
 
 def test_unix_seconds_keep_their_nanoseconds(saved):

@@ -75,7 +75,10 @@ def signals_table(source: str, variables: Variables, request: Request) -> Table:
     if not signals:
         for name in filter(request.wanted, left_out):
             raise InputError(f"{source}: {quoted(name)} {left_out[name]}")
-        raise InputError(f"{source} has no {request.expected}; it holds {listing(variables)}")
+        raise InputError(
+            f"{source} lacks {request.expected}; it holds {listing(variables)}"
+            + _numbered(variables, [name for name, _ in vectors])
+        )
     # Simulink's tout has the solver's steps, which need not be the samples.
     times = [
         (n, v) for n, v in vectors if time_name(n) not in (None, LIKELY, "tout") and len(v) > 1
@@ -104,6 +107,15 @@ def signals_table(source: str, variables: Variables, request: Request) -> Table:
     columns = [_column(source, name, values, rows) for name, values in found]
     header = [name for name, _ in found]
     return Table(source, header, columns, np.arange(1, rows + 1), left_out=left_out)
+
+
+def _numbered(variables: Variables, columns: list[str]) -> str:
+    """How to name the columns of a matrix that has no titles."""
+    for name in variables:
+        if f"{name}2" in columns and f"{name}2" not in variables:
+            first, second = (quoted(f"{name}{i}") for i in (1, 2))
+            return f"; the columns of {quoted(name)} are called {first}, {second} and so on"
+    return ""
 
 
 def _fault(values: np.ndarray) -> str:

@@ -103,4 +103,13 @@ def stated_unit(table: Table, column: int) -> str:
         return f"{step} s" if (step := next(steps, "")) else below
     below = "" if key(below) in MISSING else without_origin(below)
     above = split_title(table.header[column]).unit
-    return below if seconds_in(below) and not seconds_in(above) else above or below
+    unit = below if seconds_in(below) and not seconds_in(above) else above or below
+    return unit or _unit_among_words(table.header[column])
+
+
+def _unit_among_words(title: str) -> str:
+    """For a column that is known to hold the time, such as `time_usec_raw` or `loopMicros`."""
+    parts = words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title))
+    units = [word for word in parts if len(word) > 1 and SECONDS.get(key(word), 1) < 1]
+    # With a number, the word may tell of a step, as in `time_10_ms_grid`.
+    return units[0] if len(units) == 1 and not any(map(str.isdecimal, parts)) else ""

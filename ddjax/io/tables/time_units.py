@@ -58,13 +58,12 @@ _EPOCHS = (
 _YEAR_2000, _YEAR_2050 = 946_684_800, 2_524_608_000
 
 
-def epoch_of(first: float, last: float) -> Epoch | None:
-    """The count under which both stamps are dates of our time."""
-    for epoch in _EPOCHS:
-        moments = (stamp * epoch.scale - epoch.before_unix for stamp in (first, last))
-        if all(_YEAR_2000 <= moment < _YEAR_2050 for moment in moments):
-            return epoch
-    return None
+def epoch_of(stamp: float) -> Epoch | None:
+    """The count under which the stamp is a date of our time."""
+    return next(
+        (own for own in _EPOCHS if _YEAR_2000 <= stamp * own.scale - own.before_unix < _YEAR_2050),
+        None,
+    )
 
 
 def without_origin(text: str) -> str:
@@ -74,7 +73,7 @@ def without_origin(text: str) -> str:
 
 def seconds_in(unit: str) -> float | None:
     """For `ms`, `Milliseconds` and `10 ms` alike. None if that is no unit of time."""
-    match = _MULTIPLE.fullmatch(key(without_origin(unit[:100])))
+    match = _MULTIPLE.fullmatch(re.sub(r"(?<=[iol])-(?=se)", "", key(without_origin(unit[:100]))))
     if not match or match[2] not in SECONDS:
         return None
     return float((match[1] or "1").replace(",", ".")) * SECONDS[match[2]] or None

@@ -129,7 +129,11 @@ def _with_unit(table: Table, column: int, counts: Times) -> Times:
     unit, counts = stated_unit(table, column), counts._replace(scale=1.0)
     if time_name(table.header[column]) in COUNTERS:
         return counts._replace(in_seconds=False, basis="which counts the samples")
-    epoch = epoch_of(counts.start, counts.start + np.fmax.reduce(counts.elapsed))
+    if not seconds_in(unit) and (dates := _dates_in_digits(counts)):
+        return dates
+    # The median, since a clock may be set only after the log has begun.
+    known = counts.elapsed[~np.isnan(counts.elapsed)]
+    epoch = epoch_of(counts.start + np.median(known)) if known.size else None
     if scale := seconds_in(unit):
         times = counts.in_unit(scale, f"in {unit_name(scale)} as the header says")
         # Such a stamp would lie thousands of years ahead.
@@ -145,6 +149,26 @@ def _with_unit(table: Table, column: int, counts: Times) -> Times:
     if unit:
         return counts._replace(in_seconds=False, basis=f"whose unit {quoted(unit)} is not known")
     return counts._replace(basis="read as seconds", is_assumed=True)
+
+
+def _dates_in_digits(counts: Times) -> Times | None:
+    """Stamps such as 202401311345, if they step more evenly as dates than as numbers."""
+    if not 1e7 < counts.start < 1e14 or (counts.elapsed % 1 != 0).any():
+        return None
+    digits, stamps = len(f"{counts.start:.0f}"), counts.start + counts.elapsed
+    stamps = stamps * 10.0 ** (14 - digits)
+    if digits % 2 or not ((stamps > 1970e10) & (stamps < 2100e10)).all():
+        return None
+    whole = stamps.astype(np.int64)
+    month, day, hour, minute, second = (whole // 10**place % 100 for place in (8, 6, 4, 2, 0))
+    is_date = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    if not (is_date & (hour <= 24) & (minute < 60) & (second < 60)).all():
+        return None
+    months = ((whole // 10**10 - 1970) * 12 + month - 1).astype("M8[M]")
+    days = (months - np.datetime64(_EPOCH, "D")).astype(int) + day - 1
+    dates = _from_first(1.0 * days * _DAY + hour * _HOUR + minute * 60 + second)
+    as_dates, as_numbers = (len(np.unique(np.diff(own.elapsed))) for own in (dates, counts))
+    return dates if as_dates < as_numbers else None
 
 
 def _durations(table: Table, column: int) -> Times:
