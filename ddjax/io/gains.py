@@ -129,8 +129,8 @@ def _check_design(path: PathLike, version: object) -> None:
     """As strictly as for `verify`, since the reader of designs knows their keys."""
     if version == _REFUTED:
         raise InputError(
-            f"{path} has format {_REFUTED}, which marks a design that its log refutes; gains are "
-            f"read from formats up to {FORMAT}"
+            f"{path} has format {_REFUTED}, but gains are read from formats up to {FORMAT}; that "
+            "format is for a design that its log refutes, which holds none"
         )
     load_design(path)
 
@@ -175,7 +175,8 @@ def _table(path: PathLike) -> Named:
     known = (*_COLUMNS, *_LAW_COLUMNS)
     request = Request(lambda name: key(name) in known, "the columns unit, input, state and K")
     table = read_table(path, request)
-    is_law = set(map(key, table.header)) >= set(_LAW_COLUMNS)
+    titles = set(map(key, table.header))
+    is_law = len(titles & set(_LAW_COLUMNS)) > len(titles & set(_COLUMNS))
     _check_table(table, _LAW_COLUMNS if is_law else _COLUMNS)
     unit, inputs, *kind, signal, value = (
         find_column(table, name) for name in (_LAW_COLUMNS if is_law else _COLUMNS)

@@ -73,6 +73,7 @@ def test_a_unit_may_have_a_check_and_any_name(tmp_path):
         ("g.json", '{"units": {"p": [-2]}, "delay": 2}', "unknown key 'delay'; give it as"),
         ("g.csv", "unit,input,state,K,\np,u1,x1,-2,7", "unknown column 'number 5'"),
         ("g.csv", f"# format: {LATER}\nunit,input,state,K\np,u1,x1,-2", "has format"),
+        ("g.csv", "unit,input,signal,gain\np,u1,x1,-2", "no column 'matrix'"),
         ("g.csv", "unit,input,matrix,signal,gain\np,u1,K,z1,-2", "'z1' is not like x1"),
     ],
 )
