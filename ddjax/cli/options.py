@@ -79,6 +79,7 @@ def parsing(name: str) -> dict[str, Any]:
 def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Experiment":
     """The files that `add_log_arguments` names, read as the flags or a stored design call for."""
     from ddjax.io.clocks import warn_of_assumed_units
+    from ddjax.io.experiment import NO_OUTPUT
     from ddjax.io.logs import read_experiment
 
     continuous, known_weights = (
@@ -97,6 +98,11 @@ def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Ex
     # In continuous time the reader has warned already.
     if not continuous and any(value is not None and value is not False for value in stated):
         warn_of_assumed_units(experiment.clocks)
+    if getattr(args, "integral", None) and experiment.columns[0]["y"] == (NO_OUTPUT,):
+        report(
+            "warning: --integral needs an output to integrate, and the log has no y; add that "
+            "column, or name a state under `y` in a description"
+        )
     if known_weights and experiment.weight_fault:
         raise InputError(f"--known-weights cannot use the edge list: {experiment.weight_fault}")
     if not (known_weights or stored) and experiment.recording.weight_bounds is not None:

@@ -55,6 +55,12 @@ def test_the_other_commands_print_it_too(run, command):
     assert "Sampling period: 0.02 s, from column 'Time ms' of log.csv, in ms as the header" in out
 
 
+def test_an_integrator_without_an_output_is_pointed_out(run, tmp_path):
+    (tmp_path / "lone.toml").write_text('[units.p]\nx = "p.x1"\nu = "p.u1"')
+    status, _, err = run("t_ms", *DESIGN, "--integral", "--describe", "lone.toml")
+    assert (status, "--integral needs an output" in err) == (3, True)
+
+
 def test_a_static_gain_needs_no_unit(run):
     assert "seconds" not in run("t", *DESIGN)[2]
     assert "No sampling period is known from column 'k'" in run("k", *DESIGN)[1]
