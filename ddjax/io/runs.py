@@ -15,6 +15,7 @@ from ddjax.io.tables.numbers import as_text
 from ddjax.io.tables.overloads import with_readings
 from ddjax.io.tables.table import Table, and_more, quoted, warn
 from ddjax.io.tables.times import Times
+from ddjax.native.memory import require_room
 from ddjax.option import spelled
 
 Signals: TypeAlias = dict[str, Float[np.ndarray, "rows units _"]]
@@ -59,6 +60,7 @@ def read_run(
     widths = {s: max(len(unit.signals[s]) for unit in units) for s in signals}
     padded = len(table.rows) * len(units) * sum(widths.values())
     limits.require(f"{table.source}, with all units padded to the largest,", padded, limits.VALUES)
+    require_room(f"reading {table.source}", 10 * padded)
     used = sorted({column for unit in units for s in signals for column in unit.signals[s]})
     table = with_readings(table, used)
     time_column, times = ("x" in signals and read_clock(table, units, time, time_unit)) or (0, None)

@@ -17,7 +17,7 @@ SAMPLES = 2**12
 def blocks(length: int, width: int = 1) -> Iterator[np.ndarray]:
     """The indices of each block, for things that take `width` samples each."""
     size = max(SAMPLES // width, 1)
-    for start in progress.track(range(0, length, size), "Going through the log"):
+    for start in progress.track(range(0, length, size), "going through the log"):
         yield np.arange(start, min(start + size, length))
 
 

@@ -6,11 +6,14 @@ import numpy as np
 
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.samples import LARGEST
+from ddjax.native.memory import require_room
 from ddjax.proof.claim import Claim
 from ddjax.proof.exact import require
 
 # Two periods are the same if they differ by one per cent, and by rounding.
 _SAME_PERIOD = 0.010001
+# The bytes that a proof takes for each number of one unit's samples.
+_TO_PROVE = 28
 
 
 class Data(NamedTuple):
@@ -36,6 +39,8 @@ class Log:
     """A recording of one network whose arrays are NumPy's."""
 
     def __init__(self, recording: Recording) -> None:
+        n, m, p = recording.padded
+        require_room("the proof", _TO_PROVE * recording.samples * (2 * n + m + 2 * p))
         self.recording, self.sizes = recording, recording.unit_sizes
         self.names = recording.unit_names
         self.index = {name: i for i, name in enumerate(self.names)}

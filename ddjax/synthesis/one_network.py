@@ -22,6 +22,7 @@ from ddjax.evidence.blocks import units_at_once
 from ddjax.evidence.recording import SHARED_BY_BATCH, Recording
 from ddjax.evidence.units import Group, groups, numbers_in_view
 from ddjax.native.cores import core_count
+from ddjax.native.memory import require_room
 from ddjax.precision import is_eager, is_traced
 from ddjax.sdp.solver import Solver
 from ddjax.stages import stage
@@ -38,6 +39,8 @@ _MOST_UNITS = {"native": 8192, "jax": 256, "cvxpylayers": 8192}
 # Units go through in tiles of this many, or of the kernel's lanes if they have many signals.
 _TILE, _LANES, _FEW_SIGNALS = 64, 8, 8
 _SLOTS = 8
+# The bytes that it takes to reduce or to fit each number of the units' samples.
+_TO_REDUCE, _TO_FIT = 20, 40
 
 _whole = stage(design_units, dynamic=2, quick=True)
 _assess = stage(assess, dynamic=2, quick=True)
@@ -77,6 +80,8 @@ def of_groups(
 
     def evidence(part: Group) -> tuple[eqx.Module, Specification]:
         """All that is kept of the samples."""
+        numbers = numbers_in_view(wide, part) * len(part.members or range(recording.units))
+        require_room("fitting the log", numbers * (_TO_REDUCE if reducible else _TO_FIT))
         data, own = unit_views(wide, specification, part)
         if reducible:
             local, coupling = data.local.reduced(), data.coupling.reduced()
@@ -88,7 +93,7 @@ def of_groups(
         count = len(group.members or range(recording.units))
         tile = _TILE if sum(group.sizes) <= _FEW_SIGNALS else _LANES
         with jax.enable_x64(True), jax.default_device("cpu"):
-            parts = progress.track(_parts(wide, group), "Fitting the log")
+            parts = progress.track(_parts(wide, group), "fitting the log")
             units = _joined([evidence(part) for part in parts], count)
             tile = tile if solver.exportable else count
             return _in_tiles(lambda *views: finish(*views, *static), *units, tile=tile)
@@ -98,7 +103,7 @@ def of_groups(
     if threads == 1:
         outcomes = list(map(design, like_units))
     else:
-        with progress.step("Designing"), ThreadPoolExecutor(threads) as pool:
+        with progress.step("designing"), ThreadPoolExecutor(threads) as pool:
             outcomes = list(pool.map(design, like_units))
     found = assemble(outcomes, like_units, (), width, specification.memory)
     used = Placement(
@@ -134,7 +139,7 @@ def _parts(recording: Recording, group: Group) -> list[Group]:
 def _in_tiles(function: Callable[..., Tree], *units: eqx.Module, tile: int) -> Tree:
     """Copies of the first units fill up the last tile."""
     count, results = len(jax.tree.leaves(units)[0]), []
-    for start in progress.track(range(0, count, tile), "Solving"):
+    for start in progress.track(range(0, count, tile), "solving"):
         index = np.arange(start, start + tile) % count
         results.append(function(*jax.tree.map(lambda leaf, index=index: leaf[index], units)))
     return _joined(results, count)

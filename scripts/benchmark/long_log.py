@@ -22,6 +22,7 @@ COMMANDS = (
 )
 DESCRIPTION = """logs = ["log.csv"]
 edges = "edges.csv"
+time_unit = "s"
 operating_point = "estimate"
 sensor_std = 0.02
 """

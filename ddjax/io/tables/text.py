@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import BinaryIO
 
+from ddjax import progress
 from ddjax.errors import InputError
 from ddjax.io import limits
 from ddjax.io.tables import grid
@@ -13,8 +14,10 @@ from ddjax.io.tables.encoding import TextFile
 from ddjax.io.tables.stacking import Row
 from ddjax.io.tables.steps import chosen_step
 from ddjax.io.tables.table import Request, Table, listing, warn
+from ddjax.native.memory import require_room
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_STARTS_WITH_NUMBER = re.compile(r'^[ "]*[-+]?\d', re.MULTILINE)
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 # LTspice puts such a line above each run: Step Information: R=1K  (Run: 2/3)
 _STEP_MARK = "Step Information:"
@@ -31,6 +34,10 @@ def read_text(source: str, file: BinaryIO, request: Request, *, header: bool) ->
         if _STEP_MARK in piece:
             labels += (found[1].strip() for found in map(_STEP.match, piece.split("\n")) if found)
     step = chosen_step(source, labels, request.step)
+    if counts["\n"] > limits.SAMPLES.most + grid.HEADER_SEARCH_ROWS and not labels:
+        # Counting is far quicker than reading up to the limit.
+        filled = sum(len(_STARTS_WITH_NUMBER.findall(piece)) for piece in text.pieces())
+        limits.require(source, filled - grid.HEADER_SEARCH_ROWS, limits.SAMPLES, so_far=True)
 
     def lines() -> Iterator[str]:
         every = (line for piece in text.pieces() for line in _LINE.findall(piece))
@@ -39,10 +46,17 @@ def read_text(source: str, file: BinaryIO, request: Request, *, header: bool) ->
     delimiter = _delimiter(source, lines, [mark for mark in _DELIMITERS if counts[mark]], request)
     if delimiter != " ":
         limits.require(source, counts["\n"] + counts[delimiter], limits.VALUES)
-    rows = _rows(source, lines(), delimiter)
-    if not header:
-        return grid.without_header(source, rows, delimiter)
-    table = grid.under_header(source, rows, request, delimiter)
+        require_room(f"reading {source}", 12 * counts[delimiter] / max(len(labels), 1))
+    with progress.step(f"reading {source}", counts["\n"]) as reading:
+
+        def counted() -> Iterator[Row]:
+            for row in _rows(source, lines(), delimiter):
+                reading.done = row[0]
+                yield row
+
+        if not header:
+            return grid.without_header(source, counted(), delimiter)
+        table = grid.under_header(source, counted(), request, delimiter)
     unsure = [name for name in table.header if not name.isascii() and request.wanted(name)]
     if text.guess and unsure:
         warn(

@@ -1,0 +1,99 @@
+"""How much memory this process may still take, and what it means when a library finds none.
+
+A container that runs out is killed without a word, and XLA's compiler aborts or hangs. So large
+steps ask for their room beforehand.
+"""
+
+import contextlib
+import ctypes
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+from ddjax.errors import DdjaxError, UnavailableError
+from ddjax.native.cores import core_count
+
+_PROC, _GROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+# In bytes: a need that is not worth reading the system's files for, and what compiling takes.
+_SMALL, _SPARE = 2e7, 1.5e8
+# The address space of JAX with its libraries, and of its threads for each core.
+_START, _START_EACH_CORE = 8.5e8, 4e7
+_M_ARENA_MAX = -8  # of glibc's mallopt
+# How XLA, C++, the loader and Python's threads say that they found no memory.
+_EXHAUSTED = re.compile(
+    "RESOURCE_EXHAUSTED|out of memory|bad_alloc|cannot allocate memory|failed to map segment"
+    "|can't start new thread|failed to launch worker thread",
+    re.IGNORECASE,
+)
+
+
+def require_room(work: str, size: float) -> None:
+    """Refuse work that takes about `size` more bytes, if the process cannot have them."""
+    if size > _SMALL and size + _SPARE > (free := room()):
+        raise UnavailableError(
+            f"{_shortage(work, size + _SPARE, free)}; allow it more, or use a shorter log"
+        )
+
+
+def room() -> float:
+    """In bytes, within the machine, any container and any `ulimit`. Only Linux tells."""
+    return min(_resident_room(), _room_under("address space"), _room_under("data size"))
+
+
+@contextlib.contextmanager
+def within_memory() -> Iterator[None]:
+    """For a whole command, before it loads JAX. Any library's lack of memory is a MemoryError."""
+    if (free := _room_under("address space")) < math.inf:
+        if free < (size := _START + _START_EACH_CORE * core_count()):
+            raise UnavailableError(f"{_shortage('starting JAX', size, free)}; raise `ulimit -v`")
+        # Each thread's own heap would reserve 64 MB of addresses, a gigabyte in all.
+        with contextlib.suppress(AttributeError):
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+    try:
+        yield
+    except (RuntimeError, ValueError, ImportError, OSError) as error:
+        if isinstance(error, DdjaxError) or not _EXHAUSTED.search(str(error)):
+            raise
+        raise MemoryError(str(error)) from error
+
+
+def _shortage(work: str, size: float, free: float) -> str:
+    return (
+        f"{work} needs about {size / 1e6:,.0f} MB of memory, and this process has only "
+        f"{max(free, 0) / 1e6:,.0f} MB left"
+    )
+
+
+def _resident_room() -> float:
+    """What other processes hold is not counted, since it may be given back."""
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        machine, own = _sizes(_PROC / "meminfo"), _sizes(_PROC / "self" / "status")
+        most = min([machine["MemTotal"], *_container_limits()]) + machine["SwapTotal"]
+        return most - own["RssAnon"]
+    return math.inf
+
+
+def _room_under(limit: str) -> float:
+    used = {"address space": "VmSize", "data size": "VmData"}[limit]
+    with contextlib.suppress(OSError, KeyError):
+        if cap := re.search(rf"Max {limit} +(\d+)", (_PROC / "self" / "limits").read_text()):
+            return int(cap[1]) - _sizes(_PROC / "self" / "status")[used]
+    return math.inf
+
+
+def _sizes(path: Path) -> dict[str, int]:
+    found = re.findall(r"^(\w+):\s+(\d+) kB", path.read_text(errors="replace"), re.MULTILINE)
+    return {name: 1024 * int(size) for name, size in found}
+
+
+def _container_limits() -> Iterator[int]:
+    """Of the process's control group and its ancestors, in version 2 or version 1."""
+    for line in (_PROC / "self" / "cgroup").read_text().splitlines():
+        _, controllers, name = line.split(":", 2)
+        if controllers in ("", "memory"):
+            group = PurePosixPath(name.lstrip("/"))
+            file = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (group, *group.parents):
+                with contextlib.suppress(OSError, ValueError):  # which "max" is
+                    yield int((_GROUPS / controllers / folder / file).read_text())
