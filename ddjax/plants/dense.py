@@ -54,7 +54,9 @@ def with_load(plant: Plant, conductance: Any) -> Plant:
     """
     conductance, units = as_floats(conductance), plant.units
     if conductance.shape not in ((), (units.count,)):
-        raise InputError(f"give one load or {units.count}; got shape {conductance.shape}")
+        raise InputError(
+            f"give one load, or one for each unit ({units.count}); got shape {conductance.shape}"
+        )
     if isinstance(plant, Circuit):
         total = plant.load_conductance + conductance
         return eqx.tree_at(lambda old: old.load_conductance, plant, total)

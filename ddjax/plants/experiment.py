@@ -200,7 +200,9 @@ def noise_levels(
         if bound.shape is not None or bound.weighting is not None:
             raise InputError("simulated noise is drawn from a ball: give a bound without a shape")
         if (shape := bound.level.shape) not in ((), (1,), (units.count,)):
-            raise InputError(f"give one noise bound or {units.count}; got shape {shape}")
+            raise InputError(
+                f"give one noise bound, or one for each unit ({units.count}); got shape {shape}"
+            )
     return local.level, coupling.level
 
 
@@ -210,7 +212,9 @@ def deviation(name: str, values: ArrayLike | None, units: Units) -> AnyArray | N
         return None
     std = as_floats(values)
     if std.shape not in ((), (units.count,)):
-        raise InputError(f"give one {name} or {units.count}; got shape {std.shape}")
+        raise InputError(
+            f"give one {name}, or one for each unit ({units.count}); got shape {std.shape}"
+        )
     if not is_traced(std) and not (np.isfinite(std) & (np.asarray(std) >= 0)).all():
         raise InputError(f"{name} must be finite and not negative; got {std}")
     return std

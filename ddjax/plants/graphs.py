@@ -11,6 +11,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ddjax.errors import InputError
 from ddjax.evidence.topology import Topology
 from ddjax.precision import in_float64
+from ddjax.text import counted
 
 OVERFLOW_PROBABILITY = 1e-3
 
@@ -26,10 +27,10 @@ def possible_chords(units: int) -> int:
 def require_graph(units: int, extra_edges: int) -> None:
     if units < 1:
         raise InputError(f"a network needs at least one unit; got {units}")
-    if not 0 <= extra_edges <= possible_chords(units):
+    if not 0 <= extra_edges <= (most := possible_chords(units)):
+        room = f"0 to {most}" if most else "no"
         raise InputError(
-            f"a ring of {units} units has room for 0 to {possible_chords(units)} extra edges; "
-            f"got {extra_edges}"
+            f"a ring of {counted(units, 'unit')} has room for {room} extra edges; got {extra_edges}"
         )
 
 

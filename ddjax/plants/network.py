@@ -18,6 +18,7 @@ from ddjax.errors import InputError
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
 from ddjax.precision import in_float64
+from ddjax.text import counted
 
 
 def optional_floats(values: Any) -> AnyArray | None:
@@ -68,7 +69,7 @@ class Units(eqx.Module):
             if matrix is not None and matrix.shape != shape:
                 raise InputError(f"{name} has shape {matrix.shape}; the others call for {shape}")
         if self.sizes is not None and len(self.sizes) != self.count:
-            raise InputError(f"sizes has {len(self.sizes)} entries for {self.count} units")
+            raise InputError(f"give one size for each unit ({self.count}); got {len(self.sizes)}")
 
     @staticmethod
     def from_system(
@@ -87,7 +88,9 @@ class Units(eqx.Module):
         """From each unit's own [[A, B1, B2], [C, D1, D2]] and its (n, m, p)."""
         own = [Sizes(*size) for size in sizes]
         if not 0 < len(systems) == len(own):
-            raise InputError(f"got {len(systems)} systems and {len(own)} sizes")
+            raise InputError(
+                f"got {counted(len(systems), 'system')} and {counted(len(own), 'size')}"
+            )
         padded = Sizes(*map(max, zip(*own, strict=True)))
         stacked = np.zeros((len(own), padded.n + padded.p, sum(padded)))
         for target, system, size in zip(stacked, systems, own, strict=True):
@@ -161,7 +164,9 @@ class Coupling(eqx.Module):
         """From the dense M, where unit i has ports[i] rows. Its non-zero blocks are the edges."""
         units, p = len(ports), max(ports)
         if np.shape(matrix) != (sum(ports),) * 2:
-            raise InputError(f"M has shape {np.shape(matrix)}, but there are {sum(ports)} ports")
+            raise InputError(
+                f"M has shape {np.shape(matrix)}, but the units have {counted(sum(ports), 'port')}"
+            )
         used = np.flatnonzero(np.arange(p) < np.array(ports)[:, None])
         padded = np.zeros((units * p, units * p))
         padded[np.ix_(used, used)] = matrix

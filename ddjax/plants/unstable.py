@@ -52,7 +52,9 @@ def unstable_network(
     require_graph(units, extra_edges)
     table = np.atleast_2d(sizes)
     if table.shape not in ((1, 3), (units, 3)) or table.min() < 1:
-        raise InputError(f"sizes must be a positive (n, m, p), or {units} of them; got {sizes}")
+        raise InputError(
+            f"sizes must be a positive (n, m, p), or one for each unit ({units}); got {sizes}"
+        )
     return _draw(key, units, extra_edges, tuple(Sizes(*row) for row in table.tolist()), feedthrough)
 
 

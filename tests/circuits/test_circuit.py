@@ -189,7 +189,7 @@ def test_the_audit_measures_each_promise_at_the_ends_of_the_load_range():
         (functools.partial(spectral_radius, GRID, fast_law().gain), "with a period"),
         (functools.partial(record_circuit, KEY, GRID, sensor_std=-1), "not negative"),
         (functools.partial(record_circuit, KEY, GRID, period=0.0), "period"),
-        (functools.partial(with_load, GRID, [1, 2]), "one load or 6"),
+        (functools.partial(with_load, GRID, [1, 2]), r"one load, or one for each unit \(6\)"),
     ],
 )
 def test_bad_input_names_its_cause(call, cause):

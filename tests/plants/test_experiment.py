@@ -127,7 +127,7 @@ def test_float64_is_used_even_where_it_is_off():
     [
         (lambda network: record(KEY, network, 0), "at least one sample"),
         (lambda network: record(KEY, network, noise=-1), "not negative"),
-        (lambda network: record(KEY, network, noise=[1, 2]), "one noise bound or 4"),
+        (lambda network: record(KEY, network, noise=[1, 2]), r"each unit \(4\)"),
         (lambda network: record(KEY, network, inputs=np.ones((9, 2, 4))), "inputs must have"),
         (lambda network: simulate(network, None, 1.0, noise=1e-3), "needs a random key"),
         (lambda network: simulate(network, np.ones((4, 3, 2)), 1.0), "gains must have shape"),
