@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddjax.errors import UnavailableError
+from ddjax.meshes import sealed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -27,12 +28,19 @@ def is_eager() -> bool:
     return not is_traced(jax.device_put(0))
 
 
+def is_concrete(tree: Any) -> bool:
+    """Whether all values are at hand, as they are under grad, but not under jit or vmap."""
+    traced = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return all(leaf.to_concrete_value() is not None for leaf in traced) and is_eager()
+
+
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run an entry point in float64 whatever JAX's own setting is.
 
     With the setting off the result holds NumPy arrays, which JAX cannot round behind the caller's
     back. Traced arguments have been rounded already, so they are refused. Arrays of a lower
-    precision are widened, and the result then holds for their values as they are.
+    precision are widened, and the result then holds for their values as they are. On a mesh of
+    devices the function is `sealed`, so that none of its code has to know of sharding.
     """
 
     @functools.wraps(function)
@@ -40,7 +48,7 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         args = widened(tuple(map(_listed, args)))  # type: ignore[assignment]
         kwargs = widened({k: _listed(v) for k, v in kwargs.items()})  # type: ignore[assignment]
         if jax.config.read("jax_enable_x64"):
-            return function(*args, **kwargs)
+            return sealed(function, *args, **kwargs)
         if not is_traced((args, kwargs)):
             with jax.enable_x64(True):
                 result = function(*args, **kwargs)

@@ -7,6 +7,7 @@ turns it on. Like JAX's cache it holds code that will be run, so its folder must
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import os
@@ -22,13 +23,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax import export
 
+from ddjax.arrays import namespace
+from ddjax.meshes import by_device, is_on_mesh
 from ddjax.native.library import TARGETS
 from ddjax.native.xla import batch_options, quick_options
-from ddjax.precision import is_eager, is_traced
+from ddjax.precision import Arguments, Result, is_concrete, is_eager, is_traced
 
 _PACKAGE = Path(__file__).parent
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
@@ -45,6 +49,13 @@ class _Signature(NamedTuple):
     static: tuple[Any, ...]
     platform: str
     folder: Path | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _NoArrays:
+    leaves: tuple[Any, ...]
+    structure: Any
+    exportable = False
 
 
 @contextlib.contextmanager
@@ -93,19 +104,31 @@ def stage(
     Threads that meet a new shape together would each compile it, so all but one wait. A `quick`
     stage is left unoptimised where its arrays are small, since it would never earn that time back.
     A trace that calls Python, as a static argument that is not `exportable` says, is not stored.
+    With one that is `eager`, only its parts are compiled as long as all values are at hand.
+    On a mesh, the devices share a batch of networks.
     """
     statics = () if dynamic is None else range(dynamic, function.__code__.co_argcount)
-    jit = functools.partial(jax.jit, function, static_argnums=statics)
+
+    @functools.wraps(function)
+    def on_devices(*arguments: Any) -> Any:
+        arrays = arguments[:dynamic]
+        return by_device(lambda *own: function(*own, *arguments[len(arrays) :]), *arrays)
+
+    jit = functools.partial(jax.jit, on_devices, static_argnums=statics)
     nested = jit()  # only the outermost program may have options
     locks: dict[_Signature, threading.Lock] = {}
     ready: dict[_Signature, Callable[..., Any]] = {}
 
     def call(*arguments: Any) -> Any:
         arrays = arguments[:dynamic]
+        static = arguments[len(arrays) :]
+        eager = any(getattr(argument, "eager", False) for argument in static)
+        if eager and is_concrete(arrays) and not is_on_mesh(arrays):
+            return function(*jax.tree.map(jnp.asarray, arrays), *static)
         if is_traced(arrays) or not is_eager():
             return nested(*arguments)
         leaves, structure = jax.tree.flatten(arrays)
-        types, static = tuple(map(jax.typeof, leaves)), arguments[len(arrays) :]
+        types = tuple(map(jax.typeof, leaves))
         signature = _Signature(structure, types, static, export.default_export_platform(), _folder)
         with locks.setdefault(signature, threading.Lock()):
             if signature not in ready:
@@ -116,6 +139,29 @@ def stage(
                 ready[signature] = stored or jit(compiler_options=options)
                 return ready[signature](*arguments)
         return ready[signature](*arguments)
+
+    return call
+
+
+def substage(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A part of a stage, which is compiled on its own where an `eager` solver leaves that undone.
+
+    Inside jit, and on NumPy's arrays alone, the function is called as it is.
+    """
+
+    def whole(arrays: Any, rest: _NoArrays) -> Result:
+        args, kwargs = eqx.combine(arrays, rest.structure.unflatten(rest.leaves))
+        return function(*args, **kwargs)
+
+    alone = stage(whole, dynamic=1, quick=True)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if namespace(args) is np or not is_concrete(args):
+            return function(*args, **kwargs)
+        arrays, rest = eqx.partition((args, kwargs), eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        return alone(arrays, _NoArrays(tuple(leaves), structure))
 
     return call
 

@@ -7,9 +7,9 @@ import ddjax
 
 PACKAGE = Path(ddjax.__file__).parent
 LAYERS = [
-    "version", "errors", "text", "progress", "option", "options", "precision", "arrays", "orders",
-    "linalg", "native", "stages", "sdp", "evidence", "plants", "synthesis", "proof", "plug",
-    "analysis", "studies", "io", "cli", "__main__", "__init__",
+    "version", "errors", "text", "progress", "option", "options", "meshes", "precision", "arrays",
+    "orders", "linalg", "native", "stages", "sdp", "evidence", "plants", "synthesis", "proof",
+    "plug", "analysis", "studies", "io", "cli", "__main__", "__init__",
 ]  # fmt: skip
 FORBIDDEN = {("sdp", "evidence"), ("synthesis", "plants"), ("proof", "sdp"), ("proof", "plants")}
 

@@ -2,16 +2,20 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from ddjax.arrays import namespace, over_axes
 from ddjax.errors import InputError
 from ddjax.evidence.axes import Memory, Placement, map_arrays
-from ddjax.evidence.recording import Recording
+from ddjax.evidence.recording import SHARED_BY_BATCH, Recording
 from ddjax.evidence.sensors import state_outputs
 from ddjax.evidence.units import Group, UnitData, unit_data
+from ddjax.meshes import Networks, networks_in
+from ddjax.stages import substage
 from ddjax.synthesis.result import Outcome
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.variants import variants
@@ -20,6 +24,25 @@ from ddjax.synthesis.variants import variants
 TILE = 2048
 
 
+@networks_in.register
+def _networks_in(recording: Recording, stated: Any = None, *_: Any) -> Networks:
+    """Neighbour lists and options may hold for a whole batch, and then lack its axes."""
+    if not (batch := recording.batch_shape):
+        return Networks()
+
+    def has_batch(values: Array, own_axes: int) -> bool:
+        return values.ndim == len(batch) + own_axes and len(values) == batch[0]
+
+    leaves = [
+        path[0].name not in SHARED_BY_BATCH or has_batch(values, 2)
+        for path, values in jax.tree.leaves_with_path(recording)
+    ]
+    if isinstance(stated, Specification):
+        leaves += [has_batch(values, 1 + len(axes)) for _, axes, values in stated.arrays()]
+    return Networks(batch[0], leaves)
+
+
+@substage
 def unit_views(
     recording: Recording, specification: Specification, group: Group
 ) -> tuple[UnitData, Specification]:
@@ -94,6 +117,7 @@ def spread(
     return values if group.sizes == group.padded else values[:, *place.own(axes, own)]
 
 
+@substage
 def assemble(
     outcomes: Sequence[Outcome],
     groups: Sequence[Group],
