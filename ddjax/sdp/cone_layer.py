@@ -1,48 +1,40 @@
-"""A cvxpylayers layer that runs under jit and vmap, and keeps a failure to its own program.
+"""A cvxpylayers layer that keeps a failure to its own program, and also runs under jit and vmap.
 
-The library compiles a cvxpy problem into a linear map from its parameters to a cone program. Its
-back end diffcp solves that with SCS and differentiates the solution, here in NumPy on the host.
+Numbers that are at hand go through the library's public call and its derivative. That call cannot
+be traced, so traced ones take the way of ddjax/sdp/traced_layer.py.
 """
 
-import contextlib
 import functools
-import io
-import sys
-import threading
-import warnings
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TextIO
+from typing import Any, NamedTuple
 
 import cvxpy as cp
-import diffcp
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 from cvxpylayers.jax import CvxpyLayer
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from ddjax.arrays import select
 from ddjax.native.cores import core_count
 from ddjax.orders import first_order_only
-from ddjax.sdp.affine import triangle_index
-from ddjax.sdp.host import Rows, on_host
-from ddjax.sdp.solver import ACCEPTABLE
+from ddjax.precision import is_concrete
+from ddjax.sdp import scs_threads
+from ddjax.sdp.traced_layer import TracedLayer
 
-Vector = Float[np.ndarray, " _"]
+# One array for each of a layer's parameters or outputs, with the batch as its first axis.
+Batch = list[Float[Array, "batch ..."]]
 
-_THREAD_NAME = "ddjax-scs"
-# One batch takes all cores, and the standard output, which is shared by the whole process.
-_ONE_BATCH = threading.Lock()
+# About this many programs share a call, which costs as much as solving several of them.
+_TILE = 32
+
+
+class _Call(NamedTuple):
+    rows: Int[np.ndarray, " rows"]
+    outputs: Any
+    pullback: Any
 
 
 class ConeLayer:
-    """Minimise c'x subject to A x + s = b, with s in a cone and y in its dual.
-
-    A point is (x, y, s) in one vector, which is NaN if SCS returned none.
-    """
-
     def __init__(
         self,
         problem: cp.Problem,
@@ -51,116 +43,88 @@ class ConeLayer:
         tolerance: float,
         max_iterations: int,
     ) -> None:
-        compiled: Any = CvxpyLayer(problem, parameters, outputs).ctx
-        self._order = np.argsort(compiled.user_order_to_col_order)
-        self._outputs = compiled.var_recover
-        self._to_objective = compiled.q.tocsr()[:-1]
-        self._to_constraints = compiled.reduced_A.reduced_mat
-        self._structure = compiled.solver_ctx.A_structure
-        self._shape = compiled.solver_ctx.A_shape
-        self._cones = dims_to_solver_dict(compiled.solver_ctx.dims)
         self._settings = {"eps": tolerance, "max_iters": max_iterations}
-        rows, variables = self._shape[0], self._shape[1] - 1
-        self._splits = [variables, variables + rows]
-        self.width = variables + 2 * rows
+        with jax.ensure_compile_time_eval(), jax.default_device("cpu"):
+            self._layer = CvxpyLayer(problem, parameters, outputs, solver_args=self._settings)
+        self._shapes = [output.shape for output in outputs]
 
-    def __call__(self, parameters: list[Array]) -> tuple[list[Array], Bool[Array, " batch"]]:
+    def __call__(self, parameters: Batch) -> tuple[Batch, Bool[Array, " batch"]]:
         """The outputs for a batch, and for which programs there are any. The rest are zero."""
-        count = len(parameters[0])
-        columns = [parameters[k].reshape(count, -1, order="F") for k in self._order]
-        flat = jnp.concatenate([*columns, jnp.ones((count, 1))], axis=1)
-        point = _point(self, first_order_only(flat, "a second derivative through cvxpylayers"))
-        returned = jnp.isfinite(point).all(axis=1)
-        x, y, _ = jnp.split(jnp.where(returned[:, None], point, 0.0), self._splits, axis=1)
-        return [_recover(output, x, y) for output in self._outputs], returned
+        guarded = first_order_only(parameters, "a second derivative through cvxpylayers")
+        return _finite_part(_outputs(self, guarded))
 
-    def solve(self, parameters: Vector) -> Vector:
-        try:
-            return np.concatenate(diffcp.solve_only(*self._program(parameters), **self._settings))
-        except diffcp.SolverError as error:
-            _raise_if_interrupted(error)
-            return np.full(self.width, np.nan)
+    @functools.cached_property
+    def traced(self) -> TracedLayer:
+        return TracedLayer(self._layer, self._settings)
 
-    def pull_back(self, parameters: Vector, point: Vector, cotangent: Vector) -> Vector:
-        """diffcp only differentiates what it has just solved, so it starts again at the answer."""
-        # It takes a small cotangent for zero.
-        size = np.abs(cotangent).max()
-        if size == 0 or not np.isfinite(point).all():
-            return np.zeros_like(parameters)
-        settings = {**self._settings, "eps": ACCEPTABLE}
-        try:
-            *_, adjoint = diffcp.solve_and_derivative(
-                *self._program(parameters), warm_start=np.split(point, self._splits), **settings
-            )
-        except diffcp.SolverError as error:
-            _raise_if_interrupted(error)
-            return np.zeros_like(parameters)
-        dA, db, dc = adjoint(*np.split(cotangent / size, self._splits))
-        rows, starts = self._structure
-        columns = np.repeat(np.arange(self._shape[1]), np.diff(starts))
-        entries = np.column_stack([-dA.toarray(), db])[rows, columns]
-        return size * (entries @ self._to_constraints + dc @ self._to_objective)
+    def solve(self, parameters: Batch, *, differentiate: bool) -> tuple[Batch, list[_Call]]:
+        """The outputs, which are NaN where SCS fails, and the calls that returned any."""
+        arrays, count = [*map(np.asarray, parameters)], len(parameters[0])
+        serial = {"n_jobs_forward": 1} | ({"n_jobs_backward": 1} if differentiate else {})
+        layer = functools.partial(self._layer, solver_args=serial)
 
-    def _program(self, parameters: Vector) -> tuple[Any, Vector, Vector, dict[str, Any]]:
-        """A, b, c and the cones. The library keeps the first two as one matrix [−A b]."""
-        entries = self._to_constraints @ parameters
-        both = scipy.sparse.csc_matrix((entries, *self._structure), shape=self._shape)
-        b = both[:, -1].toarray().ravel()
-        return -both[:, :-1], b, self._to_objective @ parameters, self._cones
+        def call(rows: np.ndarray) -> _Call:
+            own = [jnp.asarray(array[rows]) for array in arrays]
+            return _Call(rows, *(jax.vjp(layer, *own) if differentiate else (layer(*own), None)))
+
+        tiles = np.array_split(np.arange(count), min(count, max(core_count(), count // _TILE)))
+        calls = scs_threads.each(call, tiles)
+        # The library raises for a whole call if one program fails, so those are tried one by one.
+        failed = [rows for rows, done in zip(tiles, calls, strict=True) if done is None]
+        calls += scs_threads.each(call, [row for rows in failed for row in rows[:, None]])
+        calls = [done for done in calls if done is not None]
+        outputs = [np.full((count, *shape), np.nan) for shape in self._shapes]
+        for done in calls:
+            for output, part in zip(outputs, done.outputs, strict=True):
+                output[done.rows] = part
+        return [*map(jnp.asarray, outputs)], calls
+
+
+def _pull_back(parameters: Batch, calls: list[_Call], cotangents: Batch) -> Batch:
+    """diffcp takes a small cotangent for zero, so each program's is scaled to 1."""
+    arrays = [np.asarray(cotangent).T for cotangent in cotangents]  # with the batch last
+    size = np.abs(np.vstack([array.reshape(-1, array.shape[-1]) for array in arrays])).max(axis=0)
+    scaled = [(array / np.where(size > 0, size, 1.0)).T for array in arrays]
+    gradients = [np.zeros(parameter.shape) for parameter in parameters]
+
+    def pull_back(call: _Call) -> None:
+        rows = np.asarray(call.rows)
+        parts = call.pullback(tuple(array[rows] for array in scaled))
+        for gradient, part in zip(gradients, parts, strict=True):
+            gradient[rows] = (np.asarray(part).T * size[rows]).T
+
+    scs_threads.each(pull_back, calls)
+    return [*map(jnp.asarray, gradients)]
+
+
+@jax.jit
+def _finite_part(outputs: Batch) -> tuple[Batch, Bool[Array, " batch"]]:
+    returned = jnp.isfinite(jnp.hstack([part.reshape(len(part), -1) for part in outputs])).all(1)
+    return select(returned, outputs, [*map(jnp.zeros_like, outputs)]), returned
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _point(layer: ConeLayer, parameters: Float[Array, "batch _"]) -> Float[Array, "batch width"]:
-    return on_host(functools.partial(_each, layer.solve), layer.width, parameters)
+def _outputs(layer: ConeLayer, parameters: Batch) -> Batch:
+    if is_concrete(parameters):
+        return layer.solve(parameters, differentiate=False)[0]
+    return layer.traced.outputs(layer.traced.points(parameters))
 
 
-def _point_forward(layer: ConeLayer, parameters: Array) -> tuple[Array, tuple[Array, Array]]:
-    point = _point(layer, parameters)
-    return point, (parameters, point)
+def _forward(layer: ConeLayer, parameters: Batch) -> tuple[Batch, tuple[Any, ...]]:
+    if is_concrete(parameters):
+        outputs, calls = layer.solve(parameters, differentiate=True)
+        return outputs, (parameters, None, calls)
+    points = layer.traced.points(parameters)
+    return layer.traced.outputs(points), (parameters, points, None)
 
 
-def _point_backward(layer: ConeLayer, kept: tuple[Array, Array], cotangent: Array) -> tuple[Array]:
-    pull_back = functools.partial(_each, layer.pull_back)
-    return (on_host(pull_back, kept[0].shape[-1], *kept, cotangent),)
+def _backward(layer: ConeLayer, kept: tuple[Any, ...], cotangents: Batch) -> tuple[Batch]:
+    """The cotangents alone may be traced, as under jax.jacrev."""
+    parameters, points, calls = kept
+    if points is None and is_concrete(cotangents):
+        return (_pull_back(parameters, calls, cotangents),)
+    points = layer.traced.points(parameters) if points is None else points
+    return (layer.traced.pull_back(parameters, points, cotangents),)
 
 
-_point.defvjp(_point_forward, _point_backward)
-
-
-def _recover(output: Any, x: Float[Array, "batch _"], y: Float[Array, "batch _"]) -> Array:
-    """A vector, or the dual of a block, which SCS packs by columns with √2 off the diagonal."""
-    values = x[:, output.primal] if output.source == "primal" else y[:, output.dual]
-    if output.unpack_fn != "svec_dual":
-        return values.reshape(len(values), *output.shape)
-    size = output.shape[0]
-    index = values.shape[1] - 1 - triangle_index(size)[::-1, ::-1]
-    return values[:, index] * np.where(np.eye(size), 1.0, np.sqrt(0.5))
-
-
-def _raise_if_interrupted(error: diffcp.SolverError) -> None:
-    """While SCS runs it takes Ctrl-C for itself, and reports it as a status."""
-    if "interrupted" in str(error).lower():
-        raise KeyboardInterrupt from None
-
-
-def _each(function: Callable[..., Vector], *arguments: Rows) -> Rows:
-    """The function of each row, on all cores. An exception drops the rows that have not begun."""
-    # SCS reports a failure on stdout and diffcp warns of an inaccuracy. The caller measures both.
-    warnings.filterwarnings("ignore", "Solved/Inaccurate", module="diffcp")
-    with (
-        _ONE_BATCH,
-        contextlib.redirect_stdout(_WithoutSolver(sys.stdout)),
-        ThreadPoolExecutor(core_count(), _THREAD_NAME) as pool,
-    ):
-        return np.array(list(pool.map(function, *arguments)))
-
-
-class _WithoutSolver:
-    """A stream that drops what the solver's threads write, and passes on everything else."""
-
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
-
-    def __getattr__(self, name: str) -> Any:
-        ours = threading.current_thread().name.startswith(_THREAD_NAME)
-        return getattr(io.StringIO() if ours else self._stream, name)
+_outputs.defvjp(_forward, _backward)

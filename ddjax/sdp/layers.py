@@ -20,6 +20,7 @@ from ddjax.sdp.cone_layer import ConeLayer
 from ddjax.sdp.cones import Constraints, Value, relative_gap
 from ddjax.sdp.program import Layout, Program, Solution, Start
 from ddjax.sdp.solver import Solver
+from ddjax.stages import substage
 
 
 class LayersSolver(Solver):
@@ -28,25 +29,29 @@ class LayersSolver(Solver):
 
     name = "cvxpylayers"
     exportable = False
+    eager = True
 
     def solve(self, program: Program, start: Start) -> Solution:
         return self.minimise(jax.lax.stop_gradient(program), start)[1]
 
-    @eqx.filter_jit
     def minimise(self, program: Program, start: Start) -> tuple[Float[Array, " batch"], Solution]:
         parameters, finite = layer_parameters(program)
         (x, *duals), returned = _optimum_layer(program.layout, self)(parameters)
         value = (parameters[0] * x).sum(axis=-1)
         return value, _judge(*jax.lax.stop_gradient((program, x, duals)), finite & returned)
 
-    @eqx.filter_jit
     def centre(
         self, program: Program, start: Start, barrier: Float[Array, " batch"]
     ) -> Float[Array, "batch variables"]:
         parameters, finite, axes = _whitened_parameters(program, start, barrier)
         (step,), returned = _centre_layer(program.layout, self)(parameters)
-        x = start.x + jnp.einsum("bi,bij->bj", step, axes)
-        return jnp.where((finite & returned)[:, None], x, jnp.nan)
+        return _moved(start.x, step, axes, finite & returned)
+
+
+@jax.jit
+@jax.vmap
+def _moved(x: Array, step: Array, axes: Array, returned: Bool[Array, ""]) -> Array:
+    return jnp.where(returned, x + step @ axes, jnp.nan)
 
 
 def _coefficients(program: Program) -> Value:
@@ -62,12 +67,14 @@ def _pack(objective: Array, F: Value) -> tuple[list[Array], Bool[Array, ""]]:
     return select(finite, parameters, [jnp.zeros_like(p) for p in parameters]), finite
 
 
+@substage
 @jax.jit
 @jax.vmap
 def layer_parameters(program: Program) -> tuple[list[Array], Bool[Array, ""]]:
     return _pack(program.objective, _coefficients(program))
 
 
+@substage
 @jax.jit
 @jax.vmap
 def _whitened_parameters(
@@ -129,6 +136,7 @@ def _centre_layer(layout: Layout, solver: LayersSolver) -> ConeLayer:
     return ConeLayer(problem, model.parameters, [model.x], solver.tolerance, solver.max_iterations)
 
 
+@substage
 @jax.jit
 @jax.vmap
 def _judge(program: Program, x: Array, duals: list[Array], returned: Array) -> Solution:

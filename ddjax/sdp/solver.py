@@ -18,6 +18,8 @@ class Solver(eqx.Module):
     name: ClassVar[str]
     exportable: ClassVar[bool] = True
     """Whether jax.export can store a program that uses it. One that calls Python cannot be."""
+    eager: ClassVar[bool] = False
+    """Whether it wants numbers at hand, so that what calls it is best not compiled."""
 
     @abc.abstractmethod
     def solve(self, program: Program, start: Start) -> Solution:

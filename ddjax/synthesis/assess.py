@@ -12,6 +12,7 @@ from ddjax.evidence import blocks, coupling
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import UnitData
 from ddjax.sdp.solver import Solver
+from ddjax.stages import substage
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.variants import variants
@@ -36,6 +37,7 @@ def assess(
     return noise_model.refine(data, found, method, solver, rough)
 
 
+@substage
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _assess_each(
     data: UnitData, specification: Specification, sizes: Sizes, native: bool, alone: bool

@@ -15,6 +15,7 @@ from ddjax.evidence.axes import declared
 from ddjax.evidence.coupling import ends_agree
 from ddjax.options import GIVEN
 from ddjax.sdp.solver import ACCEPTABLE, Solver
+from ddjax.stages import substage
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.problem import UnitProblem
 from ddjax.synthesis.result import Certificate, Fit, Outcome
@@ -145,6 +146,7 @@ def fit_of(found: Assessment) -> Fit:
     )
 
 
+@substage
 def refuse_disagreeing_ends(outcome: Outcome, neighbours: AnyArray) -> Outcome:
     """The one step that looks at two units at once: both methods assume M = M'."""
     xp, status, fit = namespace(outcome, neighbours), outcome.status, outcome.fit

@@ -13,6 +13,7 @@ from ddjax.evidence.sizes import Sizes
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder, Posed
 from ddjax.sdp.program import Program, Start
+from ddjax.stages import substage
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import Interconnection, UnitLMI
 from ddjax.synthesis.requirements.cost import scaled_noise
@@ -49,6 +50,7 @@ class UnitProblem(NamedTuple):
         return self.posed.start
 
 
+@substage
 @functools.partial(jax.jit, static_argnums=2)
 def pose_units(found: Assessment, specification: Specification, sizes: Sizes) -> UnitProblem:
     return jax.vmap(functools.partial(pose, sizes=sizes))(found, specification)

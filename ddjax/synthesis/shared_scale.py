@@ -94,7 +94,12 @@ def _descend(recording: Recording, stated: Specification, solver: Solver) -> tup
     )
     steps = jnp.tile(jnp.array(_FIRST_STEPS) * jnp.array([1, free]), (networks, 1))
     start = _Descent(point, steps, jnp.zeros_like(point), point, jnp.full(networks, jnp.inf))
-    level, alpha = jax.lax.scan(advance, start, jnp.arange(STEPS + 1) == STEPS)[0].best.T
+    is_last = jnp.arange(STEPS + 1) == STEPS
+    if is_traced(start):
+        end = jax.lax.scan(advance, start, is_last)[0]
+    else:
+        end = functools.reduce(lambda state, last: advance(state, last)[0], is_last, start)
+    level, alpha = end.best.T
     return (2**level / alpha).reshape(shape), alpha.reshape(shape)
 
 

@@ -13,6 +13,7 @@ from ddjax.evidence.units import UnitData
 from ddjax.sdp.builder import Posed
 from ddjax.sdp.program import Start
 from ddjax.sdp.solver import Solver
+from ddjax.stages import substage
 from ddjax.synthesis import certify
 from ddjax.synthesis.assess import assess
 from ddjax.synthesis.assessment import Assessment
@@ -67,6 +68,7 @@ def design_assessed(
 _towards_goal = jax.jit(jax.vmap(Posed.towards_goal))
 
 
+@substage
 @functools.partial(jax.jit, static_argnums=0)
 def _conclude(solver: Solver, *units: Any) -> Outcome:
     return jax.vmap(functools.partial(certify.conclude, solver))(*units)
