@@ -6,6 +6,7 @@ steps ask for their room beforehand.
 
 import contextlib
 import ctypes
+import gc
 import math
 import re
 from collections.abc import Iterator
@@ -30,7 +31,10 @@ _EXHAUSTED = re.compile(
 
 def require_room(work: str, size: float) -> None:
     """Refuse work that takes about `size` more bytes, if the process cannot have them."""
-    if size > _SMALL and size + _SPARE > (free := room()):
+    if size <= _SMALL or size + _SPARE <= room():
+        return
+    gc.collect()  # the arrays of a finished step may still be held
+    if size + _SPARE > (free := room()):
         raise UnavailableError(
             f"{_shortage(work, size + _SPARE, free)}; allow it more, or use a shorter log"
         )

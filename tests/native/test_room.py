@@ -69,6 +69,20 @@ def test_each_large_step_asks_for_its_room(system, monkeypatch, tmp_path):
             step()
 
 
+def test_what_garbage_holds_is_not_missed(system):
+    class Garbage:
+        def __del__(self):
+            system({"groups/memory.max": "max"})
+
+    system({"groups/memory.max": 200 * MB})
+    held = Garbage()
+    held.itself = held
+    del held
+    memory.require_room("the work", 1000 * MB)
+    with pytest.raises(ddjax.UnavailableError):
+        memory.require_room("the work", 9000 * MB)
+
+
 def test_too_many_rows_are_refused_unread_and_empty_lines_do_not_count(monkeypatch, tmp_path):
     monkeypatch.setattr(limits, "SAMPLES", limits.SAMPLES._replace(most=200))
     path, rows = tmp_path / "log.csv", [f"{k},{k % 7},{k % 5}\n" for k in range(400)]

@@ -46,7 +46,7 @@ def read_text(source: str, file: BinaryIO, request: Request, *, header: bool) ->
     delimiter = _delimiter(source, lines, [mark for mark in _DELIMITERS if counts[mark]], request)
     if delimiter != " ":
         limits.require(source, counts["\n"] + counts[delimiter], limits.VALUES)
-        require_room(f"reading {source}", 12 * counts[delimiter] / max(len(labels), 1))
+        require_room(f"reading {source}", 16 * counts[delimiter] / max(len(labels), 1))
     with progress.step(f"reading {source}", counts["\n"]) as reading:
 
         def counted() -> Iterator[Row]:
