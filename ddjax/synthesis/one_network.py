@@ -80,8 +80,6 @@ def of_groups(
 
     def evidence(part: Group) -> tuple[eqx.Module, Specification]:
         """All that is kept of the samples."""
-        numbers = numbers_in_view(wide, part) * len(part.members or range(recording.units))
-        require_room("fitting the log", numbers * (_TO_REDUCE if reducible else _TO_FIT))
         data, own = unit_views(wide, specification, part)
         if reducible:
             local, coupling = data.local.reduced(), data.coupling.reduced()
@@ -92,9 +90,11 @@ def of_groups(
         finish, static = _whole if reducible else _design, (group.sizes, solver, smooth, False)
         count = len(group.members or range(recording.units))
         tile = _TILE if sum(group.sizes) <= _FEW_SIGNALS else _LANES
+        parts = _parts(wide, group)
+        numbers = numbers_in_view(wide, group) * len(parts[0].members or range(count))
+        require_room("fitting the log", numbers * (_TO_REDUCE if reducible else _TO_FIT))
         with jax.enable_x64(True), jax.default_device("cpu"):
-            parts = progress.track(_parts(wide, group), "fitting the log")
-            units = _joined([evidence(part) for part in parts], count)
+            units = _joined(list(map(evidence, progress.track(parts, "fitting the log"))), count)
             tile = tile if solver.exportable else count
             return _in_tiles(lambda *views: finish(*views, *static), *units, tile=tile)
 
