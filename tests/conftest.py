@@ -31,13 +31,39 @@ evidence.coupling synthesis.loops.discrete synthesis.scaling"""
 jaxtyping.install_import_hook([f"ddjax.{name}" for name in CHECKED.split()], "beartype.beartype")
 
 # In bytes: where a worker gives memory back, and what it needs with the processes that it starts.
-TIDY_ABOVE, WORKER_MEMORY = 1.3e9, 3.5e9
+TIDY_ABOVE, WORKER_MEMORY = 1.7e9, 3.5e9
+
+# These take long, and each has a quicker relative. `scripts/test -m slow` runs them.
+SLOW = (
+    "test_a_notebook_runs_and_draws[tuning]",
+    "test_a_notebook_runs_and_draws[large-study]",
+    "test_a_notebook_runs_and_draws[paper]",
+    "test_a_notebook_runs_and_draws[circuit]",
+    "test_second_derivatives_beside_a_refused_unit[jax",
+    "test_second_derivatives_beside_a_refused_unit[native-reverse",
+    "test_verdicts_on_10000_units_are_clarabels",
+    "test_every_solver_finds_the_known_bound[jax]",
+    "test_every_solver_serves_it_with_a_rate_and_a_gain_limit[cvxpylayers]",
+    "test_known_answers[cvxpylayers-constant-power-loads-general",
+    "test_weights_keep_a_load_step_within_the_source_and_the_time",
+    "test_each_limit_that_inspect_shows_is_certified_and_tight",
+    "test_a_circuit_trades_effort_against_deviation",
+    "test_a_lost_worker_and_a_lost_scheduler_are_named",
+    "test_an_unstable_law_is_refuted_with_its_cause[load-current",
+    "test_an_unstable_law_is_refuted_with_its_cause[late-command",
+    "test_an_unstable_law_is_refuted_with_its_cause[sensor-filter",
+)
 
 
 @pytest.hookimpl(optionalhook=True, wrapper=True)
 def pytest_xdist_auto_num_workers():
     """A laptop may have more cores than it has memory for workers."""
     return min((yield), max(1, int(psutil.virtual_memory().total // WORKER_MEMORY)))
+
+
+def pytest_itemcollected(item):
+    if any(part in item.nodeid for part in SLOW):
+        item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)
