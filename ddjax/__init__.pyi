@@ -34,6 +34,7 @@ from .io.statespace import to_statespace as to_statespace
 from .io.statespace import unit_statespaces as unit_statespaces
 from .io.tables.table import LogWarning as LogWarning
 from .io.tuning_plot import plot_tuning as plot_tuning
+from .laws.law import Law as Law
 from .plants.circuit import Circuit as Circuit
 from .plants.circuit import circuit as circuit
 from .plants.circuit_experiment import record_circuit as record_circuit
@@ -42,7 +43,6 @@ from .plants.closed_loop import simulate as simulate
 from .plants.closed_loop import spectral_radius as spectral_radius
 from .plants.discretization import discretize as discretize
 from .plants.experiment import record as record
-from .plants.law import Law as Law
 from .plants.microgrid import CONSTANT_POWER_LOADS as CONSTANT_POWER_LOADS
 from .plants.microgrid import microgrid as microgrid
 from .plants.network import Coupling as Coupling
@@ -54,6 +54,7 @@ from .plug.update import Update as Update
 from .plug.update import update as update
 from .proof.verify import Proof as Proof
 from .proof.verify import verify as verify
+from .refutation.result import Check as Check
 from .sdp.solvers import SolverOptions as SolverOptions
 from .studies.monte_carlo import load_study as load_study
 from .studies.monte_carlo import run_study as run_study
@@ -61,6 +62,7 @@ from .studies.replay import Replay as Replay
 from .studies.replay import replay as replay
 from .studies.settings import Study as Study
 from .synthesis.advice import advise as advise
+from .synthesis.check import check as check
 from .synthesis.design import design as design
 from .synthesis.result import Design as Design
 from .synthesis.status import Status as Status

@@ -69,16 +69,26 @@ def bullets(notes: Mapping[str, Sequence[str]]) -> str:
         for name, note in listed:
             if note in units or len(units) < _MOST_ROWS * (rank + 1):
                 units.setdefault(note, []).append(name)
-    lines = []
-    for note, names in units.items():
-        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES + 1 else ""
-        shown = names[:_MOST_NAMES] if more else names
-        lines.append(paragraph(f"{', '.join(shown)}{more}: {note}", bullet=True))
+    lines = (paragraph(f"{named(names)}: {note}", bullet=True) for note, names in units.items())
     return "\n".join(lines)
 
 
+def named(names: Sequence[str]) -> str:
+    """The first few names, and how many follow."""
+    if len(names) <= _MOST_NAMES + 1:
+        return ", ".join(names)
+    return f"{', '.join(names[:_MOST_NAMES])} and {len(names) - _MOST_NAMES} more"
+
+
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" + "s" * (count != 1)
+    return f"{count:,} {noun}" + "s" * (count != 1)
+
+
+def out_of(count: int, whole: int, noun: str, verb: str = "", plural: str = "") -> str:
+    """Such as "2 of 3 units have". One alone is "the unit" or "no unit"."""
+    if whole == 1:
+        return f"{'the' if count else 'no'} {noun} {verb}".strip()
+    return f"{count:,} of {whole:,} {noun}s {verb if count == 1 else plural}".strip()
 
 
 def rounded(value: float, *, up: bool, digits: int = 3) -> str:

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ddjax.evidence.recording import Recording
+from ddjax.laws.law import Law
 from ddjax.plants.circuit import VOLTAGE, Circuit
-from ddjax.plants.law import Law
 
 EDGE = 1e-8  # s, the time that a source takes to step
 _SIGNALS = ("v(bus{})", "v(u{})", "i(lcoil{})", "v(port{})")

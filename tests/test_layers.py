@@ -8,8 +8,8 @@ import ddjax
 PACKAGE = Path(ddjax.__file__).parent
 LAYERS = [
     "version", "errors", "text", "progress", "option", "options", "meshes", "precision", "arrays",
-    "orders", "linalg", "native", "stages", "sdp", "evidence", "plants", "synthesis", "proof",
-    "plug", "analysis", "studies", "io", "cli", "__main__", "__init__",
+    "orders", "linalg", "native", "stages", "sdp", "evidence", "laws", "refutation", "plants",
+    "synthesis", "proof", "plug", "analysis", "studies", "io", "cli", "__main__", "__init__",
 ]  # fmt: skip
 FORBIDDEN = {("sdp", "evidence"), ("synthesis", "plants"), ("proof", "sdp"), ("proof", "plants")}
 

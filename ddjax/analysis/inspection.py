@@ -16,7 +16,10 @@ from ddjax.analysis.search import noise_search
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.option import spelled
-from ddjax.synthesis.advice import Columns, advise, channel_names
+from ddjax.refutation.causes import Diagnosis
+from ddjax.refutation.findings import Cause
+from ddjax.synthesis.advice import Columns, advise, channel_names, least_excited
+from ddjax.synthesis.check import diagnoses
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.specification import Specification
@@ -31,7 +34,6 @@ _CLEAR = 1.15
 _WEAK_EXCITATION = 1e-3
 _OUTLIER = 6.0
 _ROUNDING = 1e-11
-_TIE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -103,10 +105,13 @@ def inspect_recording(
     smallest = np.where(design.status == Status.TOO_LITTLE_EXCITATION, np.nan, least)
     refusals, room = advise(design, recording, columns), _room(smallest, limit.units)
     fits = [_UnitFit(recording, design, i, columns) for i in range(recording.units)]
-    notes = {}
+    notes, causes = {}, diagnoses(recording, stated.continuous)
     for i, name in enumerate(design.unit_names):
         refused = room[i] == 0 and design.status[i] not in (Status.CERTIFIED, Status.INFEASIBLE)
-        notes[name] = refusals[name] if refused else fits[i].notes(room[i], room_needed)
+        cause, figure = causes.get(i, Diagnosis())
+        is_telling = cause.is_misfit or cause in (Cause.FEEDBACK, Cause.COARSE)
+        shown = cause.sentence(figure, design.unit_names) if is_telling else None
+        notes[name] = refusals[name] if refused else fits[i].notes(room[i], room_needed, shown)
     return Inspection(
         design,
         smallest,
@@ -151,17 +156,12 @@ def _reach(
 
 
 def weakest_signal(design: Design, i: int, columns: Columns | None = None) -> tuple[str, float]:
-    """Which of a unit's (x, u, v) the others explain best, and the share that they leave.
-
-    Of signals that tie, as the two of a unit with one state and one input always do, it is the
-    last. That is an input rather than a state, so an experiment can do something about it.
-    """
+    """Which of a unit's (x, u, v) the others explain best, and the share that they leave."""
     size = design.unit_sizes[i]
     shares = np.asarray(design.fit.excitation)[i, size.columns(design.padded)]
     if not design.topology.occupied[i].any():
         shares = shares[: size.n + size.m]  # its port need not be excited
-    tied = np.flatnonzero(np.isclose(shares, shares.min(), _TIE, _ROUNDING, equal_nan=True))
-    return channel_names(size, columns and columns[i])[tied[-1]], float(shares.min())
+    return channel_names(size, columns and columns[i])[least_excited(shares)], float(shares.min())
 
 
 def _smallest(design: Design) -> Float[np.ndarray, " units"]:
@@ -210,8 +210,10 @@ class _UnitFit:
         self.channels = [name for name, kept in zip(names, noisy, strict=True) if kept]
         self.residual = residual[:, noisy]
 
-    def notes(self, room: float, needed: float) -> list[str]:
-        found = (self._room(room, needed), self._offset(), self._pattern(), self._outlier())
+    def notes(self, room: float, needed: float, cause: str | None) -> list[str]:
+        """Larger inputs are no remedy for a cause that the signals show."""
+        pattern = None if cause else self._pattern()
+        found = (cause or self._room(room, needed), self._offset(), pattern, self._outlier())
         return [note for note in found if note]
 
     def _room(self, room: float, needed: float) -> str | None:

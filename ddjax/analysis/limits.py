@@ -18,6 +18,7 @@ from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.specify import specify
+from ddjax.synthesis.withdrawal import checked
 
 
 @in_float64
@@ -130,6 +131,7 @@ def design_at_limits(
     noise: ArrayLike | Noise | None = None,
     *,
     solver: str | SolverOptions = "auto",
+    check: bool | None = None,
     **options: Unpack[Options],
 ) -> Design:
     """`design`, where a limit may also be given as the word for the best that is certified.
@@ -139,7 +141,7 @@ def design_at_limits(
     follow it, and for a cost.
 
     Args:
-        recording, noise, solver: as in `design`.
+        recording, noise, solver, check: as in `design`.
         {options}
 
     Returns:
@@ -158,7 +160,7 @@ def design_at_limits(
     """
     sought, rest = sought_limits(options)
     specification = tighten(recording, specify(recording, noise, **rest), solver, sought)
-    return synthesize(recording, specification, solver)
+    return checked(synthesize(recording, specification, solver), recording, check)
 
 
 def sought_limits(options: Mapping[str, Any]) -> tuple[tuple[str, ...], dict[str, Any]]:

@@ -26,6 +26,7 @@ from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.specify import specify
 from ddjax.synthesis.variants import variants
 from ddjax.synthesis.verdict import POSED, is_among
+from ddjax.synthesis.withdrawal import checked
 
 if TYPE_CHECKING:
     import optax
@@ -49,7 +50,8 @@ class Tuning(NamedTuple):
         value: the objective of that design, or NaN where it is not certified. Where units have
             unlike noise bounds, it is the highest of them.
         alphas, values: the path, from the start on. A value is NaN where there is none.
-        start: the design at the first alpha and the stated bounds, to compare with.
+        start: the design at the first alpha and the stated bounds, to compare with. It is not
+            checked against the log.
         objective: what `landscape` evaluates.
     """
 
@@ -85,6 +87,7 @@ def tune(
     optimizer: "optax.GradientTransformation | None" = None,
     progress: Progress | None = None,
     solver: str | SolverOptions = "cvxpylayers",
+    check: bool | None = None,
     **options: Unpack[Options],
 ) -> Tuning:
     """Tune the alpha that a network's units share. Each network of a batch gets its own.
@@ -94,7 +97,7 @@ def tune(
     alpha, and then held.
 
     Args:
-        recording, noise: as in `design`.
+        recording, noise, check: as in `design`.
         objective: "noise" for the largest certified bound, "rate" for the fastest rate, "gain" for
             the gentlest gain, "cost" for `QuadraticCost()`, or a differentiable function to
             minimise, which takes a `Design` and returns one number for each network.
@@ -157,6 +160,8 @@ def tune(
         alpha = best.alpha
         note(visit.alpha, visit.score.value)
     design, value = goal.conclude(alpha, posed)
+    design = checked(design, recording, check)
+    value = jnp.where(design.check.refuted, jnp.nan, value)
     alphas, values = map(jnp.stack, zip(*path, strict=True))
     return Tuning(design, alpha, value, alphas, values, first, goal)
 

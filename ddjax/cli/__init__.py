@@ -15,13 +15,17 @@ from typing import Any
 from ddjax.cli.terminal import report, tolerate_any_script
 from ddjax.errors import DdjaxError
 from ddjax.native.cores import core_count, usable_cores
+from ddjax.native.memory import within_memory
 from ddjax.native.xla import quick_options
 from ddjax.option import on_command_line
+from ddjax.progress import on_terminal
+from ddjax.version import VERSION
 
 COMMANDS = {
     "example": "write a simulated log to try the other commands on",
     "inspect": "show what a log allows, before you know its noise bound",
     "design": "design certified local gains from a log",
+    "check": "hold a law against a log, and estimate its margins",
     "verify": "prove a stored design against its log in exact arithmetic",
     "tune": "tune alpha for the largest noise bound or the lowest cost",
     "study": "draw, design and audit many random microgrids",
@@ -77,13 +81,14 @@ def _run(argv: Sequence[str] | None) -> int:
     if argv is None:
         gc.set_threshold(_GARBAGE)
         _compile_in_haste(getattr(args, "log", None))
-    _set_up_jax()
-    from ddjax.stages import heal_compilation_cache
+    with within_memory():
+        _set_up_jax()
+        from ddjax.stages import heal_compilation_cache
 
-    with _stored_traces(), on_command_line(), warnings.catch_warnings():
-        warnings.showwarning = _show_warning
-        heal_compilation_cache()
-        return args.run(args)
+        with _stored_traces(), on_command_line(), on_terminal(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            heal_compilation_cache()
+            return args.run(args)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -91,10 +96,10 @@ def _parser() -> argparse.ArgumentParser:
         prog="ddjax",
         description="Certified decentralized controllers from noisy recordings.",
         epilog="Start with: ddjax example demo. "
-        "Exit status: 0 certified or done, 3 not certified, 2 bad input.",
+        "Exit status: 0 certified or done, 3 not certified or refuted, 2 bad input.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"ddjax {VERSION}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         module = importlib.import_module(f"ddjax.cli.{name}")
@@ -104,16 +109,6 @@ def _parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser
-
-
-class _Version(argparse.Action):
-    """Looks the version up only when asked, since reading package metadata is slow."""
-
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib.metadata import version
-
-        print(f"ddjax {version('ddjax')}")
-        parser.exit()
 
 
 def _compile_in_haste(log: str | None) -> None:

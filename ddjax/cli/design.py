@@ -1,12 +1,14 @@
 """Design one gain for each unit, u = K x, with a certificate that the whole network is stable.
 
-The exit status is 0 if the network is certified, 3 if it is not, and 2 for bad input.
+The exit status is 0 if the network is certified, 3 if it is not or the log refutes the law, and 2
+for bad input.
 """
 
 import argparse
 from typing import TYPE_CHECKING, Any
 
 from ddjax.cli import options
+from ddjax.cli.check import add_check_argument
 from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
 from ddjax.option import flag
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_log_arguments(parser)
     options.add_design_arguments(parser)
+    add_check_argument(parser)
     start = parser.add_argument_group("what you have already").add_mutually_exclusive_group()
     start.add_argument(
         "--gains",
@@ -56,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
     options.check_outputs(
         inputs, (args.out, None), (args.export, GAIN_SUFFIXES), (args.plot, PICTURE_SUFFIXES)
     )
-    keywords = options.design_keywords(args, experiment)
+    keywords = options.design_keywords(args, experiment) | {"check": args.check}
     design, remark = (
         _update(old, experiment, keywords) if old else _design(args, experiment, keywords)
     )

@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from ddjax.synthesis.result import Design
 
 NOT_CERTIFIED = 3
-# The options under which the law or its promises are in seconds.
-_TIMED = ("integral", "period", "decay")
 
 
 def add_log_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
@@ -78,7 +76,6 @@ def parsing(name: str) -> dict[str, Any]:
 
 def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Experiment":
     """The files that `add_log_arguments` names, read as the flags or a stored design call for."""
-    from ddjax.io.clocks import warn_of_assumed_units
     from ddjax.io.experiment import NO_OUTPUT
     from ddjax.io.logs import read_experiment
 
@@ -93,11 +90,8 @@ def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Ex
         continuous=continuous,
         time_unit=args.time_unit,
     )
-    owners = (args, stored and stored.specification)
-    stated = (getattr(owner, name, None) for owner in owners for name in _TIMED)
-    # In continuous time the reader has warned already.
-    if not continuous and any(value is not None and value is not False for value in stated):
-        warn_of_assumed_units(experiment.clocks)
+    if stored and stored.specification.period is not None:
+        experiment.recording.dt_doubt.tell()
     if getattr(args, "integral", None) and experiment.columns[0]["y"] == (NO_OUTPUT,):
         report(
             "warning: --integral needs an output to integrate, and the log has no y; add that "

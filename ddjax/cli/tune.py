@@ -11,9 +11,11 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ddjax.cli import options
+from ddjax.cli.check import add_check_argument
 from ddjax.cli.study import parsing
 from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
+from ddjax.text import out_of
 
 if TYPE_CHECKING:
     from ddjax.analysis.tuning import Tuning
@@ -47,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--steps", type=int, default=STEPS, metavar="N", help="alphas to try (default: %(default)s)"
     )
     options.add_design_arguments(parser, solver="cvxpylayers")
+    add_check_argument(parser)
     add = parser.add_argument_group("a simulated batch in place of LOG").add_argument
     for name, (parse, metavar, text) in _SIMULATED.items():
         add(f"--{name.replace('_', '-')}", type=parse, metavar=metavar, help=text)
@@ -79,7 +82,7 @@ def _tune_log(args: argparse.Namespace) -> int:
     options.check_outputs(experiment.files, (args.out, None), (args.plot, PICTURE_SUFFIXES))
     keywords = options.design_keywords(args, experiment) | _tuning_keywords(args)
     _warn_if_slow(args, experiment.recording.units)
-    tuning = tune(experiment.recording, **keywords)
+    tuning = tune(experiment.recording, check=args.check, **keywords)
     if args.out:
         path = {"alphas": tuning.alphas, "values": tuning.values}
         summary = {"objective": args.objective, "value": tuning.value} | path
@@ -115,7 +118,7 @@ def _tune_batch(args: argparse.Namespace, simulated: dict[str, Any]) -> int:
         if args.plot and not results:
             _plot(args, chunk.tuning)
         results += network_results(chunk)
-        report(f"{len(results):,} of {study.networks:,} networks are done")
+        report(f"done with {out_of(len(results), study.networks, 'network')}")
     if args.out:
         settings = cell | stated | {"method": chunk.tuning.design.specification.method}
         document = {"format": study.format, "objective": args.objective, "settings": settings}

@@ -10,7 +10,7 @@ from ddjax.cli.terminal import print_paragraph, print_table
 from ddjax.plants.audit import Verdict
 from ddjax.studies.tuning_batch import Chunk
 from ddjax.synthesis.variants import variants
-from ddjax.text import rounded
+from ddjax.text import counted, out_of, rounded
 
 
 def print_outcome(tuning: Tuning) -> None:
@@ -84,9 +84,10 @@ def print_batch(results: list[dict[str, Any]], objective: str) -> None:
     print_table(["", "networks", "10 %", "median", "90 %"], rows, "<>>>>")
     print()
     print_paragraph(
-        f"{count('certified')} of {len(results)} networks are certified, against "
+        f"{out_of(count('certified'), len(results), 'network', 'is', 'are')} certified, against "
         f"{count('certified_at_start')} at the start. The true models refute "
-        f"{count('audit', 'false')} certificates."
+        f"{counted(count('audit', 'false'), 'certificate')}."
     )
     if undecided := count("audit", "undecided"):
-        print_paragraph(f"The audit could neither prove nor refute {undecided} certificates.")
+        left = counted(undecided, "certificate")
+        print_paragraph(f"The audit could neither prove nor refute {left}.")

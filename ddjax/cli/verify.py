@@ -1,14 +1,16 @@
 """Prove a stored design against its log, in exact rational arithmetic and without a solver.
 
-The exit status is 0 if every unit is proved, 3 if not, and 2 for bad input.
+The exit status is 0 if every unit is proved, 3 if not or the log refutes the law, and 2 for bad
+input.
 """
 
 import argparse
 from typing import TYPE_CHECKING
 
 from ddjax.cli import options
+from ddjax.cli.check import add_check_argument
 from ddjax.cli.terminal import print_paragraph
-from ddjax.text import bullets, counted, span
+from ddjax.text import bullets, out_of, span
 
 if TYPE_CHECKING:
     from ddjax.proof.verify import Proof
@@ -27,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="an earlier log, its edge list and any description, for the units that "
         "`design --update` kept; may be repeated",
     )
+    add_check_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -34,6 +37,8 @@ def run(args: argparse.Namespace) -> int:
     from ddjax.io.design_file import load_design
     from ddjax.io.logs import read_log
     from ddjax.proof.verify import verify
+    from ddjax.refutation.result import Check
+    from ddjax.synthesis.summary import check_line
 
     if any(len(files) > 3 for files in args.earlier):
         raise InputError("--earlier takes a log, its edge list and at most a description")
@@ -43,9 +48,12 @@ def run(args: argparse.Namespace) -> int:
     reading = {"continuous": design.specification.continuous, "time_unit": args.time_unit}
     for log, edges, describe, *_ in ([*files, None, None] for files in args.earlier):
         recordings.append(read_log(log, edges, describe=describe, **reading))
-    proof = verify(design, *recordings)
+    proof = verify(design, *recordings, check=args.check)
     if proof:
         _print_theorem(design)
+        print_paragraph(
+            check_line(Check.not_run((1,), None) if proof.check is None else proof.check)
+        )
     else:
         _print_flaws(proof)
     options.print_period(experiment)
@@ -58,8 +66,9 @@ def _print_theorem(design: "Design") -> None:
     from ddjax.synthesis.variants import variants
 
     chosen = variants(design.specification)
+    units = "the unit" if len(design.status) == 1 else f"all {len(design.status)} units"
     print_paragraph(
-        f"Proved in exact arithmetic for all {counted(len(design.status), 'unit')}: the gains "
+        f"Proved in exact arithmetic for {units}: the gains "
         f"stabilise every linear network with a {chosen.method.form} coupling that fits the data."
     )
     for line in assumptions(design):
@@ -73,10 +82,9 @@ def _print_flaws(proof: "Proof") -> None:
     from ddjax.proof.verify import CHANGED_GAIN, NO_DATA, OTHER_LOG
 
     flawed = {name: flaws for name, flaws in proof.flaws.items() if flaws}
-    print_paragraph(
-        f"Not proved: {len(flawed)} of {len(proof.flaws)} units fail, so nothing is promised for "
-        "the network."
-    )
+    failing = out_of(len(flawed), len(proof.flaws), "unit", "fails", "fail")
+    verdict = "Refuted" if proof.check is not None and proof.check.refuted else "Not proved"
+    print_paragraph(f"{verdict}: {failing}, so nothing is promised for the network.")
     print(bullets(flawed))
     found = {flaw for flaws in flawed.values() for flaw in flaws}
     if CHANGED_GAIN in found:

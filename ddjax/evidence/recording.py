@@ -1,6 +1,8 @@
 """What was measured on a network: all that a design may know about it."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
@@ -16,9 +18,21 @@ from ddjax.evidence.batches import member
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
 from ddjax.precision import is_traced
+from ddjax.text import counted
 
 # These fields are indexed (unit, slot), and a batch may hold them once for all its networks.
 SHARED_BY_BATCH = ("topology", "weights", "weight_bounds")
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A warning that waits until it matters. All are equal, so none splits a batch or a trace."""
+
+    warning: Warning | None = field(default=None, compare=False)
+
+    def tell(self) -> None:
+        if self.warning:
+            warnings.warn(self.warning, stacklevel=1)
 
 
 class Recording(eqx.Module):
@@ -42,6 +56,7 @@ class Recording(eqx.Module):
         d: measured disturbances, with rows like those of `u`. The fit uses them, and no law does.
         weight_bounds: upper bounds on the weights of a coupling whose v is measured, laid out like
             `weights`. Only a design with `known_weights` uses them.
+        dt_doubt: set by `read_log` where nothing states the unit of the times.
     """
 
     x: Float[AnyArray, "*batch samples+1 units n"]
@@ -57,6 +72,7 @@ class Recording(eqx.Module):
     weight_bounds: Float[AnyArray, "*batch units slots"] | None
     sizes: tuple[Sizes, ...] | None = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
+    dt_doubt: Doubt = eqx.field(static=True)
 
     def __init__(
         self,
@@ -74,6 +90,7 @@ class Recording(eqx.Module):
         dt: ArrayLike | None = None,
         d: ArrayLike | None = None,
         weight_bounds: ArrayLike | None = None,
+        dt_doubt: Doubt | None = None,
     ) -> None:
         self.x = _signal("x", x)
         self.u, self.v, self.y = (
@@ -88,6 +105,7 @@ class Recording(eqx.Module):
         self.sizes = None if sizes is None else tuple(Sizes(*map(int, size)) for size in sizes)
         self.names = None if names is None else tuple(names)
         self.dt = None if dt is None else _seconds(dt, self.batch_shape, self.samples)
+        self.dt_doubt = dt_doubt or Doubt()
         self.d = None if d is None else _one_row_per_transition("d", _signal("d", d), self.x)
 
     def __check_init__(self) -> None:
@@ -100,8 +118,8 @@ class Recording(eqx.Module):
         lists = self.topology.neighbours.shape
         if lists[:-1] not in ((self.units,), (*self.batch_shape, self.units)):
             raise InputError(
-                f"the topology has shape {lists}, but x has {self.units} units in a batch of shape "
-                f"{self.batch_shape}; signals are indexed (time, unit, channel)"
+                f"the topology has shape {lists}, but x has {counted(self.units, 'unit')} in a "
+                f"batch of shape {self.batch_shape}; signals are indexed (time, unit, channel)"
             )
         for name in ("weights", "weight_bounds"):
             if (given := getattr(self, name)) is not None and given.shape not in (
@@ -112,7 +130,9 @@ class Recording(eqx.Module):
         if self.names is not None and not len(self.names) == len(set(self.names)) == self.units:
             raise InputError(f"names must hold {self.units} different names, one for each unit")
         if self.sizes is not None and len(self.sizes) != self.units:
-            raise InputError(f"sizes has {len(self.sizes)} entries for {self.units} units")
+            raise InputError(
+                f"sizes must have one entry for each unit, {self.units}; got {len(self.sizes)}"
+            )
         for size in set(self.sizes or [self.padded]):
             if not all(0 < own <= most for own, most in zip(size, self.padded, strict=True)):
                 raise InputError(

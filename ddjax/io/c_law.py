@@ -11,7 +11,7 @@ import numpy as np
 from ddjax.io.files import PathLike
 from ddjax.synthesis.law import control_law, gain_matrices, law_period, operating_points
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.summary import assumptions, promises
+from ddjax.synthesis.summary import assumptions, check_line, promises
 from ddjax.version import VERSION
 
 _LONGEST_NAME = 200  # bytes, since C99 promises no long strings
@@ -32,6 +32,8 @@ $promises
  *
  * WHAT THE CERTIFICATE ASSUMES
 $assumptions
+ *
+$check
  *
  * USE
  * Each unit keeps one ddjax_state. All signals are in the log's physical units and order.
@@ -286,6 +288,7 @@ def c_source(design: Design) -> bytes:
         law=_comment([control_law(design)], ""),
         promises=_comment(["the network is stable if all units run this law", *promises(design)]),
         assumptions=_comment([*assumptions(design), *timing, limits]),
+        check=_comment([check_line(design.check)], ""),
         units=len(design.unit_names),
         period=period,
         delay=stated.delay,

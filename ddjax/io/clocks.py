@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError
+from ddjax.evidence.recording import Doubt
 from ddjax.io.columns import UnitColumns, find_columns
 from ddjax.io.tables.numbers import as_text
-from ddjax.io.tables.table import TEXT, Table, key, listing, quoted, warn
+from ddjax.io.tables.table import TEXT, LogWarning, Table, key, listing, quoted, warn
 from ddjax.io.tables.time_names import (
     LIKELY,
     NAMES,
@@ -73,14 +74,16 @@ def period_in_words(dt: ArrayLike | None, clocks: Sequence[Clock]) -> str:
     return f"Sampling period: uneven, {shortest:.4g} s to {longest:.4g} s, from {origin}."
 
 
-def warn_of_assumed_units(clocks: Sequence[Clock]) -> None:
-    """For a law that depends on the period."""
-    for clock in [clock for clock in clocks if clock.is_assumed][:1]:
-        warn(
-            f"{clock.source}: nothing settles the unit of the time column {quoted(clock.title)}, "
-            f"so it was {clock.basis}, and the law depends on that; state the unit with "
-            f"{spelled('time_unit')}, in a description, or in a title such as 'time (s)'"
-        )
+def assumed_unit(clocks: Sequence[Clock]) -> Doubt:
+    """The warning for a law that depends on the period."""
+    if (clock := next((clock for clock in clocks if clock.is_assumed), None)) is None:
+        return Doubt()
+    message = (
+        f"{clock.source}: nothing settles the unit of the time column {quoted(clock.title)}, "
+        f"so it was {clock.basis}, and the law depends on that; state the unit with "
+        f"{spelled('time_unit')}, in a description, or in a title such as 'time (s)'"
+    )
+    return Doubt(LogWarning(message))
 
 
 def read_clock(

@@ -1,7 +1,8 @@
 """A design as a JSON file, which people can read and from which all of it can be rebuilt."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,19 @@ from ddjax.evidence.topology import Topology
 from ddjax.io import limits
 from ddjax.io.files import PathLike, require_format
 from ddjax.io.json_file import as_strict_json, entry, read_json, to_json, write_json
-from ddjax.io.stored_options import options_from, options_of
+from ddjax.io.stored_check import CHECK_KEYS, check_from, entries_of
+from ddjax.io.stored_options import option_keys, options_from, options_of
 from ddjax.io.tables.table import quoted
 from ddjax.io.unit_arrays import Shapes, from_units, to_units
 from ddjax.synthesis.law import GAIN_KEYS, control_law, operating_points, require_single
 from ddjax.synthesis.result import Certificate, Design, Fit, Outcome, SampleCertificate
 from ddjax.synthesis.status import Status
+from ddjax.text import named
+from ddjax.version import VERSION
 
-# A file has the lowest format that holds it, so that an older reader opens what it can.
-FORMAT = 2
+# A file has the lowest format that holds it, so that an older reader opens what it can. Only
+# a design with a refuted unit needs format 3.
+FORMAT = 3
 
 # The modules that hold a design's arrays, and the table of a unit's entry in which each has them.
 _TABLES: dict[type, str] = {
@@ -35,6 +40,9 @@ _COUNTS = ("index", "samples", "coupling_samples", "window", "coupling_window")
 # The entry of `layout` that gives the length of an array's axis t.
 _LENGTHS = {"index": "kept", "multipliers": "kept", "degree_dual": "coupling_samples"}
 _DISTURBANCES = dict.fromkeys(("disturbance", "disturbance_witness"), "disturbances")
+# These tell a reader about the file. Nothing rests on them, so an extra entry may take their place.
+_REMARKS = ("ddjax_version", "check")
+_OF_A_UNIT = ("status", "x0", "u0", "index", "sizes", "neighbours", "padded", "check")
 _STATUSES = {status.label: status.value for status in Status}
 
 
@@ -62,11 +70,14 @@ def save_design(
     """
     require_single(design)
     entries = _header(design)
+    if added := [name for name in extra or {} if name not in entries]:
+        entries["layout"]["extra"] = added
     for name, value in (extra or {}).items():
         value = as_strict_json(value)
         if name == "units" or entries.setdefault(name, value) != value:
             raise InputError(f"the extra entry {name!r} contradicts the design's own")
-    write_json(path, entries | {"units": _units(design)})
+    remarks = dict(zip(_REMARKS, (VERSION, design.check.verdict), strict=True))
+    write_json(path, {"format": None} | remarks | entries | {"units": _units(design)})
 
 
 def load_design(path: PathLike) -> Design:
@@ -95,6 +106,7 @@ def load_design(path: PathLike) -> Design:
     require_format(source, entries["format"], FORMAT)
     try:
         design = _design(entries)
+        _require_known_keys(design, entries, source)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     return dataclasses.replace(design, edits=tuple(_edits(design, entries)))
@@ -112,7 +124,7 @@ def _header(design: Design) -> dict[str, Any]:
     if design.fit.disturbance is not None:
         layout["disturbances"], version = design.fit.disturbance.shape[-1], 2
     return (
-        {"format": version}
+        {"format": FORMAT if (design.status == Status.REFUTED).any() else version}
         | _summary(design)
         | {"solver": design.solver}
         | options
@@ -158,6 +170,8 @@ def _units(design: Design) -> dict[str, dict[str, Any]]:
     for i, (unit, point) in enumerate(zip(units, _operating_points(design), strict=True)):
         unit |= point | {"index": i, "sizes": list(shapes.sizes[i])}
         unit["neighbours"] = [names[j] if j >= 0 else None for j in lists[i]]
+    for unit, found in zip(units, entries_of(design.check), strict=True):
+        unit |= found
     for owner in (design.certificate, design.certificate.per_sample, design.fit):
         if owner is not None:
             _store(units, owner, shapes)
@@ -201,6 +215,8 @@ def _design(entries: dict[str, Any]) -> Design:
                 f"`{GAIN_KEYS[name]}` does not go with `integral` and `delay` as stated"
             )
     per_sample = SampleCertificate(**load(SampleCertificate)) if layout["kept"] else None
+    # The names in the file are what counts, whatever `named` says.
+    own_names = names if layout.get("named") or names != default_names(len(names)) else None
     return Design(
         status=status,
         **arrays,
@@ -209,10 +225,46 @@ def _design(entries: dict[str, Any]) -> Design:
         specification=specification,
         topology=_topology(units, shapes.slots),
         sizes=tuple(shapes.sizes) if layout.get("sized") else None,
-        # The names in the file are what counts, whatever `named` says.
-        names=names if layout.get("named") or names != default_names(len(names)) else None,
+        names=own_names,
         solver=entry(entries, "solver", str),
+        check=check_from(units, own_names),
     )
+
+
+def _require_known_keys(design: Design, entries: dict[str, Any], source: str) -> None:
+    """A key that is passed over might be a term of the law. Older files list no extras."""
+
+    def require(table: dict[str, Any], known: Iterable[str], place: str) -> None:
+        for key in sorted(table.keys() - set(known))[:1]:
+            raise InputError(f"{place} has the unknown key {quoted(key)}")
+
+    tables = {
+        name: [
+            GAIN_KEYS.get(key, key)
+            for owner, own in _TABLES.items()
+            if own == name
+            for key in declared(owner)
+        ]
+        for name in _TABLES.values()
+    }
+    tables |= {"padded": [key for keys in tables.values() for key in keys], "check": [*CHECK_KEYS]}
+    for name, unit in entries["units"].items():
+        require(unit, [*_OF_A_UNIT, *tables, *tables[""]], name)
+        for table in filter(None, tables.keys() & unit.keys()):
+            require(entry(unit, table, dict, name), tables[table], f"`{table}` of {name}")
+    header, layout = _header(design), entries["layout"]
+    require(layout, [*header["layout"], "disturbances", "extra"], "the layout")
+    known = [*header, *_REMARKS, *option_keys(entries["format"]), "cost_bound", "units", "tuning"]
+    if "extra" in layout or entries.keys() >= set(_REMARKS):
+        require(
+            entries,
+            [*known, *map(str, entry({"extra": []} | layout, "extra", list, "the layout"))],
+            "the file",
+        )
+    elif others := sorted(entries.keys() - set(known)):
+        warnings.warn(
+            f"{source}: these entries are no part of the design: {named(others)}", stacklevel=3
+        )
 
 
 def _status(name: str, unit: dict[str, Any]) -> int:

@@ -22,6 +22,8 @@ from ddjax.synthesis.law import (
     require_certified,
 )
 from ddjax.synthesis.result import Design
+from ddjax.synthesis.summary import assumptions
+from ddjax.version import VERSION
 
 FORMAT = 2
 GAIN_SUFFIXES = (".csv", ".npz", ".mat", ".c")
@@ -181,14 +183,17 @@ def _gains_csv(design: Design, file: BinaryIO) -> None:
     if not (static := is_static(design)):
         header[2:] = "matrix", "signal", "gain", "x0", "u0", "period", "delay", "format", "law"
         shared = (law_period(design), design.specification.delay, FORMAT, control_law(design))
-    rows: list[Sequence[Any]] = [header]
+    remarks = _remarks(design)
+    rows: list[Sequence[Any]] = [[*header, *remarks]]
     for i, name in enumerate(design.unit_names):
         for key, own in gains.items():
             letter = {"K": "x", "K_integral": "z", "K_pending": "c"}[key]
             for (row, column), entry in np.ndenumerate(own[i]):
                 place = (f"u{row + 1}", *[key] * (not static), f"{letter}{column + 1}")
                 point = (float(x0[i, column]) if key == "K" else "", float(u0[i, row]))
-                rows.append((as_cell(name), *place, float(entry), *point, *shared))
+                rows.append(
+                    (as_cell(name), *place, float(entry), *point, *shared, *remarks.values())
+                )
     write_csv(file, rows, design.unit_names)
 
 
@@ -234,8 +239,18 @@ def _mat_texts(name: str, texts: Sequence[str]) -> bytes:
     return matrix(_CELL, (len(texts), 1), name, cells)
 
 
+def _remarks(design: Design) -> dict[str, str]:
+    """They tell the reader what the law rests on, and are no part of it."""
+    return {
+        "check": design.check.verdict,
+        "assumptions": "; ".join(assumptions(design)),
+        "ddjax_version": VERSION,
+    }
+
+
 def _labels(design: Design) -> dict[str, Any]:
     labels = {"control_law": control_law(design), "sizes": np.array(design.unit_sizes)}
+    labels |= _remarks(design)
     if is_static(design):
         return {"format": 1} | labels
     timing = {"period": law_period(design) or np.nan, "delay": design.specification.delay}

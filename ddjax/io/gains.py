@@ -20,15 +20,20 @@ from ddjax.io.tables.arrays import as_texts
 from ddjax.io.tables.formats import read_table, read_variables
 from ddjax.io.tables.numbers import as_text, read_numbers
 from ddjax.io.tables.table import Request, Table, key, quoted, suggestion, tidy
+from ddjax.laws.law import Law
 from ddjax.option import spelled
 from ddjax.synthesis.law import GAIN_KEYS
+from ddjax.synthesis.specification import MOST_PERIODS
 from ddjax.text import counted
 
 _COLUMNS = ("unit", "input", "state", "k")
 _LAW_COLUMNS = ("unit", "input", "matrix", "signal", "gain")
+_REQUEST = Request(
+    lambda name: key(name) in (*_COLUMNS, *_LAW_COLUMNS), "the columns unit, input, state and K"
+)
 _LETTERS = {"K": "x", "K_integral": "z", "K_pending": "c"}
 # What ddjax writes beside the matrices: about the file, about each unit, and about the whole law.
-_OF_THE_FILE = ("format", "check", "ddjax_version")
+_OF_THE_FILE = ("format", "check", "assumptions", "ddjax_version")
 _OF_A_UNIT = ("x0", "u0", "check")
 _OF_AN_EXPORT = (*_OF_THE_FILE, *_OF_A_UNIT, "control_law", "period", "delay")
 _REFUTED = 3
@@ -65,6 +70,43 @@ def read_gains(path: PathLike, recording: Recording) -> dict[str, Float[np.ndarr
         if own[0].size:
             gains[option] = np.array(own)
     return gains
+
+
+def read_law(path: PathLike, recording: Recording, period: float | None, delay: int | None) -> Law:
+    """The gains with their timing: as given, else as an export states it, else the log's period."""
+    gains, stated = read_gains(path, recording), _timing(path)
+    if period is None and recording.steps is not None:
+        period = stated.get("period", float(np.nanmedian(recording.steps)))
+    pending = (
+        gains["pending_gain"].shape[-1] // recording.padded.m if "pending_gain" in gains else 0
+    )
+    delay = int(stated.get("delay", pending)) if delay is None else delay
+    if not 0 <= delay <= MOST_PERIODS or (pending and delay != pending):
+        needed = pending or f"from 0 to {MOST_PERIODS}"
+        raise InputError(f"{path}: these gains need a delay of {needed} periods; got {delay}")
+    return Law(**gains, period=stated.get("period") if period is None else period, delay=delay)
+
+
+def _timing(path: PathLike) -> dict[str, float]:
+    """The period and the delay that an exported law states."""
+    suffix, names, timing = Path(path).suffix.lower(), ("period", "delay"), {}
+    if suffix in (".npz", ".mat"):
+        found = {name: values for name, values in read_variables(path).items() if name in names}
+    elif suffix != ".json":
+        table = read_table(path, _REQUEST)
+        found = {
+            key(t): c for t, c in zip(table.header, table.columns, strict=True) if key(t) in names
+        }
+    else:
+        found = {}
+    for name, values in found.items():
+        if texts := set(as_texts(values)) - {"", "nan"}:
+            if len(texts) > 1 or not re.fullmatch(
+                r"(\d+\.?|\d*\.\d+)(e[-+]?\d+)?", text := texts.pop()
+            ):
+                raise InputError(f"{path}: `{name}` must be one number for the whole law")
+            timing[name] = float(text)
+    return timing
 
 
 def _require_known(place: str, kind: str, names: Iterable[str], known: Collection[str]) -> None:
@@ -172,9 +214,7 @@ def _unpadded(matrix: str, gain: np.ndarray, size: Sizes) -> np.ndarray:
 
 
 def _table(path: PathLike) -> Named:
-    known = (*_COLUMNS, *_LAW_COLUMNS)
-    request = Request(lambda name: key(name) in known, "the columns unit, input, state and K")
-    table = read_table(path, request)
+    table = read_table(path, _REQUEST)
     titles = set(map(key, table.header))
     is_law = len(titles & set(_LAW_COLUMNS)) > len(titles & set(_COLUMNS))
     _check_table(table, _LAW_COLUMNS if is_law else _COLUMNS)

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.evidence.recording import Recording
+from ddjax.evidence.recording import Doubt, Recording
 from ddjax.io import limits
-from ddjax.io.clocks import Clock, TimeUnit, warn_of_assumed_units
+from ddjax.io.clocks import Clock, TimeUnit, assumed_unit
 from ddjax.io.columns import UnitColumns, find_units, header_request, report_unused, require_signals
 from ddjax.io.description import Description, read_description
 from ddjax.io.disturbances import with_disturbances
@@ -139,8 +139,10 @@ def read_experiment(
         for table, _, times, column in runs
         if times is not None
     )
-    if continuous:
-        warn_of_assumed_units(clocks)
+    doubt = assumed_unit(clocks)
+    if continuous:  # where every law depends on the period
+        doubt.tell()
+        doubt = Doubt()
     runs, disturbances = with_disturbances(runs, [u.name for u in units.values()], description)
     run = join_samples([sampled(run, continuous=continuous) for run in runs], continuous=continuous)
     ports: Signals = {}
@@ -150,7 +152,7 @@ def read_experiment(
         runs = _read_runs(tables, units, description, "vy", measures)
         ports = join_samples([SampledRun(run.table.source, run.signals) for run in runs]).signals
     names = [unit.name for unit in units.values()] if description.columns else graph.names
-    recording = _recording(run, ports, graph, list(units.values()), names)
+    recording = _recording(run, ports, graph, list(units.values()), names, doubt)
     columns = tuple(
         _column_names(first, unit) | ({"d": tuple(own)} if own else {})
         for unit, own in zip(units.values(), disturbances, strict=True)
@@ -284,6 +286,7 @@ def _recording(
     graph: Edges,
     units: Sequence[UnitColumns],
     names: Sequence[str],
+    doubt: Doubt,
 ) -> Recording:
     x, u = run.signals["x"], run.signals["u"]
     y = run.signals["y"] if "y" in run.signals else np.zeros((len(x), len(units), 1))
@@ -307,6 +310,7 @@ def _recording(
         dt=run.dt if run.steps is None else run.steps,
         d=run.signals.get("d"),
         weight_bounds=graph.bounds,
+        dt_doubt=doubt,
     )
 
 

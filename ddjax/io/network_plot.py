@@ -10,6 +10,7 @@ from ddjax.io.figures import fonts_for, label
 from ddjax.synthesis.law import require_single
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
+from ddjax.text import out_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +59,7 @@ def plot_network(design: Design) -> "Figure":
     if len(names) <= _MOST_LABELS:
         _write_names(axes, points, names, area)
     verdict = "Certified" if good.all() else "Not certified"
-    axes.set_title(f"{verdict}: {good.sum()} of {len(names)} units have a certificate")
+    axes.set_title(f"{verdict}: a certificate for {out_of(good.sum(), len(names), 'unit')}")
     axes.margins(0.12)
     axes.set_axis_off()
     return figure

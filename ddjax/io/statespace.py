@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError, UnavailableError
 from ddjax.evidence.sizes import Sizes
+from ddjax.laws.law import Law, side_by_side
+from ddjax.laws.system import controller
 from ddjax.plants import experiment
 from ddjax.plants.network import Network, Units, used_channels
-from ddjax.synthesis.law import gain_matrices, law_period, require_certified, require_single
+from ddjax.synthesis.law import law_period, require_certified, require_single
 from ddjax.synthesis.result import Design
 
 if TYPE_CHECKING:
@@ -159,8 +162,6 @@ def controller_statespace(design: Design, *, dt: float | bool = True) -> "StateS
         >>> bool(abs(ddjax.to_statespace(grid).feedback(controller).poles()).max() < 1)
         True
     """
-    from scipy.linalg import block_diag
-
     require_certified(design)
     stated, period = design.specification, law_period(design)
     # A period of 1 may stand for a log without times.
@@ -170,27 +171,10 @@ def controller_statespace(design: Design, *, dt: float | bool = True) -> "StateS
         dt = period
     if dt == 0 and (stated.integral or stated.delay):
         raise InputError("a law with an integrator or a delay is in discrete time; got dt=0")
-    gains = {key: padded for key, (_, padded) in gain_matrices(design).items()}
-    sizes, (n, m, p) = design.unit_sizes, np.sum(design.unit_sizes, axis=0)
-
-    def whole(blocks: np.ndarray, signal: str) -> np.ndarray:
-        own = zip(blocks, sizes, strict=True)
-        return block_diag(*(block[: size.m, : getattr(size, signal)] for block, size in own))
-
-    widths = [p * stated.integral, *[m] * stated.delay, n, p * stated.integral]
-    z, *waiting, x, error = np.split(np.eye(sum(widths)), np.cumsum(widths[:-1]))
-    command = whole(gains["K"], "n") @ x
-    if stated.integral:
-        command += whole(gains["K_integral"], "p") @ z
-    if "K_pending" in gains:
-        for blocks, sent in zip(
-            np.split(gains["K_pending"], stated.delay, -1), waiting, strict=True
-        ):
-            command += whole(blocks, "m") @ sent
-    u, *waiting = [*waiting, command]
-    following = np.vstack([z - (period or 1.0) * error, *waiting])
-    (A, B), (C, D) = (np.hsplit(rows, [len(following)]) for rows in (following, -u))
-    return _control().ss(A, B, C, D, dt)
+    law = jax.tree.map(np.asarray, Law.of(design))
+    units = [law.of_unit(i, sizes) for i, sizes in enumerate(design.unit_sizes)]
+    A, B, C, D = controller(side_by_side(units))
+    return _control().ss(A, B, -C, -D, dt)
 
 
 def _require_only_gain(design: Design) -> None:

@@ -1,6 +1,7 @@
 """A specification as the top-level entries of a design file."""
 
 import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,14 @@ def options_of(stated: Specification) -> tuple[dict[str, Any], int]:
     entries |= {name: getattr(stated, name) for name in used if OPTIONS[name].axes is None}
     entries |= {_key(name): to_json(values) for name, _, values in stated.arrays()}
     return entries, max(OPTIONS[name].since for name in used)
+
+
+def option_keys(version: int) -> Iterator[str]:
+    """All that a file of this format can have."""
+    for name, option in OPTIONS.items():
+        if option.since <= version:
+            parts = option.axes if isinstance(option.axes, Mapping) else ()
+            yield from map(_key, [name, *(f"{name}.{part}" for part in parts)])
 
 
 def options_from(entries: dict[str, Any], units: int) -> Specification:

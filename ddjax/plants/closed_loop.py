@@ -12,13 +12,13 @@ from ddjax.arrays import AnyArray, as_floats, product
 from ddjax.errors import InputError
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
+from ddjax.laws.law import Law
 from ddjax.linalg import general_inverse
 from ddjax.plants.dense import Plant, block_diagonal, close, sample
 from ddjax.plants.dynamics import Drive, run
 from ddjax.plants.equations import radius
 from ddjax.plants.experiment import draw_noise, noise_levels
-from ddjax.plants.law import Law, law_for
-from ddjax.plants.network import Network, Units, require_single
+from ddjax.plants.network import Network, Units, law_for, require_single
 from ddjax.precision import in_float64
 
 

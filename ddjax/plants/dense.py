@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
+from ddjax.laws.law import Law
 from ddjax.linalg import general_inverse
 from ddjax.plants.circuit import Circuit
-from ddjax.plants.law import Law
 from ddjax.plants.network import Network, Units, require_single
 from ddjax.precision import in_float64
 

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from ddjax.arrays import SMALL, product
 from ddjax.evidence.recording import Recording
+from ddjax.laws.law import Law
 from ddjax.linalg import general_inverse
 from ddjax.plants.columns import apply, units_last
-from ddjax.plants.law import Law
 from ddjax.plants.network import Coupling, Network
 
 PortMap = Callable[[Float[Array, "p units"]], Float[Array, "p units"]]

@@ -14,13 +14,13 @@ from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
 from ddjax.evidence.noise import Noise, as_noise
 from ddjax.evidence.recording import Recording
+from ddjax.laws.law import Law
 from ddjax.linalg import general_inverse
 from ddjax.plants.columns import apply, units_last
 from ddjax.plants.draws import draws_for_ball, in_ball, standard_normal, symmetric_uniform
 from ddjax.plants.dynamics import Drive, run
 from ddjax.plants.equations import discrete_riccati
-from ddjax.plants.law import Law, law_for
-from ddjax.plants.network import Network, Units, require_single
+from ddjax.plants.network import Network, Units, law_for, require_single
 from ddjax.precision import in_float64, is_traced
 
 HOLD = 5

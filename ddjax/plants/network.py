@@ -17,6 +17,7 @@ from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
+from ddjax.laws.law import Law, as_law
 from ddjax.precision import in_float64
 from ddjax.text import counted
 
@@ -228,3 +229,16 @@ class Network(eqx.Module):
 def require_single(plant: Any) -> None:
     if plant.units.A.ndim != 3:
         raise InputError("this function takes one network; map it over a batch with jax.vmap")
+
+
+def law_for(units: Units, gain: Any) -> Law:
+    """A law, or the gains of u = K x, checked against the units. None leaves the loop open."""
+    n, m, p = units.padded
+    law = as_law(np.zeros((units.count, m, n)) if gain is None else gain)
+    for name, columns in (("gain", n), ("integral_gain", p), ("pending_gain", law.delay * m)):
+        found, shape = getattr(law, name), (units.count, m, columns)
+        if found is not None and found.shape != shape:
+            raise InputError(f"the {name}s must have shape {shape}; got {found.shape}")
+    if np.ndim(law.step):
+        raise InputError(f"the units of a network share one period; got shape {law.step.shape}")
+    return law

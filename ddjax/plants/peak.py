@@ -3,23 +3,16 @@
 Every value is the gain at some frequency, so none is above the true peak.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
 
+from ddjax.laws.system import System
+
 _TOLERANCE = 1e-7
 # Generous, since an eigenvalue that is wrongly taken for imaginary only adds a frequency to try.
 _NEAR_AXIS = 1e-2
-
-
-class System(NamedTuple):
-    A: Float[Array, "n n"]
-    B: Float[Array, "n p"]
-    C: Float[Array, "p n"]
-    D: Float[Array, "p p"]
 
 
 @sequential_vmap

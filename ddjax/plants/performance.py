@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ddjax.arrays import AnyArray, as_floats
+from ddjax.laws.law import Law
+from ddjax.laws.system import System
 from ddjax.linalg import general_inverse
 from ddjax.plants.circuit import Circuit
 from ddjax.plants.closed_loop import spectral_radius
@@ -21,8 +23,8 @@ from ddjax.plants.equations import (
     radius,
     stationary_covariance,
 )
-from ddjax.plants.law import Law, law_for
-from ddjax.plants.peak import System, peak_gain
+from ddjax.plants.network import law_for
+from ddjax.plants.peak import peak_gain
 from ddjax.precision import in_float64
 
 
@@ -96,7 +98,4 @@ def total_cost(loop: Dense) -> Float[Array, ""]:
 
 
 def port_system(loop: Dense) -> System:
-    n = len(loop.dynamics)
-    return System(
-        loop.dynamics[:, :n], loop.dynamics[:, n:], loop.output[:, :n], loop.output[:, n:]
-    )
+    return System.from_rows(loop.dynamics, loop.output)

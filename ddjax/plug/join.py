@@ -1,20 +1,27 @@
 """One design from units that were designed apart."""
 
-from collections.abc import Iterable, Sequence
+import dataclasses
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
 from ddjax.errors import InputError
+from ddjax.evidence.recording import Recording
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
 from ddjax.plug import units
 from ddjax.precision import in_float64
 from ddjax.proof.verify import objections
+from ddjax.refutation.findings import Finding
+from ddjax.refutation.result import Check
 from ddjax.synthesis.result import Design
+from ddjax.synthesis.withdrawal import checked
 
 
 @in_float64
-def join(designs: Iterable[Design]) -> Design:
+def join(
+    designs: Iterable[Design], recording: Recording | None = None, *, check: bool | None = None
+) -> Design:
     """One design from several, each made from a `local_recording` or for part of the network.
 
     Both ends of an edge are refused if only one lists it, or if their data disagree about its
@@ -22,13 +29,17 @@ def join(designs: Iterable[Design]) -> Design:
 
     Args:
         designs: each gives the units of which it had data.
+        recording: a log of the whole network, against which the joined law is checked. Without
+            one, each unit keeps the check against its own recording.
+        check: whether to do so. By default it is done.
 
     Returns:
         The `Design` of the whole network. `verify` proves it from all the recordings together.
 
     Raises:
         InputError: if a unit is missing, given twice or was edited, or if the designs differ in an
-            option that all units share, such as the method or alpha.
+            option that all units share, such as the method or alpha, or if `check` is True and a
+            unit was not checked and has no recording.
 
     Example:
         >>> import jax, ddjax
@@ -43,6 +54,7 @@ def join(designs: Iterable[Design]) -> Design:
         True
     """
     found: dict[str, units.UnitDesign] = {}
+    checks = []
     for design in designs:
         own = {n: u for n, u in units.take_apart(design).items() if u.outcome.fit.samples > 0}
         for name in own.keys() & found.keys():
@@ -50,13 +62,30 @@ def join(designs: Iterable[Design]) -> Design:
         for name, flaw in objections(design, None, own).items():
             raise InputError(f"the gain of {name} is not the one that was certified: {flaw}")
         found |= own
+        checks.append((design.check, own.keys()))
     if not found:
         raise InputError("there is no unit to join")
     old = [unit.node for unit in found.values()]
     lists, sizes = _neighbour_lists(old), [node.placement.sizes for node in old]
     padded, memory = Sizes(*np.max(sizes, axis=0).tolist()), old[0].placement.memory
     network = units.nodes_of(list(found), sizes, padded, lists, memory)
-    return units.put_together(list(found.values()), network, Topology(lists))
+    joined = units.put_together(list(found.values()), network, Topology(lists))
+    if recording is not None:
+        if getattr(recording, "batch_shape", None) != ():
+            raise InputError("join takes the designs, and then the Recording of one network")
+        joined = checked(joined, recording, check)
+    return _with_checks(joined, checks, check)
+
+
+def _with_checks(
+    joined: Design, checks: Iterable[tuple[Check, Collection[str]]], check: bool | None
+) -> Design:
+    found = joined.check
+    for earlier, names in checks:
+        found = found.with_earlier(earlier, names)
+    if check and (found.finding == Finding.NOT_RUN).any():
+        raise InputError("a unit was designed without the check, so join needs a recording for it")
+    return dataclasses.replace(joined, check=found)
 
 
 def _neighbour_lists(nodes: Sequence[units.Node]) -> np.ndarray:

@@ -42,6 +42,11 @@ def can_keep(
     )
 
 
+def is_refused(found: Assessment) -> bool:
+    """Whether the unit has new data, and `design` would refuse them for too little excitation."""
+    return bool(found.local.samples > 0 and not (found.local.excited and found.coupling.excited))
+
+
 def with_later_bounds(unit: UnitDesign, found: Assessment, wanted: Specification) -> UnitDesign:
     """`verify` judges the new log by the bounds that were stated for it, so they are stored."""
     if found.local.samples == 0 or not _is_plain(wanted):

@@ -17,7 +17,7 @@ from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import Group, UnitData, groups
 from ddjax.options import BOUNDS, GIVEN, OPTIONS, Options, takes_options
 from ddjax.plug import units
-from ddjax.plug.staleness import can_keep, with_later_bounds
+from ddjax.plug.staleness import can_keep, is_refused, with_later_bounds
 from ddjax.plug.units import UnitDesign
 from ddjax.precision import in_float64, is_traced
 from ddjax.proof.verify import objections
@@ -28,11 +28,13 @@ from ddjax.synthesis import one_network
 from ddjax.synthesis.assess import assess
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.certify import fit_of
+from ddjax.synthesis.check import findings
 from ddjax.synthesis.groups import assemble, unit_views
 from ddjax.synthesis.result import Design, Fit
 from ddjax.synthesis.shared_scale import with_shared_scale
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.specify import require_suited, specify
+from ddjax.synthesis.withdrawal import is_wanted, warn_of_understated_noise, with_check
 
 
 class Update(NamedTuple):
@@ -57,6 +59,7 @@ def update(
     *,
     changed: Iterable[str] = (),
     solver: str | SolverOptions = "auto",
+    check: bool | None = None,
     **options: Unpack[Options],
 ) -> Update:
     """The design for a network in which units or lines were added or removed.
@@ -75,6 +78,8 @@ def update(
         noise: the bound for this recording. A kept unit keeps that of its own.
         changed: units to solve in any case, such as one that was replaced under its old name.
         solver: as in `design`.
+        check: as in `design`. With it, a unit is not kept on new data that `design` would refuse,
+            such as data without excitation. Leave out the signals of a unit that was not recorded.
         {options}
 
     Returns:
@@ -107,16 +112,17 @@ def update(
     chosen = choose_solver(solver)
     wanted = with_shared_scale(recording, wanted, chosen)
 
-    kept = {}
+    strict, kept = is_wanted(check, recording), {}
     for i, (found, fit) in _assessments(recording, wanted, chosen):
         name, own = names[i], wanted.of_unit(i, len(names))
-        if name in old.keys() - forced and can_keep(old[name], network[i], own, found, fit):
+        may_stay = name in old and name not in forced and not (strict and is_refused(found))
+        if may_stay and can_keep(old[name], network[i], own, found, fit):
             kept[name] = with_later_bounds(old[name], found, own)
     as_kept = units.put_together(
         list((old | kept).values()), units.nodes(design, memory), design.topology
     )
     edited = {name for name, _ in design.edits}
-    refuted = objections(as_kept, recording, kept.keys() - edited).keys() | edited
+    refuted = objections(as_kept, recording, kept.keys() - edited, strict).keys() | edited
     kept = {name: unit for name, unit in kept.items() if name not in refuted}
 
     solving = wanted
@@ -129,6 +135,13 @@ def update(
     if wanted.confidence is not None:
         stated = new.specification.replace(confidence=wanted.confidence)
         new = dataclasses.replace(new, specification=stated)
+    if strict:
+        found = findings(new, recording)
+        if stale := kept.keys() & {names[i] for i in np.flatnonzero(found.refuted_units)}:
+            again = forced | stale
+            return update(design, recording, noise, changed=again, solver=solver, **options)
+        warn_of_understated_noise(new, recording)
+        new = with_check(new, found.with_earlier(design.check, kept))
     return Update(new, tuple(solved), tuple(name for name in names if name in kept))
 
 

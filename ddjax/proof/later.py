@@ -12,11 +12,13 @@ from ddjax.proof.local import inequality
 from ddjax.proof.log import Data, Log
 from ddjax.proof.sets import DataSet, Evidence, evidence
 
+NO_EVIDENCE = "`design` would refuse the first log, so it cannot show that the unit is unchanged"
 _ROUNDING = 1e-9
 _REWEIGHTINGS = 60
 
 
-def require_unrefuted(claim: Claim, log: Log) -> None:
+def require_unrefuted(claim: Claim, log: Log, strict: bool) -> None:
+    """If `strict`, data that could not have refuted it are no evidence for it either."""
     local_bound, coupling_bound = claim.later_bounds()
     found = evidence(claim, log, local_bound, coupling_bound)
     each_sample = claim.rules.noise_model.each_sample
@@ -30,6 +32,8 @@ def require_unrefuted(claim: Claim, log: Log) -> None:
         require(not _exceeds_weights(claim, log), "the first log contradicts its known weights")
     changed = found.systems.excited and _breaks_inequality(claim, found)
     require(not changed, "no system that fits the first log obeys its certificate")
+    is_excited = all(sets.excited for sets in filter(None, (found.systems, found.couplings)))
+    require(is_excited or not strict, NO_EVIDENCE)
 
 
 def _require_fit(found: DataSet, data: Data, bound: Bound, each_sample: bool) -> None:

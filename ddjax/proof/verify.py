@@ -1,24 +1,28 @@
 """Check a design against raw data, unit by unit."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from ddjax.arrays import Tree
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.precision import widened
+from ddjax.progress import track
 from ddjax.proof import local, origin
 from ddjax.proof.claim import Claim
 from ddjax.proof.exact import Unproved, exact, require
-from ddjax.proof.later import require_unrefuted
+from ddjax.proof.later import NO_EVIDENCE, require_unrefuted
 from ddjax.proof.log import Log
 from ddjax.proof.rules import rules_for
 from ddjax.proof.sets import evidence
+from ddjax.refutation.result import Check
+from ddjax.synthesis.check import faults_of_log, findings, on_host
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
+from ddjax.synthesis.withdrawal import is_wanted, warn_of_doubts, warn_of_understated_noise
 
 CHANGED_GAIN = "K is not the gain that the certificate was made for"
 CHANGED_POINT = "x0 and u0 are not the means of the log"
@@ -32,9 +36,12 @@ class Proof:
 
     Attributes:
         flaws: for each unit by name, what stands against its proof. Nothing, if it is proved.
+        check: the `Check` against the logs, of the units whose inequalities hold. It is None if
+            that was skipped.
     """
 
     flaws: dict[str, tuple[str, ...]]
+    check: Check | None = dataclasses.field(default=None, compare=False, repr=False)
 
     @property
     def proved(self) -> bool:
@@ -44,7 +51,9 @@ class Proof:
         return self.proved
 
 
-def verify(design: Design, recording: Recording, *others: Recording) -> Proof:
+def verify(
+    design: Design, recording: Recording, *others: Recording, check: bool | None = None
+) -> Proof:
     """Prove a design in exact rational arithmetic, without a solver.
 
     If it is proved, the gains stabilise every network of the assumed form that fits the data within
@@ -56,6 +65,9 @@ def verify(design: Design, recording: Recording, *others: Recording) -> Proof:
         recording: of that network as it is now. Units are matched by name.
         others: for a design from `update` or `join`, the further recordings that its units were
             designed from. The first recording must not refute a certificate that rests on them.
+        check: by default a unit also fails if a log refutes its law, as in `ddjax.check`, or if it
+            rests on an earlier log and `design` would refuse its data in the first. False gives
+            the conditional proof alone.
 
     Returns:
         A `Proof`, which is true if every unit is proved. Its `flaws` give each unit's reasons.
@@ -76,9 +88,11 @@ def verify(design: Design, recording: Recording, *others: Recording) -> Proof:
         claims = _claims(design)
     except Unproved as failure:
         return Proof(dict.fromkeys(design.unit_names, (str(failure),)))
-    flaws, weights = {}, {}
-    for name, claim in claims.items():
-        flaws[name], weights[name] = _check_unit(claim, logs)
+    strict, units = is_wanted(check, recording), {}
+    for name in track(claims, "proving the units"):
+        units[name] = _check_unit(claims[name], logs, strict)
+    flaws = {name: unit.flaws for name, unit in units.items()}
+    weights = {name: unit.weights for name, unit in units.items()}
     for name, claim in claims.items():
         flaws[name] += _network_flaws(claim, claims, weights)
     if not _keeps_confidence(design):
@@ -88,11 +102,17 @@ def verify(design: Design, recording: Recording, *others: Recording) -> Proof:
         }
     for name, edit in design.edits:
         flaws[name] += (edit,)
+    found = None
+    if strict:
+        sources = {name: unit.source for name, unit in units.items()}
+        found = _hold_against_logs(design, (recording, *others), sources, flaws)
     lacked = [name for name in logs[0].names if name not in claims]
-    return Proof(flaws | dict.fromkeys(lacked, ("the design lacks this unit of the log",)))
+    return Proof(flaws | dict.fromkeys(lacked, ("the design lacks this unit of the log",)), found)
 
 
-def objections(design: Design, later: Recording | None, names: Iterable[str]) -> dict[str, str]:
+def objections(
+    design: Design, later: Recording | None, names: Collection[str], strict: bool = False
+) -> dict[str, str]:
     """What `verify` would hold against these units whatever their own data, for those with any."""
     log, found = None if later is None else Log(_on_host(later)), dict(design.edits)
     try:
@@ -107,10 +127,37 @@ def objections(design: Design, later: Recording | None, names: Iterable[str]) ->
                 prove(claim)
             if log and log.observes(claim.name):
                 _require_same_lines(claim, log)
-                require_unrefuted(claim, log)
+                require_unrefuted(claim, log, strict)
         except Unproved as failure:
             found[claim.name] = str(failure)
+    if strict and later is not None:
+        found |= faults_of_log(later, names, design.specification.continuous)
     return {name: found[name] for name in names if name in found}
+
+
+def _hold_against_logs(
+    design: Design,
+    recordings: Sequence[Recording],
+    sources: dict[str, int],
+    flaws: dict[str, tuple[str, ...]],
+) -> Check:
+    """Add to the flaws. Each unit is held against the first log, and the one that it rests on."""
+    design, (first, *others) = _on_host((design, recordings))
+    kept = [name for name, source in sources.items() if source]
+    for name, fault in faults_of_log(first, kept, design.specification.continuous).items():
+        flaws[name] = (*(flaws[name] or [NO_EVIDENCE]), fault)
+    proved = {name for name, own in flaws.items() if not own}
+    found = findings(design, first, proved)
+    for source, earlier in enumerate(others, 1):
+        if own := {name for name in proved if sources[name] == source}:
+            found = found.with_earlier(findings(design, earlier, own), own)
+    reasons = found.reasons
+    for i in np.flatnonzero(found.refuted_units):
+        flaws[design.unit_names[i]] += tuple(reasons[design.unit_names[i]])
+    if not any(flaws.values()):
+        warn_of_understated_noise(design, first)
+        warn_of_doubts(found)
+    return found
 
 
 def _require_single(design: Design, recordings: Sequence[Recording]) -> None:
@@ -121,7 +168,7 @@ def _require_single(design: Design, recordings: Sequence[Recording]) -> None:
 
 
 def _on_host(tree: Tree) -> Tree:
-    return jax.tree.map(np.asarray, widened(tree))
+    return on_host(widened(tree))
 
 
 def _claims(design: Design) -> dict[str, Claim]:
@@ -139,10 +186,18 @@ def _keeps_confidence(design: Design) -> bool:
     return bool(total <= 1 - exact(stated.confidence.max()))
 
 
-def _check_unit(claim: Claim, logs: Sequence[Log]) -> tuple[tuple[str, ...], dict[str, float]]:
-    """The unit's flaws on the log that suits it best, and the known weights in that log."""
+class _Unit(NamedTuple):
+    """A unit's flaws on the log that suits it best, that log's index, and its known weights."""
+
+    flaws: tuple[str, ...]
+    source: int
+    weights: dict[str, float]
+
+
+def _check_unit(claim: Claim, logs: Sequence[Log], strict: bool) -> _Unit:
     if claim.status != Status.CERTIFIED:
-        return (f"it has no certificate ({claim.status.label.replace('_', ' ')})",), {}
+        return _Unit((f"it has no certificate ({claim.status.label.replace('_', ' ')})",), 0, {})
+    source = 0
     usable, first = [log for log in logs if log.observes(claim.name)], logs[0]
     try:
         require(usable, NO_DATA)
@@ -154,13 +209,14 @@ def _check_unit(claim: Claim, logs: Sequence[Log]) -> tuple[tuple[str, ...], dic
             if not attempts[-1][0]:
                 break
         flaws, log = min(reversed(attempts), key=lambda tried: OTHER_LOG in tried[0])
+        source = next(k for k, one in enumerate(logs) if one is log)
         if not flaws and log is not first and first.observes(claim.name):
-            require_unrefuted(claim, first)
+            require_unrefuted(claim, first, strict)
     except Unproved as failure:
-        return (str(failure),), {}
+        return _Unit((str(failure),), source, {})
     weights = None if flaws else log.weights(claim)
     known = {} if weights is None else dict(zip(claim.neighbours, weights, strict=True))
-    return (flaws if origin.is_same_gain(claim) else (CHANGED_GAIN, *flaws)), known
+    return _Unit(flaws if origin.is_same_gain(claim) else (CHANGED_GAIN, *flaws), source, known)
 
 
 def _require_same_lines(claim: Claim, log: Log) -> None:

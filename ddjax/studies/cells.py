@@ -42,7 +42,7 @@ PROTOCOL: Cell = {
     "noise_draw": "ball",
 } | {name: OPTIONS[name].default for name in ("method", "noise_model", "alpha", "rate", "max_gain")}
 # A study's cells have one of these only if some cell departs from its default.
-OPTIONAL: Cell = {"loop": "open", "overstated": 1.0} | {
+OPTIONAL: Cell = {"loop": "open", "overstated": 1.0, "check": False} | {
     name: OPTIONS[name].default for name in DESIGN if name not in PROTOCOL
 }
 _FOR_CIRCUITS = {
@@ -156,7 +156,7 @@ def _check_protocol(cell: Cell, plant: str | None, states: int) -> None:
 def _check_centralized(cell: Cell, units: int, size: Sizes) -> None:
     if cell["noise_model"] != "energy":
         raise InputError("the centralized method has the energy noise model only")
-    for name in DESIGN:
+    for name in (*DESIGN, "check"):
         if name != "period" and name in OPTIONAL and cell[name] != OPTIONAL[name]:
             raise InputError(f"the centralized method does not go with {spelled(name)}")
     if sought(cell):

@@ -15,9 +15,10 @@ from jaxtyping import Bool
 
 from ddjax.options import GIVEN
 from ddjax.studies.jobs import NOT_AUDITED
-from ddjax.studies.layout import NO_CONFIDENCE, Results, extra_outcomes
+from ddjax.studies.layout import NO_COUNT, Results, extra_outcomes
 from ddjax.synthesis.status import Status
 
+_COUNTS = ("outside", "refuted_units")
 _UNDECODABLE = (RuntimeError, ValueError)
 
 
@@ -34,7 +35,8 @@ def survey(folder: Path, results: Results) -> tuple[Bool[np.ndarray, "cells bloc
         name: _read(array, damaged) for name, array in results.arrays.items() if name not in GIVEN
     }
     counts = found["unit_count"]
-    units, with_gain = counts.sum(axis=-1), counts[..., Status.CERTIFIED]
+    with_gain = counts[..., Status.CERTIFIED]
+    units = counts.sum(axis=-1) + np.maximum(found.get("refuted_units", 0), 0)
     certified = with_gain == units
     lacking = (units == 0) | (certified & (~found["certified"] | (found["audit"] == NOT_AUDITED)))
     lacking |= np.isnan(found["margin"])
@@ -42,8 +44,8 @@ def survey(folder: Path, results: Results) -> tuple[Bool[np.ndarray, "cells bloc
     for index, names in enumerate(expected):
         for name in found.keys() & names:
             values = found[name][index]
-            missing = values == NO_CONFIDENCE if name == "outside" else np.isnan(values)
-            lacking[index] |= missing & (certified[index] | (name in ("outside", "set_radius")))
+            missing = values == NO_COUNT if name in _COUNTS else np.isnan(values)
+            lacking[index] |= missing & (certified[index] | (name in (*_COUNTS, "set_radius")))
     lost = any_in_block(lacking)
     for name in results.arrays.keys() & GIVEN:
         # Gains can be too many to read, so only their files are looked at.

@@ -12,8 +12,7 @@ from ddjax.options import SEARCHES
 from ddjax.studies.cells import Cell, has_weights, sought
 from ddjax.studies.jobs import NOT_AUDITED, Job
 from ddjax.studies.settings import Study
-from ddjax.studies.trial import Outcomes
-from ddjax.synthesis.status import Status
+from ddjax.studies.trial import COUNTED, Outcomes
 from ddjax.version import VERSION
 
 EXTRAS = ("radius", "cost", "gain")
@@ -23,7 +22,7 @@ AXES = {
     "integral_gain": ("unit", "input", "port"),
     "pending_gain": ("unit", "input", "pending"),
 }
-NO_CONFIDENCE = -1
+NO_COUNT = -1
 
 
 class Column(NamedTuple):
@@ -41,6 +40,7 @@ def extra_outcomes(cell: Cell, keep: Sequence[str]) -> list[str]:
         names += ["integral_gain"] * bool(cell.get("integral"))
         names += ["pending_gain"] * bool(_pending(cell))
     names += ["outside", "set_radius"] * (cell.get("confidence") is not None)
+    names += ["refuted_units"] * bool(cell.get("check"))
     return names + ["cost_ratio", "bound_ratio"] * has_weights(cell)
 
 
@@ -53,12 +53,13 @@ def columns(study: Study, keep: tuple[str, ...]) -> dict[str, Column]:
     number = Column("float64", np.nan)
     widths = {"gain": n, "integral_gain": p, "pending_gain": m * max(map(_pending, study.cells))}
     others = {name: number._replace(shape=(units, m, width)) for name, width in widths.items()}
-    others["outside"] = Column("int8", NO_CONFIDENCE)
+    others["outside"] = Column("int8", NO_COUNT)
+    others["refuted_units"] = Column("int32", NO_COUNT)
     return {
         "certified": Column("bool", False),
         "audit": Column("int8", NOT_AUDITED),
         "margin": number,
-        "unit_count": Column("int32", 0, (len(Status),)),
+        "unit_count": Column("int32", 0, (len(COUNTED),)),
     } | {
         name: others.get(name, number)
         for cell in study.cells

@@ -74,6 +74,11 @@ SETTINGS: dict[str, Option] = {
         metavar="F",
         axes="",
     ),
+    "check": Option(
+        "hold each certified law against its log, which takes far longer than its design",
+        default=False,
+        group=EXPERIMENT,
+    ),
     **{name: OPTIONS[name] for name in DESIGN},
 }
 SETTINGS |= {

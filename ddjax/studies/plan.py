@@ -57,7 +57,7 @@ class Plan:
         study, solver = self.study, dataclasses.asdict(self.trials[0].solver)
         options = {key: v for key, v in solver.items() if key != "name" and v is not None}
         return {
-            "format": 2 if options else study.format,
+            "format": max(study.format, 2 if options else 1),
             "networks": study.networks,
             "cells": study.cells,
             "family": None if study.family is None else _fingerprint(study.family),

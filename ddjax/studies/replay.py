@@ -15,6 +15,7 @@ from ddjax.studies.settings import Study
 from ddjax.studies.trial import Trial
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.result import Design
+from ddjax.synthesis.withdrawal import checked
 
 
 class Replay(NamedTuple):
@@ -68,4 +69,5 @@ def replay(
             "a replay gives a local design: use another method, which has the same network and log"
         )
     plant, recording = pick(trial.draw(np.array([network], np.uint32)), 0)
-    return Replay(plant, recording, synthesize(recording, trial.specify(recording), trial.solver))
+    design = synthesize(recording, trial.specify(recording), trial.solver)
+    return Replay(plant, recording, checked(design, recording, trial.check))

@@ -23,8 +23,9 @@ from ddjax.studies.options import PLANTS, SETTINGS, lists_settings, takes_settin
 
 Family: TypeAlias = Callable[[PRNGKeyArray], Network]
 
-# Of study files, stores and printed JSON. Format 1 has no optional setting and no circuit.
-FORMATS = (1, 2)
+# Of study files, stores and printed JSON. Format 1 has no optional setting and no circuit, and
+# only format 3 has the check against the log.
+FORMATS = (1, 2, 3)
 MOST_CELLS = 100_000
 
 
@@ -115,7 +116,7 @@ class Study:
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read the study {path}: {error}") from None
         if settings.pop("format", 1) not in FORMATS:
-            raise InputError(f"{path} is not a study of format 1 or 2")
+            raise InputError(f"{path} is not a study of a format from 1 to {FORMATS[-1]}")
         variants = settings.pop("variants", [])
         if not isinstance(variants, list) or not all(isinstance(v, dict) for v in variants):
             raise InputError(f"{path}: write each variant as a [[variants]] table")
@@ -128,6 +129,8 @@ class Study:
     @property
     def format(self) -> int:
         """The oldest format of files that can hold this study."""
+        if "check" in self.cells[0]:
+            return 3
         first = cells.PROTOCOL | (cells.MICROGRID if self.family is None else {})
         return 1 if self.cells[0].keys() == first.keys() else 2
 

@@ -210,7 +210,9 @@ def _open_group(folder: Path, mode: Any) -> zarr.Group:
         advice = "" if mode == "r" else "; a new one needs a new or empty folder"
         raise InputError(f"{folder} is not a study store{advice}")
     if (found := group.attrs.get("format")) not in FORMATS:
-        raise InputError(f"the store {folder} has format {found}; this ddjax reads 1 and 2")
+        raise InputError(
+            f"the store {folder} has format {found}; this ddjax reads 1 to {FORMATS[-1]}"
+        )
     return group
 
 

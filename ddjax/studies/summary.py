@@ -11,13 +11,14 @@ from ddjax.options import GIVEN, SEARCHES
 from ddjax.plants.audit import Verdict
 from ddjax.studies.layout import AXES, Results
 from ddjax.studies.options import RANGES
+from ddjax.studies.trial import COUNTED
 from ddjax.synthesis.status import Status
 
 if TYPE_CHECKING:
     import xarray
 
 _Z_95 = 1.959963984540054
-_REASONS = [status for status in Status if status != Status.CERTIFIED]
+_REASONS = COUNTED[1:]
 
 
 def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
@@ -41,7 +42,7 @@ def _figures(results: Results, cell: int) -> dict[str, Any]:
     row = {name: array[cell] for name, array in results.arrays.items() if name not in GIVEN}
     certified, counts = row["certified"], row["unit_count"]
     refuted, outside = row["audit"] == Verdict.FALSE, np.equal(row.get("outside", 0), 1)
-    figures = {
+    figures: dict[str, Any] = {
         "networks": len(certified),
         "certified": int(certified.sum()),
         "false_certificates": int((refuted & ~outside).sum()),
@@ -51,6 +52,8 @@ def _figures(results: Results, cell: int) -> dict[str, Any]:
         "failures": {reason.label: int((counts[:, reason] > 0).sum()) for reason in _REASONS},
         "median_margin": _finite_median(row["margin"]),
     }
+    if "refuted_units" in row:
+        figures["failures"][Status.REFUTED.label] = int((row["refuted_units"] > 0).sum())
     if "outside" in row:
         figures["outside_set"] = int(outside.sum())
         figures["refuted_outside_set"] = int((refuted & outside).sum())
@@ -88,8 +91,8 @@ def as_dataset(results: Results, gains: Mapping[str, Any] | None = None) -> "xar
         coords={
             "cell": np.arange(len(cells)),
             "network": np.arange(description["networks"]),
-            "status": [status.label for status in Status],
-            "reason": [reason.label for reason in _REASONS],
+            "status": [status.label for status in COUNTED],
+            "reason": list(cells[0]["failures"]),
             "end": ["low", "high"],
         },
         attrs={"versions": json.dumps(description["versions"])},

@@ -30,9 +30,12 @@ from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.design import synthesize_and_assess
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status
+from ddjax.synthesis.withdrawal import checked
 
 Outcomes: TypeAlias = dict[str, AnyArray]
 Designed: TypeAlias = tuple[Outcomes, Promise, list[Assessment] | None]
+# The statuses that `unit_count` has a column for. Refuted units are counted apart.
+COUNTED = tuple(Status)[: Status.REFUTED]
 
 
 class Trial(eqx.Module):
@@ -47,6 +50,7 @@ class Trial(eqx.Module):
     solver: SolverOptions = eqx.field(static=True)
     platform: str = eqx.field(static=True)
     keep: tuple[str, ...] = eqx.field(static=True)
+    check: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(
@@ -72,6 +76,7 @@ class Trial(eqx.Module):
             solver=dataclasses.replace(options, name=chosen.name),
             platform=platform,
             keep=keep,
+            check=bool(cell.get("check")),
         )
 
     def draw(self, indices: Indices) -> tuple[Plant, Recording]:
@@ -107,25 +112,33 @@ class Trial(eqx.Module):
             return _design_centrally(recordings, self.specification, self.solver)
         design = _compiled_design if self.exportable else _design
         smooth = bool(self.keep) or self.specification.state_weight is not None
-        return design(recordings, self.specify(recordings), self.solver, smooth)
+        return design(
+            recordings, self.specify(recordings), self.solver, smooth or self.check, self.check
+        )
 
     @property
     def exportable(self) -> bool:
-        """A solver that calls back into Python is slow, and its traces cannot be stored."""
+        """The check, or a solver that calls back into Python, is slow and cannot be stored."""
         with jax.default_device(self.platform):
-            return choose_solver(self.solver).exportable
+            return choose_solver(self.solver).exportable and not self.check
 
 
 run_fused = stage(Trial.run)
 
 
 def _design(
-    recordings: Recording, specification: Specification, solver: SolverOptions, smooth: bool
+    recordings: Recording,
+    specification: Specification,
+    solver: SolverOptions,
+    smooth: bool,
+    check: bool,
 ) -> Designed:
     design, assessments = synthesize_and_assess(
         recordings, specification, solver, smooth=smooth, rough=not smooth
     )
-    return _verdicts(design.status, design.margin), Promise.of(design), assessments
+    design = checked(design, recordings, check)
+    refuted = {"refuted_units": design.check.refuted_units.sum(axis=-1)} if check else {}
+    return _verdicts(design.status, design.margin) | refuted, Promise.of(design), assessments
 
 
 _compiled_design = stage(_design, dynamic=2)
@@ -148,6 +161,6 @@ def _design_centrally(
 
 
 def _verdicts(status: Int[Array, "networks units"], margin: Array) -> Outcomes:
-    counts = (status[..., None] == np.arange(len(Status))).sum(axis=-2, dtype=jnp.int32)
+    counts = (status[..., None] == np.arange(len(COUNTED))).sum(axis=-2, dtype=jnp.int32)
     certified = (status == Status.CERTIFIED.value).all(axis=-1)
     return {"certified": certified, "unit_count": counts, "margin": margin.min(axis=-1)}

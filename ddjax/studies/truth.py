@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.units import Group
+from ddjax.laws.law import Law
 from ddjax.linalg import general_inverse, is_positive_definite
 from ddjax.plants.audit import Promise, Verdict, audit, is_plain, prove_locally
 from ddjax.plants.circuit import Circuit
 from ddjax.plants.closed_loop import closed_loop_cost, spectral_radius
 from ddjax.plants.dense import Plant
-from ddjax.plants.law import Law
 from ddjax.plants.network import Coupling, Network
 from ddjax.plants.performance import lqr_cost, mean_cost
 from ddjax.precision import in_float64

@@ -1,16 +1,20 @@
 """Why a unit has no certificate, and what to do about it, in plain words."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.sizes import Sizes
 from ddjax.option import by_reader, spelled
 from ddjax.precision import EPSILON
+from ddjax.refutation.findings import NOT_RUN, Cause, in_words
+from ddjax.synthesis.check import findings
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 from ddjax.synthesis.variants import Variants, variants
@@ -20,6 +24,15 @@ Columns = Sequence[Mapping[str, Sequence[str]]]
 # Growth by this much leaves the first samples only about four digits beside the last.
 _RUNAWAY = 1e12
 _UNEXCITED = 1e-9
+_OF_THE_LINES = (Cause.ONE_WAY, Cause.RIPPLE, Cause.COARSE)
+_NO_LARGER_NOISE = (
+    "What the model leaves unexplained is not noise, so do not state a larger one: a law that is "
+    "certified in that way may be unstable."
+)
+_KNOWN_BOUND = (
+    "Do not raise the noise until the data allow it. A bound must come from what you know of that "
+    "disturbance, and only a bound covers noise that is not white."
+)
 _INVALID = (
     "Its signals, its neighbours' outputs or its bounds hold a value that is infinite or too large "
     "to square. Mark a bad sample as missing (an empty cell, or NaN)."
@@ -34,7 +47,7 @@ def advise(
     Args:
         design: of one network.
         recording: the one that it was made from. The advice can then tell that a run has outgrown
-            the precision of float64.
+            the precision of float64, and name the cause although the check was skipped.
         columns: each unit's own names for the channels of x, u, v and y, as `read_experiment` has.
 
     Returns:
@@ -52,8 +65,11 @@ def advise(
     """
     if design.status.ndim != 1:
         raise InputError("advice is for one network, not a batch")
-    adviser = _Adviser(jax.tree.map(np.asarray, design), recording, columns)
-    failed = np.flatnonzero(np.asarray(design.status) != Status.CERTIFIED).tolist()
+    design = jax.tree.map(np.asarray, design)
+    failed = np.flatnonzero(design.status != Status.CERTIFIED).tolist()
+    if failed and recording is not None and design.check.verdict == NOT_RUN:
+        design = dataclasses.replace(design, check=findings(design, recording, ()))
+    adviser = _Adviser(design, recording, columns)
     return {adviser.names[i]: adviser.advise(i) for i in failed}
 
 
@@ -65,6 +81,13 @@ def channel_names(size: Sizes, columns: Any = None) -> list[str]:
     return [f"{signal}{k + 1}" for signal, width in widths for k in range(width)]
 
 
+def least_excited(shares: Float[np.ndarray, " signals"]) -> int:
+    """Of signals that tie, as the two of a unit with one state and one input always do, it is the
+    last. That is an input rather than a state, so an experiment can do something about it.
+    """
+    return int(np.flatnonzero(np.isclose(shares, shares.min(), 1e-6, 1e-11, equal_nan=True))[-1])
+
+
 class _Adviser:
     def __init__(
         self, design: Design, recording: Recording | None, columns: Columns | None
@@ -74,17 +97,27 @@ class _Adviser:
         self.states = None if recording is None else np.abs(np.asarray(recording.x))
 
     def advise(self, i: int) -> list[str]:
-        status = Status(int(self.design.status[i]))
+        """What the signals show comes first. It replaces the remedies that it makes useless."""
+        status, check = Status(int(self.design.status[i])), self.design.check
+        cause = Cause(check.cause[i])
+        shown = [cause.sentence(check.cause_figure[i], self.names)] * bool(cause)
+        if status == Status.REFUTED:
+            return in_words(
+                self.names, check.finding[i], check.figure[i], cause, check.cause_figure[i]
+            )
         if status != Status.INVALID_DATA and (runaway := self._runaway(i)):
             return [runaway]
-        if status == Status.INFEASIBLE:
-            return self._infeasible(i)
         if status == Status.NOISE_BOUND_CONTRADICTED:
-            return self._contradicted(i)
+            return self._contradicted(i, cause, shown)
+        if status == Status.INFEASIBLE:
+            first, *others = self._infeasible(i, cause)
+            return [first, *shown, *others]
         if status == Status.TOO_LITTLE_EXCITATION:
-            return [self._unexcited(i)]
+            if cause in (Cause.FEEDBACK, Cause.COARSE):
+                return [*filter(None, [self._in_step(i)]), *shown]
+            return [self._unexcited(i), *shown * cause.is_misfit]
         if status == Status.COUPLING_NOT_OF_ASSUMED_FORM:
-            return [self._coupling(i)]
+            return [self._coupling(i), *shown * (cause in _OF_THE_LINES)]
         return [self._solver_failure() if status == Status.SOLVER_FAILURE else self._invalid(i)]
 
     def _of_unit(self, values: Any, i: int) -> float:
@@ -128,7 +161,7 @@ class _Adviser:
             "start of the log, or record several short runs."
         )
 
-    def _infeasible(self, i: int) -> list[str]:
+    def _infeasible(self, i: int, cause: Cause) -> list[str]:
         chosen = self._chosen(i)
         systems = "for every system that the data and the noise bound allow"
         search = by_reader("ddjax inspect", "largest_noise")
@@ -137,18 +170,28 @@ class _Adviser:
             f"check that the input acts on the unit. `{search}` shows the largest bound that can "
             "be certified."
         )
+        if cause and cause != Cause.TOO_LITTLE_DATA:
+            first = f"No gain can be certified {systems}."
         if chosen.targets.gain is not None:
             first = f"The given gain cannot be certified {systems}. Mind the sign: u = K x."
         less = [f"a {one.easier} {spelled(one.name)}" for one in chosen.requirements if one.easier]
         asking = [f"Ask for less, with {' or '.join(less)}."] if less else []
         return [first, *asking, *chosen.method.advice(), *chosen.noise_model.advice()]
 
-    def _contradicted(self, i: int) -> list[str]:
+    def _contradicted(self, i: int, cause: Cause, shown: list[str]) -> list[str]:
         smallest = (self.fit.smallest_noise[i], self.fit.smallest_coupling_noise[i])
         finding, ports = self._chosen(i).noise_model.contradiction(*smallest)
+        if cause == Cause.COLOURED:
+            return [finding, *shown, _KNOWN_BOUND]
+        if cause.is_misfit:
+            return [finding, *shown, _NO_LARGER_NOISE]
+        if cause in (Cause.COARSE, Cause.MOVING_PORT, Cause.RIPPLE):
+            return [finding, *shown]
         causes = [
             "The true bound is larger than the smallest: take it from what you know of the plant."
         ]
+        if self._chosen(i).noise_model.reads_sensors:
+            causes.append(f"For what a linear model leaves unexplained, add {spelled('noise')}.")
         if self.spec.operating_point == "zero":
             estimate = spelled("operating_point", "estimate")
             causes.append(f"If the signals do not rest at zero, add {estimate}.")
@@ -156,16 +199,21 @@ class _Adviser:
             causes.append("An edge that the edge list lacks also looks like noise on v.")
         return [finding, " ".join(causes)]
 
+    def _excitation(self, i: int) -> tuple[list[str], Float[np.ndarray, " signals"]]:
+        shares = np.asarray(self.fit.excitation)[i, self.sizes[i].columns(self.design.padded)]
+        return channel_names(self.sizes[i], self.columns and self.columns[i]), shares
+
+    def _in_step(self, i: int) -> str | None:
+        signals = zip(*self._excitation(i), strict=True)
+        weak = [name for name, share in signals if not share > _UNEXCITED]
+        return _in_step(weak, "this unit's other signals") if weak else None
+
     def _unexcited(self, i: int) -> str:
         size, offset = self.sizes[i], self.spec.operating_point == "estimate"
         if (count := self.fit.samples[i]) < (needed := sum(size) + offset):
             return _too_few(count, needed, "transitions")
-        shares = self.fit.excitation[i, size.columns(self.design.padded)]
-        names = channel_names(size, self.columns and self.columns[i])
-        if weak := [
-            name for name, share in zip(names, shares, strict=True) if not share > _UNEXCITED
-        ]:
-            return _in_step(weak, "this unit's other signals")
+        if in_step := self._in_step(i):
+            return in_step
         slots = [(-1, i), *self._neighbours(i)]
         needed = sum(self.sizes[j].p for _, j in slots) + offset
         if (count := self.fit.coupling_samples[i]) < needed:
@@ -191,7 +239,8 @@ class _Adviser:
                 "sensors. On stiff lines it is the differences of the outputs that do: put the "
                 f"conductances in the edge list, and use {spelled('known_weights', True)}."
             )
-        return _in_step([names[shares.argmin()]], "this unit's other signals")
+        names, shares = self._excitation(i)
+        return _in_step([names[least_excited(shares)]], "this unit's other signals")
 
     def _coupling(self, i: int) -> str:
         M, radius = self.fit.coupling, self.fit.coupling_radius

@@ -18,7 +18,7 @@ _SLOW = 0.5
 def circuit_hint(design: Design, recording: Recording) -> str | None:
     """For a failed design of one network in discrete time, the flags that fit such a log."""
     stated = design.specification
-    if stated.continuous or design.certified:
+    if stated.continuous or design.certified or design.check.refuted:
         return None
     recording = jax.tree.map(np.asarray, recording)
     has_state_output = state_outputs(recording).any(axis=(1, 2))

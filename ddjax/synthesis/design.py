@@ -25,6 +25,7 @@ from ddjax.synthesis.shared_scale import with_shared_scale
 from ddjax.synthesis.solve import design_assessed
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.specify import require_suited, specify
+from ddjax.synthesis.withdrawal import checked
 
 
 @in_float64
@@ -34,6 +35,7 @@ def design(
     noise: ArrayLike | Noise | None = None,
     *,
     solver: str | SolverOptions = "auto",
+    check: bool | None = None,
     **options: Unpack[Options],
 ) -> Design:
     """Design one gain for each unit, u = K x, with a certificate that the network is stable.
@@ -48,6 +50,9 @@ def design(
         recording: one network, or a batch of them.
         noise: a bound on the squared norm of one sample of a unit's noise, or a `Noise`.
         solver: "auto", "native", "jax" or "cvxpylayers", or `SolverOptions`.
+        check: whether to hold the law against the log, as `ddjax.check` does, and withdraw the
+            certificates that it refutes. By default that is done for one network outside jit, vmap
+            and grad. A batch is checked only if you ask.
         {options}
 
     Returns:
@@ -55,7 +60,7 @@ def design(
 
     Raises:
         InputError: if an option is malformed, or the options have no proof together.
-        UnavailableError: under jit, vmap or grad while JAX's float64 is off.
+        UnavailableError: under jit, vmap or grad while JAX's float64 is off, or with `check=True`.
 
     Example:
         >>> import jax, ddjax
@@ -65,7 +70,8 @@ def design(
         >>> bool(result.certified), result.gains["unit1"].shape
         (True, (1, 2))
     """
-    return synthesize(recording, specify(recording, noise, **options), solver)
+    certified = synthesize(recording, specify(recording, noise, **options), solver)
+    return checked(certified, recording, check)
 
 
 @in_float64

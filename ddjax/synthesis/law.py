@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from ddjax.errors import InputError
 from ddjax.evidence.axes import declared
+from ddjax.laws.law import Law
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 from ddjax.text import counted
@@ -62,6 +63,20 @@ def gain_matrices(design: Design) -> dict[str, tuple[str, Float[np.ndarray, "uni
     axes = declared(design)
     gains = {key: (axes[name], getattr(design, name)) for name, key in GAIN_KEYS.items()}
     return {key: (own, np.asarray(gain)) for key, (own, gain) in gains.items() if gain is not None}
+
+
+def certified_law(design: Design) -> Law:
+    """The law of one network's certificates. A refuted unit has no gains, and there K = L P⁻¹."""
+    law, refuted = Law.of(design), (np.asarray(design.status) == Status.REFUTED)[:, None, None]
+    if not refuted.any():
+        return law
+    n, _, p = design.padded
+    stored = np.split(
+        design.certificate.L @ design.storage, [n, n + p * design.specification.integral], axis=-1
+    )
+    gains = zip(stored, (law.gain, law.integral_gain, law.pending_gain), strict=True)
+    K, integral, pending = (None if own is None else np.where(refuted, K, own) for K, own in gains)
+    return Law(K, integral, pending, law.period, law.delay)
 
 
 def operating_points(

@@ -22,6 +22,7 @@ from ddjax.evidence.recording import default_names
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
 from ddjax.precision import is_traced
+from ddjax.refutation.result import Check
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status
 
@@ -155,6 +156,7 @@ class Design(Outcome):
         solver: the name of the solver that ran.
         edits: for a design from a file, each unit whose entry says something other than its
             certificate does, with what that is. `verify` refuses such a unit.
+        check: the `Check` against the log. Its verdict is "not run" if it was skipped.
     """
 
     specification: Specification
@@ -163,6 +165,13 @@ class Design(Outcome):
     names: tuple[str, ...] | None = eqx.field(static=True)
     solver: str = eqx.field(static=True)
     edits: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), kw_only=True)
+    check: Check = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.check is None or self.check.finding.shape != self.status.shape:
+            self.check = Check.not_run(self.status.shape, self.names)
+        elif self.check.names != self.names:
+            self.check = dataclasses.replace(self.check, names=self.names)
 
     @staticmethod
     def of(outcome: Outcome, **rest: Any) -> "Design":
@@ -184,6 +193,7 @@ class Design(Outcome):
             sizes=self.sizes,
             names=self.names,
             solver=self.solver,
+            check=member(self.check, index, batch, rank=1),
         )
 
     def __repr__(self) -> str:

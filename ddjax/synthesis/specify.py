@@ -1,5 +1,6 @@
 """The arguments of `design` as a Specification, with the defaults that depend on the recording."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from ddjax.synthesis.requirements.cost import INTEGRAL_PERIODS
 from ddjax.synthesis.requirements.decay import LINE_SHARE
 from ddjax.synthesis.specification import Specification, numbers
 from ddjax.synthesis.variants import variants
+from ddjax.text import counted
 
 CONFIDENCE = 0.999
 # Steps that differ by less than this share are even, and so are two periods.
@@ -39,6 +41,8 @@ def specify(recording: Recording, noise: Any, **options: Any) -> Specification:
         given["sensor_std"] = _by_channel(shaped.pop("sensor_std"), recording)
     stated = Specification(**_with_noise(recording, noise, given))
     stated = _with_period(recording, stated)
+    if stated.period is not None:
+        recording.dt_doubt.tell()
     stated = _with_matrices(recording, stated, shaped)
     for name, option in OPTIONS.items():
         has = [getattr(stated, other) for other in option.only]
@@ -90,16 +94,41 @@ def _by_channel(std: Any, recording: Recording) -> dict[str, AnyArray]:
     if not isinstance(std, Mapping):
         std = dict.fromkeys("xvy", numbers("sensor_std", std)[..., None])
     require_known("sensor_std", map(str, std), "xuvy")
+    _warn_of_exact_signals(std, recording)
     n, m, p = recording.padded
     by_channel = {}
     for signal, width in zip("xuvy", (n, m, p, p), strict=True):
         values = numbers("sensor_std", std.get(signal, 0.0))
         if values.shape[-1:] not in ((), (1,), (width,)):
             raise InputError(
-                f"sensor_std has shape {values.shape} for {width} channels of {signal}"
+                f"sensor_std has shape {values.shape} for {counted(width, 'channel')} of {signal}"
             )
         by_channel[signal] = values * np.ones(width)
     return by_channel
+
+
+def _warn_of_exact_signals(std: Mapping[str, Any], recording: Recording) -> None:
+    """A y that is a state has that state's sensor, and a v from known weights has those of y."""
+    signals = (recording.x, recording.v, recording.y)
+    if std.keys() >= set("xvy") or is_traced(signals):
+        return
+    has_own_sensor = {
+        "x": True,
+        "v": recording.weights is None and np.nan_to_num(np.asarray(recording.v)).any(),
+        "y": "y" not in std and _has_other_outputs(recording),
+    }
+    if left_out := [signal for signal, has in has_own_sensor.items() if has and signal not in std]:
+        warnings.warn(
+            f"sensor_std has no entry for {' or '.join(left_out)}, which is then taken to be "
+            f'measured exactly; add "{left_out[0]}": 0 if that is meant',
+            stacklevel=2,
+        )
+
+
+def _has_other_outputs(recording: Recording) -> bool:
+    is_state = np.asarray(state_outputs(recording)).any(axis=-1)
+    has_x = np.isfinite(np.asarray(recording.x)).any(axis=(-3, -1))[..., None]
+    return bool((np.nan_to_num(np.asarray(recording.y)).any(axis=-3) & has_x & ~is_state).any())
 
 
 def _with_period(recording: Recording, stated: Specification) -> Specification:
@@ -166,7 +195,7 @@ def _with_matrices(
         ("pending_gain", "delay", stated.delay),
     ):
         if name in given and not has:
-            raise InputError(f"the given gains have a {name}, which needs {spelled(option)}")
+            raise InputError(f"the given gains include {name}, which needs {spelled(option)}")
     if "state_weight" in given or "input_weight" in given:
         for name, size in (("state_weight", n), ("input_weight", m)):
             given[name] = _as_weight(name, given.get(name, np.ones(())), size)

@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
             unit, so try another solver.
         INVALID_DATA: a value is infinite or above 1e60, a traced option is out of its range, or the
             log is too coarse for a design in continuous time.
+        REFUTED: its inequalities hold, but the log refutes the law or what its certificate assumes.
+            `Design.check` has the reason.
 
     Example:
         >>> import ddjax
@@ -36,6 +38,7 @@ class Status(enum.IntEnum):
     COUPLING_NOT_OF_ASSUMED_FORM = 4
     SOLVER_FAILURE = 5
     INVALID_DATA = 6
+    REFUTED = 7
 
     @property
     def label(self) -> str:

@@ -5,14 +5,17 @@ import numpy as np
 
 from ddjax.evidence.recording import Recording
 from ddjax.option import by_reader
+from ddjax.refutation.findings import NOT_RUN, Cause, Finding
+from ddjax.refutation.result import Check
 from ddjax.synthesis.advice import Columns, advise
 from ddjax.synthesis.delay_check import delay_warning
 from ddjax.synthesis.law import control_law, gain_matrices, operating_points
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 from ddjax.synthesis.variants import variants
-from ddjax.text import as_matrix, bullets, counted, paragraph, rounded, rows_to_show, table
+from ddjax.text import as_matrix, bullets, counted, out_of, paragraph, rounded, rows_to_show, table
 
+WHOLE_STATE = "the whole state is measured: no lag, filter or late command hides in a unit"
 # Printing must stay quick.
 _MOST_CHECKED_FOR_DELAY = 2000
 
@@ -31,17 +34,31 @@ def describe(
         return f"{heading}\n\n{_batch(design)}"
     if design.certified:
         verdict = [*_certified(design), paragraph(f"Apply {control_law(design)}")]
+        verdict.append(paragraph(check_line(design.check)))
         # The commands say this on stderr.
         if by_reader("", "Python") and units <= _MOST_CHECKED_FOR_DELAY:
             verdict += [paragraph(f"Note: {note}") for note in [delay_warning(design)] if note]
     else:
         advice = advise(design, recording, columns)
-        finding = (
-            f"Not certified: {len(advice)} of {units} units have no certificate, so nothing is "
-            "promised for the network."
-        )
+        lacking = out_of(len(advice), units, "unit", "has", "have")
+        finding = f"Not certified: {lacking} no certificate"
+        if design.check.refuted:
+            finding = "Refuted: the log speaks against this law"
+        finding += ", so nothing is promised for the network."
         verdict = [paragraph(finding), bullets(advice)]
     return "\n".join([heading, "", _units(design), "", *verdict])
+
+
+def check_line(check: Check) -> str:
+    """The verdict on one network that is not refuted, with the reason for its worst unit."""
+    worst, names = int(np.lexsort((check.figure, check.finding))[-1]), check.unit_names
+    reason = Finding(check.finding[worst]).sentence(check.figure[worst])
+    if check.verdict == NOT_RUN:
+        reason = "Nothing has tested what the certificate assumes."
+    elif misfits := [i for i, cause in enumerate(check.cause) if Cause(cause).is_misfit]:
+        cause = Cause(check.cause[misfits[0]]).sentence(check.cause_figure[misfits[0]], names)
+        reason += f" But the certificate's model does not fit {names[misfits[0]]}. {cause}"
+    return f"Check against the log: {check.verdict}. {reason.strip() or 'That is no proof.'}"
 
 
 def _certified(design: Design) -> list[str]:
@@ -65,7 +82,8 @@ def promises(design: Design) -> list[str]:
 def assumptions(design: Design) -> list[str]:
     """What its certificate takes on trust."""
     stated, later = design.specification, design.certificate
-    lines = [*variants(stated).loop.assumptions(), *variants(stated).noise_model.assumptions()]
+    lines = [WHOLE_STATE, *variants(stated).loop.assumptions()]
+    lines += variants(stated).noise_model.assumptions()
     for what, bound in (
         ("noise", later.later_bound),
         ("coupling noise", later.later_coupling_bound),
@@ -103,8 +121,8 @@ def _units(design: Design) -> str:
 def _batch(design: Design) -> str:
     counts = {status: int((design.status == status).sum()) for status in Status}
     rows = [[status.label.replace("_", " "), str(n)] for status, n in counts.items() if n]
+    share = out_of(design.certified.sum(), design.certified.size, "network", "is", "are")
     verdict = (
-        f"{design.certified.sum()} of {design.certified.size} networks are certified, in a batch "
-        f"of shape {design.certified.shape}. designs[i] picks one."
+        f"{share} certified, in a batch of shape {design.certified.shape}. designs[i] picks one."
     )
     return f"{table(['status', 'units'], rows, '<>')}\n\n{paragraph(verdict)}"

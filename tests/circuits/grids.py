@@ -1,7 +1,7 @@
 import numpy as np
 
+from ddjax.laws.law import Law
 from ddjax.plants.circuit import Circuit
-from ddjax.plants.law import Law
 
 PERIOD = 5e-5
 

@@ -8,12 +8,12 @@ import pytest
 import scipy.linalg
 
 from ddjax.errors import InputError
+from ddjax.laws.law import Law
 from ddjax.plants.audit import Promise, Verdict, audit, promises_kept
 from ddjax.plants.circuit import RANGES, circuit
 from ddjax.plants.circuit_experiment import calming_gain, record_circuit
 from ddjax.plants.closed_loop import spectral_radius
 from ddjax.plants.dense import sample, with_load
-from ddjax.plants.law import Law
 from ddjax.plants.performance import decay_rate, disturbance_gain, lqr_cost, mean_cost
 from tests.circuits.grids import PERIOD, fast_law, six_converters
 

@@ -5,8 +5,8 @@ import shutil
 import numpy as np
 import pytest
 
+from ddjax.laws.law import Law
 from ddjax.plants.circuit import Circuit
-from ddjax.plants.law import Law
 from ddjax.proof.verify import verify
 from ddjax.synthesis.advice import advise
 from ddjax.synthesis.status import Status

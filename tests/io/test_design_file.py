@@ -25,6 +25,10 @@ def strict(path):
     return json.loads(path.read_text("utf-8"), parse_constant=pytest.fail)
 
 
+def first_unit(entries):
+    return next(iter(entries["units"].values()))
+
+
 def edited(tmp_path, edit):
     entries = strict(STORED)
     edit(entries)
@@ -103,7 +107,15 @@ def test_a_batch_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda d: d.update(format=3), "has format 3, but this ddjax reads up to format 2"),
+        (lambda d: d.update(format=4), "has format 4, but this ddjax reads up to format 3"),
+        (
+            lambda d: d.update(K_filter=1, check="not run", ddjax_version="0.3.0"),
+            "the file has the unknown key 'K_filter'",
+        ),
+        (lambda d: d["layout"].update(rows=1), "the layout has the unknown key 'rows'"),
+        (lambda d: first_unit(d).update(Kd=1), "has the unknown key 'Kd'"),
+        (lambda d: first_unit(d)["fit"].update(a=1), "`fit` of .* has the unknown key"),
+        (lambda d: first_unit(d).update(status="refuted"), "does not go with its check"),
         (lambda d: d.pop("units"), "not a design file"),
         (lambda d: d.update(noise=[1, 2, 3]), "`noise` has shape"),
         (lambda d: d.update(noise=None), "noise bound must be finite"),
@@ -125,3 +137,10 @@ def test_a_gain_given_twice_is_refused(tmp_path):
     (tmp_path / "twice.json").write_text(STORED.read_text().replace('"K":', '"K": [[0, 0]], "K":'))
     with pytest.raises(InputError, match="'K' is given twice"):
         load_design(tmp_path / "twice.json")
+
+
+def test_an_unknown_entry_of_an_older_file_may_be_its_writers_own(tmp_path):
+    with pytest.warns(UserWarning, match="no part of the design: rig"):
+        design = load_design(edited(tmp_path, lambda d: d.update(rig="bench 2")))
+    save_design(design, tmp_path / "new.json", extra={"rig": "bench 2", "check": "by hand"})
+    assert_same(load_design(tmp_path / "new.json"), design)

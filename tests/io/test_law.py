@@ -19,8 +19,8 @@ from ddjax.io.design_file import save_design
 from ddjax.io.export import export_gains
 from ddjax.io.gains import read_gains
 from ddjax.io.statespace import controller_statespace, to_statespace
+from ddjax.laws.law import Law
 from ddjax.plants.closed_loop import simulate, spectral_radius
-from ddjax.plants.law import Law
 from ddjax.synthesis.design import design
 from tests.io.samples import NOISE, grid, grid_design
 from tests.io.test_export import UNLIKE
@@ -147,7 +147,11 @@ def test_a_plain_law_stays_in_format_1(tmp_path):
     assert export_gains(UNLIKE, tmp_path / "gains.npz") == (tmp_path / "gains.npz",)
     with np.load(tmp_path / "gains.npz") as arrays:
         assert arrays["format"] == 1
-        assert set(arrays) == {"K", "x0", "u0", "names", "sizes", "control_law", "format"}
+        assert set(arrays) == {"K", "x0", "u0", "names", "sizes", "control_law", "format"} | {
+            "check",
+            "assumptions",
+            "ddjax_version",
+        }
 
 
 def test_gains_from_a_design_file_and_as_papers_write_them(tmp_path):

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ddjax import stack
 from ddjax.errors import InputError
 from ddjax.io.logs import read_experiment, read_log
 from ddjax.io.tables.table import LogWarning
+from ddjax.synthesis.specify import specify
 
 pytestmark = pytest.mark.filterwarnings("error::ddjax.io.tables.table.LogWarning")
 
@@ -136,6 +138,16 @@ def test_a_size_that_may_mislead_is_not_trusted(saved):
     assert period(saved("TimeUS", since_boot)) == pytest.approx(4e-3)
     with pytest.warns(LogWarning, match="although the header says 's'"):
         assert period(saved("Time (s)", UNIX * 1000 + 500 * ROWS)) == 0.5
+
+
+def test_the_doubt_waits_for_a_law_that_depends_on_the_period(saved):
+    assumed, stated = read_log(saved("t", ROWS)), read_log(saved("t (s)", ROWS))
+    specify(assumed, 1e-4)
+    specify(stated, 1e-4, integral=True)
+    assert stack([assumed, stated]).batch_shape == (2,)
+    for options in {"integral": True}, {"decay": 0.1}:
+        with pytest.warns(LogWarning, match="so it was read as seconds"):
+            specify(assumed, 1e-4, **options)
 
 
 def test_the_user_states_the_unit(saved):

@@ -9,11 +9,11 @@ import scipy.linalg
 import scipy.stats
 
 from ddjax.errors import InputError
+from ddjax.laws.law import Law
 from ddjax.plants.audit import Promise, Verdict, audit, prove_locally
 from ddjax.plants.closed_loop import simulate, spectral_radius
 from ddjax.plants.dense import with_load
 from ddjax.plants.experiment import record
-from ddjax.plants.law import Law
 from ddjax.plants.network import Coupling, Network, Units
 from ddjax.plants.peak import System, gain_is_within, peak_gain
 from ddjax.plants.performance import disturbance_gain, lqr_cost, mean_cost

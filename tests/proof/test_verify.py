@@ -196,4 +196,5 @@ def test_the_proof_loads_no_solver_and_no_synthesis_code():
     script = "import sys, ddjax.proof.verify; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     engine = [name for name in loaded if name.startswith(("ddjax.synthesis.", "ddjax.sdp", "cvx"))]
-    assert sorted(engine) == [f"ddjax.synthesis.{n}" for n in ("result", "specification", "status")]
+    records_and_check = ("check", "law", "result", "specification", "status", "withdrawal")
+    assert sorted(engine) == [f"ddjax.synthesis.{name}" for name in records_and_check]

@@ -9,6 +9,7 @@ import scipy.io
 
 import ddjax
 from ddjax.cli import main
+from ddjax.version import VERSION
 
 CERTIFIED = [
     "example/design.json",
@@ -42,7 +43,10 @@ def test_a_design_opens_whole_and_is_saved_as_it_was(path):
             assert design.gains[name].tolist() == unit["K"]
     extra = {"tuning": stored["tuning"]} if "tuning" in stored else None
     ddjax.save_design(design, "again.json", extra=extra)
-    assert Path("again.json").read_bytes() == Path(path).read_bytes()
+    again = read("again.json")
+    assert (again.pop("check"), again.pop("ddjax_version")) == ("not run", VERSION)
+    assert again["layout"].pop("extra", []) == list(extra or ())
+    assert json.dumps(again) == json.dumps(stored)
 
 
 @pytest.mark.parametrize("path", CERTIFIED)
@@ -86,7 +90,8 @@ def test_gains_are_exported_as_they_were(folder):
     design = ddjax.load_design(f"{folder}/design.json")
     for suffix in ("csv", "npz", "mat"):
         ddjax.export_gains(design, f"gains.{suffix}")
-    assert Path("gains.csv").read_bytes() == Path(folder, "gains.csv").read_bytes()
+    lines = (Path(where, "gains.csv").read_text().splitlines() for where in (".", folder))
+    assert all(new.startswith(f"{old},") for new, old in zip(*lines, strict=True))
     for name, load in (("gains.npz", np.load), ("gains.mat", scipy.io.loadmat)):
         new, old = (dict(load(path)) for path in (name, f"{folder}/{name}"))
         for variable in old.keys() - {"__header__"}:

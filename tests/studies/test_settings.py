@@ -68,7 +68,7 @@ def test_a_file_holds_variants_and_arguments_override_it(tmp_path):
     ("text", "message"),
     [
         ("noise = ", "cannot read"),
-        ("format = 3", "format 1 or 2"),
+        ("format = 4", "a format from 1 to 3"),
         ("variants = 3", r"\[\[variants\]\]"),
         ("family = 'grid'", "Python function"),
         ("noise = {a = 1}", "must be a number"),

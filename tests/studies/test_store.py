@@ -170,7 +170,7 @@ def test_lost_files_are_noticed_and_computed_anew(tmp_path):
 
 def test_a_newer_format_is_refused(unfinished):
     metadata = json.loads((unfinished / "zarr.json").read_text())
-    metadata["attributes"]["format"] = 3
+    metadata["attributes"]["format"] = 4
     (unfinished / "zarr.json").write_text(json.dumps(metadata))
-    with pytest.raises(InputError, match="has format 3"):
+    with pytest.raises(InputError, match="has format 4"):
         run_study(Study(**SETTINGS), store=unfinished)

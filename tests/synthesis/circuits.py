@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 import ddjax
+from ddjax.laws.law import Law
 from ddjax.plants.circuit import circuit
 from ddjax.plants.circuit_experiment import record_circuit
-from ddjax.plants.law import Law
 
 DIGITAL = {
     "continuous": True,

@@ -4,8 +4,8 @@ import equinox as eqx
 import numpy as np
 import pytest
 
+from ddjax.laws.law import Law
 from ddjax.plants.closed_loop import spectral_radius
-from ddjax.plants.law import Law
 from ddjax.synthesis import delay_check
 from ddjax.synthesis.delay_check import delay_warning, delayed_radius
 from tests.io.samples import grid, grid_design

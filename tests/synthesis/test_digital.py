@@ -10,8 +10,8 @@ import pytest
 import ddjax
 from ddjax import Status
 from ddjax.analysis.inspection import inspect_recording
+from ddjax.laws.law import Law
 from ddjax.plants.audit import Promise, Verdict, audit
-from ddjax.plants.law import Law
 from tests.synthesis.circuits import DIGITAL, circuit_design, circuit_log, unstable_circuit
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import ddjax
+from ddjax.laws.law import Law
 from ddjax.plants.audit import Promise, Verdict, audit
-from ddjax.plants.law import Law
 from tests.proof.cases import NOISE, case
 
 PERIOD = 1e-3

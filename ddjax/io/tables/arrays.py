@@ -101,7 +101,7 @@ def signals_table(source: str, variables: Variables, request: Request) -> Table:
         ):
             found.append((name, values))
         else:
-            fault = f"has {len(values)} values for {counted(rows, 'sample')}"
+            fault = f"has {counted(len(values), 'value')} for {counted(rows, 'sample')}"
             left_out[name] = fault if is_time else ""
     limits.require_table(source, rows, len(found))
     columns = [_column(source, name, values, rows) for name, values in found]

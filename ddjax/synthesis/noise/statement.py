@@ -109,7 +109,7 @@ class SeveralSources(NoiseModel):
         text = f"The data contradict {spelled(self.leading, level)}"
         if np.isfinite(least) and least > level:
             text += f": they need about {rounded(least, up=True, digits=2)} or more"
-        text += f". For what a linear model leaves unexplained, add {spelled('noise')}."
+        text += "."
         if self.stated.continuous and smallest_coupling > max(smallest, level):
             text += (
                 " Lines that lag cannot be learnt: put their conductances in the edge list, and "

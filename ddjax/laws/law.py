@@ -1,5 +1,6 @@
 """The digital controller of each unit, in deviations from the operating point."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,8 +9,13 @@ from jaxtyping import Float
 
 from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
-from ddjax.plants.network import Units, optional_floats
+from ddjax.evidence.batches import member
+from ddjax.evidence.sizes import Sizes
 from ddjax.precision import is_traced
+
+
+def _optional(values: Any) -> AnyArray | None:
+    return None if values is None else as_floats(values)
 
 
 class Law(eqx.Module):
@@ -27,12 +33,12 @@ class Law(eqx.Module):
 
     gain: Float[AnyArray, "*batch units m n"] = eqx.field(converter=as_floats)
     integral_gain: Float[AnyArray, "*batch units m p"] | None = eqx.field(
-        converter=optional_floats, default=None
+        converter=_optional, default=None
     )
     pending_gain: Float[AnyArray, "*batch units m delay*m"] | None = eqx.field(
-        converter=optional_floats, default=None
+        converter=_optional, default=None
     )
-    period: Float[AnyArray, "*batch"] | None = eqx.field(converter=optional_floats, default=None)
+    period: Float[AnyArray, "*batch"] | None = eqx.field(converter=_optional, default=None)
     delay: int = eqx.field(static=True, default=0)
 
     def __check_init__(self) -> None:
@@ -54,6 +60,23 @@ class Law(eqx.Module):
             asked.delay,
         )
 
+    def __getitem__(self, index: Any) -> "Law":
+        """One network of a batch, or several."""
+        batch = self.gain.shape[:-3]
+        gains = member((self.gain, self.integral_gain, self.pending_gain), index, batch, rank=3)
+        period = member(self.period, index, batch) if np.ndim(self.step) else self.period
+        return Law(*gains, period, self.delay)
+
+    def of_unit(self, i: int, sizes: Sizes) -> "Law":
+        """One unit's law in a single network, without padding and without the axis of the units."""
+        n, m, p = sizes
+        integral = None if self.integral_gain is None else self.integral_gain[i, :m, :p]
+        pending = None
+        if self.pending_gain is not None and self.delay:
+            by_age = self.pending_gain[i, :m].reshape(m, self.delay, -1)
+            pending = by_age[..., :m].reshape(m, -1)
+        return Law(self.gain[i, :m, :n], integral, pending, self.period, self.delay)
+
     @property
     def has_memory(self) -> bool:
         return self.integral_gain is not None or self.delay > 0
@@ -63,21 +86,25 @@ class Law(eqx.Module):
         return 1.0 if self.period is None else self.period
 
 
+def side_by_side(laws: Sequence[Law]) -> Law:
+    """The laws of several units, each from `of_unit`, as that of a single large one."""
+
+    def whole(blocks: Sequence[Any]) -> np.ndarray:
+        widths = np.cumsum([0, *(block.shape[1] for block in blocks)])
+        ends = zip(blocks, widths, widths[-1] - widths[1:], strict=False)
+        return np.vstack([np.pad(block, ((0, 0), (left, right))) for block, left, right in ends])
+
+    first, integral, pending = laws[0], None, None
+    if first.integral_gain is not None:
+        integral = whole([law.integral_gain for law in laws])
+    if first.pending_gain is not None:
+        by_age = (np.split(np.asarray(law.pending_gain), first.delay, axis=1) for law in laws)
+        pending = np.hstack([whole(blocks) for blocks in zip(*by_age, strict=True)])
+    return Law(whole([law.gain for law in laws]), integral, pending, first.period, first.delay)
+
+
 def as_law(gain: Any) -> Law:
     return gain if isinstance(gain, Law) else Law(gain)
-
-
-def law_for(units: Units, gain: Any) -> Law:
-    """A law, or the gains of u = K x, checked against the units. None leaves the loop open."""
-    n, m, p = units.padded
-    law = as_law(np.zeros((units.count, m, n)) if gain is None else gain)
-    for name, columns in (("gain", n), ("integral_gain", p), ("pending_gain", law.delay * m)):
-        found, shape = getattr(law, name), (units.count, m, columns)
-        if found is not None and found.shape != shape:
-            raise InputError(f"the {name}s must have shape {shape}; got {found.shape}")
-    if np.ndim(law.step):
-        raise InputError(f"the units of a network share one period; got shape {law.step.shape}")
-    return law
 
 
 def require_period(period: AnyArray) -> None:

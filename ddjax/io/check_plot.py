@@ -1,0 +1,85 @@
+"""The model behind a check: how it follows the log, the loop's poles, and a step."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddjax.io.figures import fonts_for, label
+from ddjax.refutation.estimates import Estimator, inputs_of, shown_poles, step_responses
+from ddjax.refutation.loop import Loop
+from ddjax.refutation.patches import Log
+from ddjax.synthesis.advice import Columns, channel_names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_SIGNALS = 4
+_MOST_STEPS = 6
+# A step is shown until this many time constants of the slowest mode have passed, or have built up.
+_SETTLED, _GROWN = 5.0, 3.0
+
+
+def plot_check(estimator: Estimator, columns: Columns | None = None) -> "Figure":
+    """Of the part of the network that has the slowest mode."""
+    from matplotlib.figure import Figure
+
+    log, loop = estimator.log, estimator.slowest
+    assert loop is not None
+    figure = Figure(figsize=(12, 8), layout="constrained")
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(3, 2))[0]
+    _draw_simulation(left, log, loop, columns)
+    poles, outputs, inputs = right.subplots(3, height_ratios=(2, 1, 1))
+    _draw_poles(poles, loop)
+    _draw_steps(outputs, inputs, estimator, loop)
+    figure.suptitle("A richer model of the log: estimates, not certificates")
+    return figure
+
+
+def _draw_simulation(figure: Any, log: Log, loop: Loop, columns: Columns | None) -> None:
+    names = [
+        f"{log.recording.unit_names[i]}: {channel}"
+        for i in loop.patch.members
+        for channel in channel_names(log.sizes[i], columns and columns[i])[: log.sizes[i].n]
+    ][:_MOST_SIGNALS]
+    rows, simulated = loop.predictors[0].simulate(loop.signals.series)
+    both = loop.signals.series.signals[: len(simulated), rows], simulated
+    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    for k, (axes, name) in enumerate(zip(panels, names, strict=True)):
+        for signals, style, text in zip(both, ("0.6", "C0"), ("log", "simulation"), strict=True):
+            values = loop.signals.centre[k] + loop.signals.scale[k] * signals[k]
+            axes.plot(rows * (log.step or 1.0), values, style, linewidth=1, label=text)
+        axes.set_title(label(name), family=fonts_for(name), size=10, loc="left")
+    panels[0].legend(loc="upper right", ncols=2, fontsize=8)
+    panels[-1].set_xlabel("time, s" if log.step else "row")
+
+
+def _draw_poles(axes: Any, loop: Loop) -> None:
+    best, circle = loop.predictors[0], np.exp(2j * np.pi * np.linspace(0, 1, 721))
+    drawn = np.concatenate([shown_poles(loop, one) for one in loop.draws(best)])
+    poles = shown_poles(loop, best)
+    axes.plot(circle.real, circle.imag, "0.6", linewidth=0.8)
+    axes.plot(
+        drawn.real, drawn.imag, ".", color="C0", alpha=0.25, markersize=2, label="other models"
+    )
+    axes.plot(poles.real, poles.imag, "x", color="C3", label="best model")
+    axes.set(aspect="equal", adjustable="datalim")
+    axes.set_title(f"Poles of the closed loop, radius {np.abs(poles).max(initial=0):.5g}", size=10)
+    axes.legend(loc="upper left", fontsize=8)
+
+
+def _draw_steps(outputs: Any, inputs: Any, estimator: Estimator, loop: Loop) -> None:
+    """Each unit's own y and u, after a step of its set point alone."""
+    log, members, rate = estimator.log, loop.patch.members, np.log(estimator.radius)
+    with np.errstate(all="ignore"):  # an unstable loop overflows long after what is shown
+        _, times, steps = step_responses(log, loop)
+    shown = times <= max((_SETTLED if rate < 0 else _GROWN) / (abs(rate) + 1e-12), 20)
+    time, steps = times[shown] * (estimator.period or 1.0), steps[shown]
+    y = np.cumsum([sum(log.sizes[i].n for i in members), *(log.sizes[i].p for i in members)])
+    names = [log.recording.unit_names[i] for i in members[:_MOST_STEPS]]
+    for k, (name, rows) in enumerate(zip(names, inputs_of(log, loop), strict=False)):
+        outputs.plot(time, steps[:, y[k], k], linewidth=1, label=label(name))
+        inputs.step(time, steps[:, y[-1] + rows.start, k], where="post", linewidth=1)
+    outputs.set_title("A step of one unit's set point", size=10)
+    outputs.legend(prop={"family": fonts_for("".join(names)), "size": 7}, ncols=3)
+    outputs.set_ylabel("change of y")
+    inputs.set(ylabel="change of u", xlabel="time, s" if estimator.period else "step")

@@ -1,0 +1,162 @@
+"""Close a law on the predictor of a patch, and judge whether the loop is unstable beyond doubt."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex
+
+from ddjax.laws.law import Law, side_by_side
+from ddjax.laws.system import System, close, controller
+from ddjax.refutation.patches import Log, Patch, Signals, signals_of
+from ddjax.refutation.predictor import Predictor, fit
+
+DRAWS = 40
+# Two periods that differ by less than this share are the same.
+SAME_PERIOD = 0.01
+# A steady disturbance is a pole that lies within the first number of the unit circle, and that the
+# law moves by less than the second. Both count in units of one over the rows of the log.
+_STEADY, _UNMOVED = 10.0, 2.0
+# A law runs much faster than the log if its period is below this share of the log's. Its modes then
+# count only if they move by less than the second number from one row to the next.
+MUCH_FASTER, _FASTEST_TURN = 0.75, 1.0
+
+
+class Loop(NamedTuple):
+    """A law on the model of a patch.
+
+    Attributes:
+        plain: the predictor without memory.
+        predictors: the one that the log supports best, and then those with more memory.
+        ratio: the law's period over the log's.
+        lines_open: whether the units around follow the members' outputs, or rest.
+        d_outside: whether measured disturbances rest, or follow the states as predicted.
+    """
+
+    patch: Patch
+    signals: Signals
+    plain: Predictor
+    predictors: list[Predictor]
+    law: System
+    ratio: float
+    lines_open: bool = False
+    d_outside: bool = False
+
+    @staticmethod
+    def on(log: Log, patch: Patch, laws: Mapping[int, Law]) -> "Loop":
+        signals, law = signals_of(log, patch), side_by_side([laws[i] for i in patch.members])
+        plain, predictors = fit(signals.series, patch.memory)
+        return Loop(patch, signals, plain, predictors, controller(law), period_ratio(log, law))
+
+    def plant(self, predictor: Predictor) -> System:
+        """From u to (x, y), in physical units and at the law's period."""
+        (A, B, C, D), signals, m = predictor.system(), self.signals, predictor.inputs
+        scale = signals.scale[predictor.predicted :]
+        following, outputs = np.hstack([A, B / scale]), signals.measured @ np.hstack([C, D / scale])
+        if self.d_outside:
+            following[signals.disturbances] = 0.0
+        k = len(A) + m
+        around = np.zeros((len(scale) - m, k))
+        if self.lines_open:
+            near = signals.nearest @ outputs
+            around = np.linalg.solve(np.eye(len(near)) - near[:, k:], near[:, :k])
+        rows = (part[:, :k] + part[:, k:] @ around for part in (following, outputs))
+        return resampled(System.from_rows(*rows), self.ratio)
+
+    def closed(self, predictor: Predictor) -> System:
+        return close(self.plant(predictor), self.law)
+
+    def draws(self, predictor: Predictor) -> list[Predictor]:
+        """The same ones each time, so that a verdict does not change from run to run."""
+        random = np.random.default_rng(0)
+        return [predictor.drawn(random) for _ in range(DRAWS)]
+
+    def poles(self, predictor: Predictor) -> Complex[np.ndarray, " _"]:
+        """Those of the closed loop, as far as the log can speak of them."""
+        poles = np.linalg.eigvals(self.closed(predictor).A)
+        return poles[self.counts(poles, predictor)]
+
+    def counts(self, poles: np.ndarray, predictor: Predictor) -> np.ndarray:
+        """A law that runs much faster than the log has modes that the log says nothing of."""
+        turns = np.abs(np.log(poles + 1e-300j)) / self.ratio
+        is_seen = (turns < _FASTEST_TURN) | (self.ratio >= MUCH_FASTER)
+        return is_seen & ~self._is_steady(poles, predictor)
+
+    def _is_steady(self, poles: np.ndarray, predictor: Predictor) -> np.ndarray:
+        """A sinusoid or a drift among the noise is a pole on the unit circle that no law moves."""
+        resolution = self.ratio / predictor.samples
+        if not (np.abs(np.abs(poles) - 1) < (_STEADY + _UNMOVED) * resolution).any():
+            return np.zeros(len(poles), bool)
+        free = np.linalg.eigvals(self.plant(predictor).A)
+        free = free[np.abs(np.abs(free) - 1) < _STEADY * resolution]
+        return (np.abs(poles[:, None] - free) < _UNMOVED * resolution).any(axis=1)
+
+
+class Instability(NamedTuple):
+    """The unstable mode of a loop that is least in doubt.
+
+    Attributes:
+        growth: the logarithm of its radius.
+        score: that over its standard error.
+        share: of the predictors that are drawn, those under which the loop is unstable.
+        part: each member's participation factor, over the largest.
+    """
+
+    growth: float
+    score: float
+    share: float
+    part: dict[int, float]
+
+
+def instability(loop: Loop, predictor: Predictor) -> Instability | None:
+    """A pole moves by w'ΔA v to first order, where w' and v are its eigenvectors."""
+    if not (np.abs(loop.poles(predictor)) > 1 + 1e-9).any():
+        return None
+    A, draws = loop.closed(predictor).A, loop.draws(predictor)
+    from scipy.linalg import eig
+
+    poles, left, right = eig(A, left=True)
+    unstable = (np.abs(poles) > 1) & loop.counts(poles, predictor)
+    if not unstable.any():
+        return None
+    poles, left, right = poles[unstable], left[:, unstable].conj(), right[:, unstable]
+    moves = [(left * ((loop.closed(one).A - A) @ right)).sum(axis=0) for one in draws]
+    errors = np.real(np.array(moves) / ((left * right).sum(axis=0) * poles))
+    scores = np.log(np.abs(poles)) / (np.sqrt((errors**2).mean(axis=0)) + 1e-300)
+    worst = scores.argmax()
+    share = np.mean([np.abs(loop.poles(one)).max(initial=0.0) > 1 for one in draws])
+
+    owner, size = loop.signals.owner[: predictor.predicted], np.abs(left * right)[:, worst]
+    sizes = {i: size[: len(owner)][owner == i].max() for i in loop.patch.members}
+    part = {i: float(own / (max(sizes.values()) + 1e-300)) for i, own in sizes.items()}
+    return Instability(math.log(abs(poles[worst])), float(scores[worst]), float(share), part)
+
+
+def period_ratio(log: Log, law: Law) -> float:
+    """The law's period over the log's, as a whole number if it is near one."""
+    if law.period is None or log.step is None:
+        return 1.0
+    ratio = float(law.period) / log.step
+    return (
+        float(round(ratio)) if abs(ratio - round(ratio)) <= SAME_PERIOD * min(ratio, 1) else ratio
+    )
+
+
+def resampled(system: System, ratio: float) -> System:
+    """The system with its input held for `ratio` steps.
+
+    That is exact for a whole number. Any other goes through the differential equation for which
+    the system is the trapezoid rule, and so misses what is too fast for its steps.
+    """
+    if ratio == 1:
+        return system
+    (n, m), A, B = system.B.shape, system.A, system.B
+    if ratio == round(ratio):
+        step = np.linalg.matrix_power(np.block([[A, B], [np.eye(m, n + m, n)]]), round(ratio))
+    else:
+        from scipy.linalg import expm
+
+        rates = 2 * np.linalg.solve(A + np.eye(n), np.hstack([A - np.eye(n), B]))
+        step = expm(ratio * np.pad(rates, ((0, m), (0, 0))))
+    return system._replace(A=step[:n, :n], B=step[:n, n:])

@@ -1,0 +1,247 @@
+"""Hold designs and given laws against a log."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddjax.errors import InputError, UnavailableError
+from ddjax.evidence.recording import Recording
+from ddjax.evidence.sizes import Sizes
+from ddjax.laws.law import Law, as_law
+from ddjax.options import GIVEN
+from ddjax.precision import in_float64, is_eager, is_traced
+from ddjax.refutation.assumptions import Stated
+from ddjax.refutation.causes import Diagnosis, fault_of_log
+from ddjax.refutation.estimates import Estimator
+from ddjax.refutation.examination import Examination, Subject
+from ddjax.refutation.findings import Cause, Finding
+from ddjax.refutation.patches import Log
+from ddjax.refutation.result import Check
+from ddjax.synthesis.law import certified_law
+from ddjax.synthesis.result import Design
+from ddjax.synthesis.status import Status
+
+
+@in_float64
+def check(design: Design | Law | ArrayLike, recording: Recording) -> Check:
+    """Close a law on a richer model of a log, and test what its certificate assumes.
+
+    The model is a predictor with memory, which takes in hidden states, lags and coloured noise. A
+    check can refute a law, and never proves one.
+
+    Args:
+        design: a `Design`, a `Law`, or the gains of u = K x. A design's units are matched by name.
+        recording: the log that the design was made from, or another of the same plant. Either
+            argument may be a batch.
+
+    Returns:
+        A `Check`, with its `verdict`, the `reasons` and `estimates` of decay, margins and effort.
+
+    Raises:
+        InputError: if the law does not fit the recording's units.
+        UnavailableError: under jit, vmap or grad. Pass batch axes instead.
+
+    Example:
+        >>> import jax, ddjax
+        >>> grid = ddjax.microgrid(jax.random.key(0), 3, 0)
+        >>> recording = ddjax.record(jax.random.key(1), grid, 400, noise=1e-4)
+        >>> design = ddjax.design(recording, 1e-4)
+        >>> ddjax.check(design, recording).verdict, ddjax.check(-design.gain, recording).verdict
+        ('not refuted', 'refuted')
+    """
+    if not isinstance(recording, Recording):
+        raise InputError(f"check takes a law and then a Recording; got {type(recording).__name__}")
+    require_eager(design, recording)
+    law = design if isinstance(design, Design) else _as_law(design, recording)
+    return for_each_network(lambda *one: report(*one).check, law, recording)
+
+
+class Report(NamedTuple):
+    """The check of one network, and what holds the model behind its estimates."""
+
+    check: Check
+    estimator: Estimator
+
+
+def report(law: Design | Law, recording: Recording) -> Report:
+    """All that `check` finds for one network."""
+    law, log = on_host(law), Log(on_host(recording))
+    if isinstance(law, Design):
+        _require_same_units(law, recording)
+        subject, names, period = _subject(law, log), law.names, law.specification.period
+    else:
+        usable = (i for i, gain in enumerate(law.gain) if np.isfinite(gain).all())
+        subject = Subject({i: law.of_unit(i, log.sizes[i]) for i in usable})
+        names, period = recording.names, law.period
+    estimator = Estimator(log, log.step if period is None else float(np.max(period)))
+    examination = Examination(log, subject)
+    examination.run(estimator)
+    examination.diagnose(_in_question(examination))
+    examination.diagnose(examination.units)
+    units = law.unit_names if isinstance(law, Design) else recording.unit_names
+    place = places(recording, units)
+    estimates = estimator.estimates()
+    by_unit = {
+        field.name: np.insert(values, len(values), np.nan, axis=0)[place]
+        for field in dataclasses.fields(estimates)[3:]
+        for values in [getattr(estimates, field.name)]
+    }
+    found = _collected(examination, units, names)
+    estimates = dataclasses.replace(estimates, **by_unit)
+    return Report(dataclasses.replace(found, estimates=estimates), estimator)
+
+
+def findings(design: Design, recording: Recording, units: Collection[str] | None = None) -> Check:
+    """For one network, without estimates. Only these `units` have a law, by default all."""
+    design, log = on_host(design), Log(on_host(recording))
+    examination = Examination(log, _subject(design, log, units))
+    examination.run()
+    statuses = zip(places(recording, design.unit_names), design.status, strict=True)
+    failed = {i for i, status in statuses if status != Status.CERTIFIED and i >= 0}
+    examination.diagnose(_in_question(examination))
+    examination.diagnose(failed)
+    if design.specification.sensor_std is None and design.specification.sensor_noise is None:
+        examination.diagnose(examination.with_memory)
+    return _collected(examination, design.unit_names, design.names)
+
+
+def diagnoses(recording: Recording, continuous: bool) -> dict[int, Diagnosis]:
+    """What the signals of the first units show to be wrong, whatever the law."""
+    examination = Examination(Log(on_host(recording)), Subject({}, continuous=continuous))
+    examination.diagnose(range(recording.units))
+    return examination.diagnoses
+
+
+def faults_of_log(recording: Recording, units: Collection[str], continuous: bool) -> dict[str, str]:
+    """Why the log says nothing of these units, for those of which it has useless data."""
+    log, faults = Log(on_host(recording)), {}
+    for name, i in zip(units, places(recording, units), strict=True):
+        if i >= 0 and log.observed[i] and (found := fault_of_log(log, i, continuous)).cause:
+            faults[name] = found.cause.sentence(found.figure, recording.unit_names)
+    return faults
+
+
+def require_eager(*trees: Any) -> None:
+    if is_traced(trees) or not is_eager():
+        raise UnavailableError(
+            "the check against the log cannot run under jit, vmap or grad; pass batch axes "
+            "instead, or call ddjax.check on the result"
+        )
+
+
+def on_host(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+def _as_law(given: Any, recording: Recording) -> Law:
+    try:
+        law = as_law(given)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"check takes a Design, a Law or gains; got {type(given).__name__}"
+        ) from None
+    n, m, p = recording.padded
+    for name, columns in zip(GIVEN, (n, p, law.delay * m), strict=True):
+        gain, shape = getattr(law, name), (recording.units, m, columns)
+        if gain is not None and gain.shape[-3:] != shape:
+            raise InputError(f"the {name}s must have shape {shape}; got {gain.shape}")
+    if law.period is None and law.integral_gain is not None and recording.dt is not None:
+        raise InputError("the log has times, so a law with an integrator needs its period")
+    return law
+
+
+def for_each_network(one: Callable[..., Check], law: Design | Law, recording: Recording) -> Check:
+    own = law.gain.shape[:-3]
+    if own and recording.batch_shape and own != recording.batch_shape:
+        raise InputError(
+            f"the laws are a batch of shape {own}, and the recordings of {recording.batch_shape}"
+        )
+    if not (batch := own or recording.batch_shape):
+        return one(law, recording)
+    law, recording = on_host((law, recording))
+    each = [
+        one(law[index] if own else law, recording[index] if recording.batch_shape else recording)
+        for index in np.ndindex(batch)
+    ]
+    return jax.tree.map(lambda *leaves: np.reshape(leaves, batch + leaves[0].shape), *each)
+
+
+def places(recording: Recording, names: Iterable[str]) -> list[int]:
+    """Each unit's index in the recording, or −1."""
+    index = {name: i for i, name in enumerate(recording.unit_names)}
+    return [index.get(name, -1) for name in names]
+
+
+def _require_same_units(design: Design, recording: Recording) -> None:
+    sizes: Mapping[str, Sizes] = dict(zip(design.unit_names, design.unit_sizes, strict=True))
+    has_data = np.isfinite(np.asarray(recording.x)[..., 0]).any(axis=0)
+    for name, own, seen in zip(recording.unit_names, recording.unit_sizes, has_data, strict=True):
+        if name not in sizes:
+            raise InputError(f"the design has no law for {name}, a unit of the log")
+        if seen and own != sizes[name]:
+            raise InputError(f"{name} has {sizes[name]} in the design, and {own} in the log")
+
+
+def _subject(design: Design, log: Log, units: Collection[str] | None = None) -> Subject:
+    stated, law, rows = design.specification, certified_law(design), {}
+    for k, i in enumerate(places(log.recording, design.unit_names)):
+        has_law = design.status[k] in (Status.CERTIFIED, Status.REFUTED)
+        is_asked = units is None or design.unit_names[k] in units
+        if i >= 0 and has_law and is_asked and design.unit_sizes[k] == log.sizes[i]:
+            rows[i] = k
+    is_gaussian = stated.sensor_std is not None or stated.noise_std is not None
+    return Subject(
+        {i: law.of_unit(k, log.sizes[i]) for i, k in rows.items()},
+        certified=True,
+        continuous=stated.continuous and log.step is not None,
+        diffusive=stated.method == "diffusive",
+        white=(lambda i: _stated_noise(design, rows[i], log, i)) if is_gaussian else None,
+    )
+
+
+def _stated_noise(design: Design, k: int, log: Log, i: int) -> Stated:
+    """Of the design's unit k, which is the log's unit i."""
+    stated, (n, m, p) = design.specification.of_unit(k, len(design.status)), log.sizes[i]
+    every = design.specification.sensor_std
+    std = stated.sensor_std or dict.fromkeys("xuv", np.zeros(max(n, m, p)))
+    bound = np.sqrt(0.0 if stated.sensor_noise is None else stated.sensor_noise)
+    # A v that is computed from the outputs has their errors too.
+    degree = 2 * (log.computed_degree(i) or 0.0)
+    of_outputs = 0.0 if every is None else degree * max(every["x"].max(), every["y"].max())
+    seconds = log.step if stated.continuous and log.step else 1.0
+    shape = np.ones(n) if stated.noise.shape is None else np.diagonal(stated.noise.shape)[:n]
+    return Stated(
+        np.concatenate([std["x"][:n], std["u"][:m], np.hypot(std["v"][:p], of_outputs)]),
+        0.0 if stated.noise_std is None else float(stated.noise_std) * seconds**0.5,
+        seconds * np.sqrt(stated.noise.level * shape),
+        bound * np.repeat([1.0, 0.0, 1 + degree], (n, m, p)),
+    )
+
+
+def _in_question(examination: Examination) -> list[int]:
+    suspect = (Finding.IN_DOUBT, Finding.UNEXCITED, Finding.UNSTABLE, Finding.COLOURED)
+    return [i for i, (finding, _) in examination.findings.items() if finding in suspect]
+
+
+def _collected(
+    examination: Examination, units: tuple[str, ...], names: tuple[str, ...] | None
+) -> Check:
+    """In the order of these units."""
+    recording, rows = examination.log.recording, []
+    for i in places(recording, units):
+        finding = examination.findings.get(i, (Finding.NO_DATA if i < 0 else Finding.NO_LAW, 0.0))
+        cause, figure = examination.diagnoses.get(i, (Cause.NONE, 0.0))
+        if cause == Cause.ONE_WAY:
+            other = recording.unit_names[int(figure)]
+            cause, figure = (cause, units.index(other)) if other in units else (Cause.NONE, 0.0)
+        elif cause == Cause.MOVING_PORT and not examination.subject.certified:
+            cause = Cause.NONE  # gains that are given assume no kind of time
+        rows.append((*finding, cause, figure))
+    table = np.array(rows, float).T.copy()
+    return Check(
+        table[0].astype(np.int32), table[1], table[2].astype(np.int32), table[3], None, names
+    )
