@@ -23,6 +23,8 @@ PARTS = {
     "tables": "processes:paper_tables",
     "command": "first_run:first_runs",
     "long": "first_run:long_logs",
+    "check": "checking:beside_a_design",
+    "check-growth": "checking:growth",
 }
 ON_ANY_DEVICE = ("study", "samples", "programs", "scaling")
 
