@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import ddjax
 from ddjax.cli.example import CIRCUIT_SEED, UNITS
-from ddjax.io.figures import save_figure
+from ddjax.io.plots.figures import save_figure
 from scripts import spice
 
 STEP = spice.LoadStep(time=2e-3, unit=0, power=750.0)

@@ -1,6 +1,7 @@
 """Imports point only to earlier layers, and synthesis never sees a true model."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import ddjax
@@ -9,7 +10,8 @@ PACKAGE = Path(ddjax.__file__).parent
 LAYERS = [
     "version", "errors", "text", "progress", "option", "options", "meshes", "precision", "arrays",
     "orders", "linalg", "native", "stages", "sdp", "evidence", "laws", "refutation", "plants",
-    "synthesis", "proof", "plug", "analysis", "studies", "io", "cli", "__main__", "__init__",
+    "synthesis", "explain", "proof", "plug", "analysis", "studies", "io", "cli", "__main__",
+    "__init__",
 ]  # fmt: skip
 FORBIDDEN = {("sdp", "evidence"), ("synthesis", "plants"), ("proof", "sdp"), ("proof", "plants")}
 
@@ -36,3 +38,18 @@ def test_imports_point_one_way():
         if LAYERS.index(used) > LAYERS.index(own) or (own, used) in FORBIDDEN
     }
     assert wrong == set()
+
+
+def test_no_files_import_each_other_in_a_circle():
+    files = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    uses = {name: set() for name in files}
+    for name, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                targets = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+                uses[name] |= targets & files.keys()
+    assert "ddjax.synthesis.result" in uses["ddjax.explain.summary"]
+    graphlib.TopologicalSorter(uses).prepare()  # raises with the circle, if there is one

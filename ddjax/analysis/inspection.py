@@ -1,8 +1,9 @@
 """What a recording allows, for a user who does not know the noise bound yet."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +11,25 @@ import numpy as np
 from jaxtyping import Float
 
 from ddjax import progress
-from ddjax.analysis.quantities import Assumed
-from ddjax.analysis.reach import Reach, reach
-from ddjax.analysis.search import noise_search
+from ddjax.analysis.quantities import PROMISED, Assumed
+from ddjax.analysis.search import Search, noise_search
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
+from ddjax.explain.advice import Columns, advise, channel_names, least_excited
 from ddjax.option import spelled
 from ddjax.refutation.causes import Diagnosis
 from ddjax.refutation.findings import Cause
-from ddjax.synthesis.advice import Columns, advise, channel_names, least_excited
+from ddjax.sdp.solvers import SolverOptions
 from ddjax.synthesis.check import diagnoses
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.specification import MOST_PERIODS, Specification
 from ddjax.synthesis.specify import specify
 from ddjax.synthesis.status import Status
 from ddjax.synthesis.variants import variants
 
+# Each delay in discrete time is a program of another size, which has to be compiled.
+_MOST_PENDING = 4
 # Noise that fills its bound needs about this many times the smallest bound that the data allow.
 _TYPICAL_ROOM = 3.0
 # The deviation of Gaussian errors shows in the data, and is at most about this many times that.
@@ -34,6 +37,37 @@ _CLEAR = 1.15
 _WEAK_EXCITATION = 1e-3
 _OUTLIER = 6.0
 _ROUNDING = 1e-11
+
+
+class Reach(NamedTuple):
+    """Each limit holds with the other as it is stated.
+
+    Attributes:
+        delay: the longest that is certified, in periods, or None if not even zero is.
+        or_more: whether that is only the longest that was tried.
+        decay: the fastest that is certified, in 1/s. It is NaN if none is, or the log has no times.
+    """
+
+    delay: int | None
+    or_more: bool
+    decay: float
+
+
+def reach(recording: Recording, stated: Specification, solver: str | SolverOptions) -> Reach:
+    def certified(**changes: object) -> bool:
+        return bool(
+            synthesize(recording, stated.replace(**changes), solver, smooth=False).certified
+        )
+
+    most = MOST_PERIODS if stated.continuous else _MOST_PENDING
+    delay, failed = -1, most + 1
+    while failed - delay > 1:
+        middle = (delay + failed) // 2
+        delay, failed = (middle, failed) if certified(delay=middle) else (delay, middle)
+    decay = math.nan
+    if stated.period is not None and (stated.continuous or recording.dt is not None):
+        decay = float(Search(recording, stated, PROMISED["decay"], solver).limit().network)
+    return Reach(None if delay < 0 else delay, delay == most, decay)
 
 
 @dataclass(frozen=True)

@@ -46,9 +46,9 @@ def add_check_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ddjax.io.check_plot import plot_check
-    from ddjax.io.figures import PICTURE_SUFFIXES, save_figure
-    from ddjax.io.gains import read_law
+    from ddjax.io.designs.gains import read_law
+    from ddjax.io.plots.check import plot_check
+    from ddjax.io.plots.figures import PICTURE_SUFFIXES, save_figure
     from ddjax.synthesis.check import report as examined
 
     design = _stored_design(args)
@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _stored_design(args: argparse.Namespace) -> "Design | None":
-    from ddjax.io.design_file import load_design
+    from ddjax.io.designs.file import load_design
     from ddjax.io.json_file import read_json
 
     if not args.design.lower().endswith(".json") or "layout" not in read_json(args.design):

@@ -15,7 +15,7 @@ from ddjax.option import flag
 from ddjax.options import SEARCHES
 
 if TYPE_CHECKING:
-    from ddjax.io.experiment import Experiment
+    from ddjax.io.logs.experiment import Experiment
     from ddjax.synthesis.result import Design
 
 
@@ -49,9 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ddjax.io.design_file import load_design
-    from ddjax.io.export import GAIN_SUFFIXES
-    from ddjax.io.figures import PICTURE_SUFFIXES
+    from ddjax.io.designs.file import load_design
+    from ddjax.io.export.gains import GAIN_SUFFIXES
+    from ddjax.io.plots.figures import PICTURE_SUFFIXES
 
     old = load_design(args.update) if args.update else None
     experiment = options.read_inputs(args, old)
@@ -76,7 +76,7 @@ def _design(
     args: argparse.Namespace, experiment: "Experiment", keywords: dict[str, Any]
 ) -> tuple["Design", str]:
     from ddjax.analysis.limits import design_at_limits
-    from ddjax.io.gains import read_gains
+    from ddjax.io.designs.gains import read_gains
 
     given: dict[str, Any] = read_gains(args.gains, experiment.recording) if args.gains else {}
     return design_at_limits(experiment.recording, **keywords | given), ""
@@ -102,10 +102,10 @@ def _update(
 
 def _write(args: argparse.Namespace, design: "Design") -> list[str]:
     """Files come before the table, so that a closed pipe cannot lose them."""
-    from ddjax.io.design_file import save_design
-    from ddjax.io.export import export_gains
-    from ddjax.io.figures import save_figure
-    from ddjax.io.network_plot import plot_network
+    from ddjax.io.designs.file import save_design
+    from ddjax.io.export.gains import export_gains
+    from ddjax.io.plots.figures import save_figure
+    from ddjax.io.plots.network import plot_network
 
     exported: list[str] = []
     if args.out:

@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
 def _write_microgrid(draft: Path, folder: Path) -> tuple[str, list[str]]:
     import jax
 
-    from ddjax.io.export import write_log
+    from ddjax.io.export.log import write_log
     from ddjax.plants.experiment import record
     from ddjax.plants.microgrid import CONSTANT_POWER_LOADS, microgrid
 
@@ -84,7 +84,7 @@ def _write_circuit(draft: Path, folder: Path) -> tuple[str, list[str]]:
     import jax
     import numpy as np
 
-    from ddjax.io.export import write_log
+    from ddjax.io.export.log import write_log
     from ddjax.plants.circuit import circuit
     from ddjax.plants.circuit_experiment import record_circuit
 

@@ -17,7 +17,7 @@ from ddjax.text import as_matrix, bullets, counted, rounded, rows_to_show
 
 if TYPE_CHECKING:
     from ddjax.analysis.inspection import Inspection
-    from ddjax.io.experiment import Experiment
+    from ddjax.io.logs.experiment import Experiment
 
 _WIDEST_MODEL = 4
 _KINDS = ("sensor_std", "sensor_noise", "noise_std")
@@ -42,8 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ddjax.analysis.inspection import inspect_recording
-    from ddjax.io.figures import PICTURE_SUFFIXES, save_figure
-    from ddjax.io.residual_plot import plot_residuals
+    from ddjax.io.plots.figures import PICTURE_SUFFIXES, save_figure
+    from ddjax.io.plots.residuals import plot_residuals
 
     experiment = options.read_inputs(args)
     options.check_outputs(experiment.files, (args.plot, PICTURE_SUFFIXES))

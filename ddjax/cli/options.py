@@ -14,7 +14,7 @@ from ddjax.option import flag
 from ddjax.options import BOUNDS, GROUPS, MODEL, OPTIONS, SOLVERS
 
 if TYPE_CHECKING:
-    from ddjax.io.experiment import Experiment
+    from ddjax.io.logs.experiment import Experiment
     from ddjax.synthesis.result import Design
 
 NOT_CERTIFIED = 3
@@ -76,8 +76,8 @@ def parsing(name: str) -> dict[str, Any]:
 
 def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Experiment":
     """The files that `add_log_arguments` names, read as the flags or a stored design call for."""
-    from ddjax.io.experiment import NO_OUTPUT
-    from ddjax.io.logs import read_experiment
+    from ddjax.io.logs.experiment import NO_OUTPUT
+    from ddjax.io.logs.reading import read_experiment
 
     continuous, known_weights = (
         bool(getattr(args, name, None) or (stored and getattr(stored.specification, name)))
@@ -109,7 +109,7 @@ def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Ex
 
 def print_period(experiment: "Experiment") -> None:
     """What was read of the log's times, and from where."""
-    from ddjax.io.clocks import period_in_words
+    from ddjax.io.logs.clocks import period_in_words
 
     print_paragraph(period_in_words(experiment.recording.dt, experiment.clocks))
 
@@ -149,9 +149,9 @@ def design_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[
 
 def print_design(design: "Design", experiment: "Experiment") -> None:
     """The table and the verdict, with what else the user should know before going on."""
-    from ddjax.synthesis.circuit_hint import circuit_hint
-    from ddjax.synthesis.delay_check import delay_warning
-    from ddjax.synthesis.summary import describe
+    from ddjax.explain.circuit_hint import circuit_hint
+    from ddjax.explain.delay_check import delay_warning
+    from ddjax.explain.summary import describe
 
     print_period(experiment)
     print(describe(design, experiment.recording, experiment.columns))

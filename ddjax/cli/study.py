@@ -202,10 +202,10 @@ def _replay(study: "Study", solver: "str | SolverOptions", args: argparse.Namesp
     _, recording, design = replay(study, args.replay, args.cell or 0, solver=solver)
     print(design)
     if args.out is not None:
-        from ddjax.io.design_file import save_design
-        from ddjax.io.export import write_log
-        from ddjax.io.figures import save_figure
-        from ddjax.io.network_plot import plot_network
+        from ddjax.io.designs.file import save_design
+        from ddjax.io.export.log import write_log
+        from ddjax.io.plots.figures import save_figure
+        from ddjax.io.plots.network import plot_network
 
         folder = Path(args.out)
         write_log(recording, folder)

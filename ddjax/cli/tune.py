@@ -75,8 +75,8 @@ def run(args: argparse.Namespace) -> int:
 def _tune_log(args: argparse.Namespace) -> int:
     from ddjax.analysis.tuning import tune
     from ddjax.cli.tuning_summary import print_outcome
-    from ddjax.io.design_file import save_design
-    from ddjax.io.figures import PICTURE_SUFFIXES
+    from ddjax.io.designs.file import save_design
+    from ddjax.io.plots.figures import PICTURE_SUFFIXES
 
     experiment = options.read_inputs(args)
     options.check_outputs(experiment.files, (args.out, None), (args.plot, PICTURE_SUFFIXES))
@@ -99,8 +99,8 @@ def _tune_batch(args: argparse.Namespace, simulated: dict[str, Any]) -> int:
     import jax
 
     from ddjax.cli.tuning_summary import network_results, print_batch
-    from ddjax.io.figures import PICTURE_SUFFIXES
     from ddjax.io.json_file import as_strict_json, write_json
+    from ddjax.io.plots.figures import PICTURE_SUFFIXES
     from ddjax.studies.settings import Study
     from ddjax.studies.tuning_batch import tune_simulated
 
@@ -166,8 +166,8 @@ def _warn_if_slow(args: argparse.Namespace, units: int) -> None:
 
 def _plot(args: argparse.Namespace, tuning: "Tuning") -> None:
     from ddjax.analysis.tradeoff import tradeoff
-    from ddjax.io.figures import save_figure
-    from ddjax.io.tuning_plot import plot_tuning
+    from ddjax.io.plots.figures import save_figure
+    from ddjax.io.plots.tuning import plot_tuning
 
     report("evaluating the landscape for the plot")
     recording, curve = tuning.objective.recording, None

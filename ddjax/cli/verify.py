@@ -34,11 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ddjax.errors import InputError
-    from ddjax.io.design_file import load_design
-    from ddjax.io.logs import read_log
+    from ddjax.explain.summary import check_line
+    from ddjax.io.designs.file import load_design
+    from ddjax.io.logs.reading import read_log
     from ddjax.proof.verify import verify
     from ddjax.refutation.result import Check
-    from ddjax.synthesis.summary import check_line
 
     if any(len(files) > 3 for files in args.earlier):
         raise InputError("--earlier takes a log, its edge list and at most a description")
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _print_theorem(design: "Design") -> None:
     """All that the proof rests on is read from the file, so all of it is shown."""
-    from ddjax.synthesis.summary import assumptions, promises
+    from ddjax.explain.summary import assumptions, promises
     from ddjax.synthesis.variants import variants
 
     chosen = variants(design.specification)

@@ -1,7 +1,7 @@
 """What a design claims of one unit, without padding."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,6 @@ from ddjax.evidence.sizes import Sizes
 from ddjax.proof.exact import Rational, Unproved, exact, require, symmetric
 from ddjax.synthesis.result import Design, SampleCertificate
 from ddjax.synthesis.status import Status
-
-if TYPE_CHECKING:
-    from ddjax.proof.log import Log
 
 
 class Bound(NamedTuple):
@@ -125,9 +122,12 @@ class Claim:
         require(0 < risk < 1, "the risk is not between 0 and 1")
         return risk / 2
 
-    def variances(self, log: "Log", name: str, independent: bool) -> dict[str, Rational]:
-        """Of the Gaussian errors of this unit or a neighbour, or the bound on its other errors."""
-        stated, index, states = self.specification, self._indices[name], log.states(name)
+    def variances(self, name: str, states: np.ndarray, independent: bool) -> dict[str, Rational]:
+        """Of the Gaussian errors of this unit or a neighbour, or the bound on its other errors.
+
+        `states` is the C of each of its outputs that is a state.
+        """
+        stated, index = self.specification, self._indices[name]
         (n, m, p), found = self._sizes_of(index), {}
         for signal, width in zip("xuvy", (n, m, p, p), strict=True):
             found[signal] = exact(np.zeros(width))

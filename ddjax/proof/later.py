@@ -74,7 +74,7 @@ def _exceeds_weights(claim: Claim, log: Log) -> bool:
     v, y = (part[:, data.complete] for part in (data.Z, data.R[:outputs]))
     y = y.reshape(-1, p, y.shape[1])
     v, apart = (s - claim.has_offset * s.mean(axis=-1, keepdims=True) for s in (v, y[1:] - y[0]))
-    variances = [claim.variances(log, claim.name, kind)["v"] for kind in (True, False)]
+    variances = [log.variances(claim, claim.name, kind)["v"] for kind in (True, False)]
     noise = np.diagonal(claim.later_bounds()[1].matrix) + sum(variances)
     noise += claim.number(claim.specification.noise_std, 0) ** 2
     # Each line's current lies within half its greatest value of that half, whatever its lag.

@@ -8,7 +8,7 @@ from ddjax.evidence.recording import Recording
 from ddjax.evidence.samples import LARGEST
 from ddjax.native.memory import require_room
 from ddjax.proof.claim import Claim
-from ddjax.proof.exact import require
+from ddjax.proof.exact import Rational, require
 
 # Two periods are the same if they differ by one per cent, and by rounding.
 _SAME_PERIOD = 0.010001
@@ -104,6 +104,9 @@ class Log:
             same = np.array([[_is_identical(state, y) for state in x] for y in outputs])
             self._states[name] = 1 * (same & (same.cumsum(axis=1) == 1))
         return self._states[name]
+
+    def variances(self, claim: Claim, name: str, independent: bool) -> dict[str, Rational]:
+        return claim.variances(name, self.states(name), independent)
 
     def has_computed_v(self, claim: Claim) -> bool:
         """Whether v follows from the recorded outputs and the known weights, but for rounding."""

@@ -65,9 +65,9 @@ def sensor_couplings(claim: Claim, log: Log, data: Data, bound: Bound) -> DataSe
     covariances = []
     for independent in (True, False):
         ends = [
-            claim.variances(log, name, independent)["y"] for name in (claim.name, *claim.neighbours)
+            log.variances(claim, name, independent)["y"] for name in (claim.name, *claim.neighbours)
         ]
-        ports = np.concatenate([claim.variances(log, claim.name, independent)["v"], *ends])
+        ports = np.concatenate([log.variances(claim, claim.name, independent)["v"], *ends])
         covariances.append(np.diag(ports) * (1 if independent else len(ends)))
     sources = _in_windows(
         claim, equations, weights, covariances, zeros(p, p), bound, np.ones(p, bool)
@@ -172,14 +172,14 @@ def _in_windows(
 def _local_covariance(claim: Claim, log: Log, independent: bool) -> Rational:
     """Of one sample's errors in (x, u, v, y), or a bound on e e' where they are only bounded."""
     (n, m, p), states = claim.sizes, log.states(claim.name)
-    own = claim.variances(log, claim.name, independent)
+    own = log.variances(claim, claim.name, independent)
     x, u, v, y = np.split(np.eye(n + m + 2 * p, dtype=int), [n, n + m, n + m + p])
     y = np.where(states.any(axis=1, keepdims=True), states @ x, y)
     variances, sensors = [own[signal] for signal in "xuvy"], exact(np.vstack([x, u, v, y]))
     factor, weights = 1, log.weights(claim)
     if weights is not None and log.has_computed_v(claim):
         M = known_rows(claim, exact(weights))
-        variances += [claim.variances(log, name, independent)["y"] for name in claim.neighbours]
+        variances += [log.variances(claim, name, independent)["y"] for name in claim.neighbours]
         sensors = np.hstack([sensors, v.T @ M[:, p:]])
         sensors[n + m : n + m + p, : len(x.T)] = M[:, :p] @ y
         factor = 1 if independent else 1 + len(claim.neighbours)

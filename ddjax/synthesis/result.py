@@ -9,6 +9,7 @@ operating point exists it comes last.
 # (mypy takes per_unit() for a default value)
 
 import dataclasses
+import pkgutil
 from typing import Any
 
 import equinox as eqx
@@ -25,6 +26,9 @@ from ddjax.precision import is_traced
 from ddjax.refutation.result import Check
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status
+
+# A design is data. This names the function that puts it into words when it is printed.
+_PRINTER = "ddjax.explain.summary:describe"
 
 
 class SampleCertificate(eqx.Module):
@@ -197,10 +201,8 @@ class Design(Outcome):
         )
 
     def __repr__(self) -> str:
-        from ddjax.synthesis.summary import describe  # which describes this class
-
         printable = hasattr(self.status, "__array__") and not is_traced(self)
-        return describe(self) if printable else eqx.tree_pformat(self)
+        return pkgutil.resolve_name(_PRINTER)(self) if printable else eqx.tree_pformat(self)
 
     @property
     def certified(self) -> Bool[AnyArray, "*batch"]:

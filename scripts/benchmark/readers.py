@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.io
 
-from ddjax.io.logs import read_log
+from ddjax.io.logs.reading import read_log
 
 WRITERS = {
     "plain.csv": lambda frame, path: frame.to_csv(path, index=False),

@@ -7,7 +7,7 @@ from ddjax.analysis.cost import QuadraticCost, estimated_network
 from ddjax.analysis.limits import largest_noise
 from ddjax.analysis.tuning import tune
 from ddjax.errors import InputError, UnavailableError
-from ddjax.io.logs import read_log
+from ddjax.io.logs.reading import read_log
 from ddjax.plants.closed_loop import closed_loop_matrix, spectral_radius
 from ddjax.synthesis.design import design
 from ddjax.synthesis.status import Status

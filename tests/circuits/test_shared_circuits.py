@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from ddjax.evidence.recording import Recording
+from ddjax.explain.advice import advise
 from ddjax.proof.verify import verify
-from ddjax.synthesis.advice import advise
 from ddjax.synthesis.design import design
 from ddjax.synthesis.status import Status
 from tests.circuits.bench import PERIOD, Bench, converter, decay

@@ -11,12 +11,12 @@ import pytest
 
 from ddjax.cli import main
 from ddjax.cli.example import CIRCUIT_SEED
-from ddjax.io.design_file import load_design
-from ddjax.io.logs import read_log
+from ddjax.explain.circuit_hint import circuit_hint
+from ddjax.io.designs.file import load_design
+from ddjax.io.logs.reading import read_log
 from ddjax.laws.law import Law
 from ddjax.plants.circuit import circuit
 from ddjax.plants.closed_loop import spectral_radius
-from ddjax.synthesis.circuit_hint import circuit_hint
 from ddjax.synthesis.specification import Specification
 from tests.io.samples import grid
 from tests.support import assert_proved

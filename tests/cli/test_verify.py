@@ -4,8 +4,8 @@ import jax
 import pytest
 
 from ddjax.cli import main
-from ddjax.io.design_file import save_design
-from ddjax.io.export import write_log
+from ddjax.io.designs.file import save_design
+from ddjax.io.export.log import write_log
 from ddjax.plants.experiment import record
 from tests.proof.cases import NOISE, OPTIONS, case, grid
 

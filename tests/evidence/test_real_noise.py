@@ -5,10 +5,10 @@ import shutil
 import numpy as np
 import pytest
 
+from ddjax.explain.advice import advise
 from ddjax.laws.law import Law
 from ddjax.plants.circuit import Circuit
 from ddjax.proof.verify import verify
-from ddjax.synthesis.advice import advise
 from ddjax.synthesis.status import Status
 from scripts import spice
 from tests.circuits.bench import converter

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from ddjax.errors import InputError
 from ddjax.io import limits
-from ddjax.io.logs import read_experiment, read_log
+from ddjax.io.logs.reading import read_experiment, read_log
 from ddjax.io.tables.table import LogWarning
 from tests.io.samples import EDGES, NAMES, ROWS, assert_clean, columns, network_arrays, transitions
 

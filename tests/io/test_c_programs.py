@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ddjax.io.export import export_gains
+from ddjax.io.export.gains import export_gains
 from tests.io.test_export import UNLIKE
 from tests.io.test_law import unlike
 

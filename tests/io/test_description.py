@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ddjax.errors import InputError
-from ddjax.io.logs import read_experiment, read_log
+from ddjax.io.logs.reading import read_experiment, read_log
 from ddjax.synthesis.specify import specify
 from tests.io.samples import (
     EDGES,

@@ -6,8 +6,8 @@ import pytest
 
 from ddjax.errors import InputError
 from ddjax.evidence.topology import Topology
-from ddjax.io.export import write_log
-from ddjax.io.logs import read_log
+from ddjax.io.export.log import write_log
+from ddjax.io.logs.reading import read_log
 from ddjax.io.tables.table import LogWarning
 from tests.io.samples import EDGES, ROWS, VALUES, assert_clean, columns, network_arrays
 

@@ -7,8 +7,8 @@ import pytest
 
 from ddjax.errors import InputError
 from ddjax.evidence.topology import Topology
-from ddjax.io.edges import topology_from_networkx
-from ddjax.io.logs import read_experiment, read_log
+from ddjax.io.logs.edges import topology_from_networkx
+from ddjax.io.logs.reading import read_experiment, read_log
 from ddjax.io.tables.table import LogWarning
 from tests.io.samples import EDGES, VALUES, assert_clean, columns
 

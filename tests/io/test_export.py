@@ -12,11 +12,12 @@ import scipy.io
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.topology import Topology
-from ddjax.io.design_file import load_design, save_design
-from ddjax.io.export import export_gains, write_log
+from ddjax.io.designs.file import load_design, save_design
+from ddjax.io.designs.gains import read_gains
+from ddjax.io.export.gains import export_gains
+from ddjax.io.export.log import write_log
 from ddjax.io.files import atomic_write
-from ddjax.io.gains import read_gains
-from ddjax.io.logs import read_log
+from ddjax.io.logs.reading import read_log
 from tests.io.samples import NAMES, columns, grid, grid_design, network_arrays
 
 UNLIKE = load_design(Path(__file__).parent / "data/design-format-1.json")

@@ -15,9 +15,9 @@ import scipy.io
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
-from ddjax.io.design_file import load_design
-from ddjax.io.gains import read_gains
-from ddjax.io.logs import read_experiment
+from ddjax.io.designs.file import load_design
+from ddjax.io.designs.gains import read_gains
+from ddjax.io.logs.reading import read_experiment
 from tests.io.samples import EDGES, NAMES, as_csv, cells, columns, network_arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddjax.io.tables.table.LogWarning")

@@ -9,9 +9,9 @@ import pytest
 import scipy.io
 
 from ddjax.errors import InputError
-from ddjax.io import export
-from ddjax.io.gains import read_gains
-from ddjax.io.logs import read_log
+from ddjax.io.designs.gains import read_gains
+from ddjax.io.export import gains as export
+from ddjax.io.logs.reading import read_log
 
 RECORDING = read_log({"t": [0, 1, 2], "p.x1": [1.0, 0.5, 0.4], "p.u1": [0.0, 0.3, 0.1]})
 FORMS = ["flat.json", "nested.json", "static.csv", "law.csv", "g.npz", "g.mat"]

@@ -15,10 +15,10 @@ import scipy.io
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.sizes import Sizes
-from ddjax.io.design_file import save_design
-from ddjax.io.export import export_gains
-from ddjax.io.gains import read_gains
-from ddjax.io.statespace import controller_statespace, to_statespace
+from ddjax.io.designs.file import save_design
+from ddjax.io.designs.gains import read_gains
+from ddjax.io.export.gains import export_gains
+from ddjax.io.export.statespace import controller_statespace, to_statespace
 from ddjax.laws.law import Law
 from ddjax.plants.closed_loop import simulate, spectral_radius
 from ddjax.synthesis.design import design

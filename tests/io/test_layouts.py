@@ -11,7 +11,7 @@ import pytest
 import scipy.io
 
 from ddjax.errors import InputError
-from ddjax.io.logs import read_experiment, read_log
+from ddjax.io.logs.reading import read_experiment, read_log
 from ddjax.io.tables import encoding, stacking
 from ddjax.io.tables.table import LogWarning
 from tests.io.samples import EDGES, NAMES, ROWS, as_csv, assert_clean, cells, columns, transitions

@@ -8,7 +8,7 @@ import pytest
 
 from ddjax.errors import InputError
 from ddjax.io import limits
-from ddjax.io.logs import read_log
+from ddjax.io.logs.reading import read_log
 from tests.io.samples import EDGES, as_csv, cells, columns
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from ddjax.errors import InputError
-from ddjax.io.export import write_log
-from ddjax.io.logs import read_experiment, read_log
+from ddjax.io.export.log import write_log
+from ddjax.io.logs.reading import read_experiment, read_log
 from ddjax.proof.verify import verify
 from ddjax.synthesis.design import design
 

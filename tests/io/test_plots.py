@@ -4,8 +4,8 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 
-from ddjax.io.figures import save_figure
-from ddjax.io.network_plot import plot_network
+from ddjax.io.plots.figures import save_figure
+from ddjax.io.plots.network import plot_network
 from ddjax.synthesis.status import Status
 from tests.io.samples import grid_design
 

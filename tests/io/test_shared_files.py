@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from ddjax.errors import InputError
-from ddjax.io.gains import read_gains
-from ddjax.io.logs import read_experiment
+from ddjax.io.designs.gains import read_gains
+from ddjax.io.logs.reading import read_experiment
 
 # Each log's period, the number of states of its first unit, and its warning.
 EXPECTED = {

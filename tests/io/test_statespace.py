@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from ddjax.errors import InputError
-from ddjax.io.statespace import (
+from ddjax.io.export.statespace import (
     controller_statespace,
     from_statespace,
     to_statespace,

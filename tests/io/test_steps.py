@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ddjax.errors import InputError
-from ddjax.io.logs import read_log
+from ddjax.io.logs.reading import read_log
 from ddjax.io.tables.table import LogWarning
 
 pytestmark = pytest.mark.filterwarnings("error::ddjax.io.tables.table.LogWarning")

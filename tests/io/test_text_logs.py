@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ddjax.errors import InputError
-from ddjax.io.logs import read_experiment, read_log
+from ddjax.io.logs.reading import read_experiment, read_log
 from ddjax.io.tables.table import LogWarning
 from tests.io.samples import EDGES, NAMES, ROWS, VALUES, as_csv, assert_clean, cells, transitions
 

@@ -6,7 +6,7 @@ import pytest
 
 from ddjax import stack
 from ddjax.errors import InputError
-from ddjax.io.logs import read_experiment, read_log
+from ddjax.io.logs.reading import read_experiment, read_log
 from ddjax.io.tables.table import LogWarning
 from ddjax.synthesis.specify import specify
 

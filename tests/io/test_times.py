@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from ddjax.errors import InputError
-from ddjax.io.columns import find_units, header_request
-from ddjax.io.description import Description
-from ddjax.io.logs import read_experiment
-from ddjax.io.runs import read_run
+from ddjax.io.logs.columns import find_units, header_request
+from ddjax.io.logs.description import Description
+from ddjax.io.logs.reading import read_experiment
+from ddjax.io.logs.runs import read_run
 from ddjax.io.tables.formats import read_table
 from ddjax.io.tables.table import LogWarning
 from tests.io.samples import EDGES, ROWS, VALUES, as_csv, assert_clean, cells, columns

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from ddjax.evidence.recording import Recording
+from ddjax.explain.advice import advise
 from ddjax.plants.experiment import record
-from ddjax.synthesis.advice import advise
 from ddjax.synthesis.design import design
 from ddjax.synthesis.status import Status
 from ddjax.text import rounded

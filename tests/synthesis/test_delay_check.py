@@ -4,10 +4,10 @@ import equinox as eqx
 import numpy as np
 import pytest
 
+from ddjax.explain import delay_check
+from ddjax.explain.delay_check import delay_warning, delayed_radius
 from ddjax.laws.law import Law
 from ddjax.plants.closed_loop import spectral_radius
-from ddjax.synthesis import delay_check
-from ddjax.synthesis.delay_check import delay_warning, delayed_radius
 from tests.io.samples import grid, grid_design
 from tests.io.test_law import digital
 

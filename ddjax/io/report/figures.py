@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ddjax.io.network_plot import plot_network
+from ddjax.io.plots.network import plot_network
 from ddjax.io.report.tables import CONDITIONS, paper_rate
 from ddjax.studies.paper.findings import Findings
 from ddjax.studies.paper.published import ALGORITHMS

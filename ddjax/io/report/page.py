@@ -8,8 +8,8 @@ from pathlib import Path
 
 import jax
 
-from ddjax.io.figures import save_figure
 from ddjax.io.files import PathLike, read_bytes, write_text
+from ddjax.io.plots.figures import save_figure
 from ddjax.io.report import tables
 from ddjax.io.report.figures import draw_figures
 from ddjax.native.cores import core_count

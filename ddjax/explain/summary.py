@@ -4,11 +4,11 @@ import jax
 import numpy as np
 
 from ddjax.evidence.recording import Recording
+from ddjax.explain.advice import Columns, advise
+from ddjax.explain.delay_check import delay_warning
 from ddjax.option import by_reader
 from ddjax.refutation.findings import NOT_RUN, Cause, Finding
 from ddjax.refutation.result import Check
-from ddjax.synthesis.advice import Columns, advise
-from ddjax.synthesis.delay_check import delay_warning
 from ddjax.synthesis.law import control_law, gain_matrices, operating_points
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddjax.io.figures import fonts_for, label
+from ddjax.explain.advice import Columns, channel_names
+from ddjax.io.plots.figures import fonts_for, label
 from ddjax.refutation.estimates import Estimator, inputs_of, shown_poles, step_responses
 from ddjax.refutation.loop import Loop
 from ddjax.refutation.patches import Log
-from ddjax.synthesis.advice import Columns, channel_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from ddjax.errors import InputError
 from ddjax.io import limits
-from ddjax.io.description import SIGNALS, Description
+from ddjax.io.logs.description import SIGNALS, Description
 from ddjax.io.tables.grid import HEADER_MARKS
 from ddjax.io.tables.table import Request, Table, key, listing, quoted, suggestion, tidy, warn
 from ddjax.io.tables.time_names import looks_like_time

@@ -11,11 +11,11 @@ from jaxtyping import Float
 from ddjax.errors import InputError, require_choice
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.sizes import Sizes
-from ddjax.io.columns import find_column
-from ddjax.io.design_file import load_design
-from ddjax.io.export import FORMAT
+from ddjax.io.designs.file import load_design
+from ddjax.io.export.gains import FORMAT
 from ddjax.io.files import PathLike, require_format
 from ddjax.io.json_file import from_json, read_json
+from ddjax.io.logs.columns import find_column
 from ddjax.io.tables.arrays import as_texts
 from ddjax.io.tables.formats import read_table, read_variables
 from ddjax.io.tables.numbers import as_text, read_numbers

@@ -1,4 +1,4 @@
-"""Gains and logs, in formats that other programs read."""
+"""The law of a design, in formats that other programs read."""
 
 import struct
 import warnings
@@ -8,11 +8,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ddjax.errors import InputError
-from ddjax.evidence.recording import Recording
-from ddjax.io.c_law import c_source, is_replaceable
-from ddjax.io.csv_file import as_cell, write_csv
-from ddjax.io.files import PathLike, atomic_write, require_suffix, write_text
+from ddjax.explain.summary import assumptions
+from ddjax.io.export.c_law import c_source, is_replaceable
+from ddjax.io.export.csv_file import as_cell, write_csv
+from ddjax.io.files import PathLike, atomic_write, require_suffix
 from ddjax.synthesis.law import (
     control_law,
     gain_matrices,
@@ -22,7 +21,6 @@ from ddjax.synthesis.law import (
     require_certified,
 )
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.summary import assumptions
 from ddjax.version import VERSION
 
 FORMAT = 2
@@ -70,92 +68,6 @@ def export_gains(design: Design, path: PathLike) -> tuple[Path, ...]:
         stacklevel=2,
     )
     return (Path(path),)
-
-
-def write_log(recording: Recording, folder: PathLike) -> None:
-    """Write log.csv and edges.csv, from which `read_log` rebuilds the signals bit for bit.
-
-    The column t holds seconds if the recording has `dt`, and else counts the rows. A separate
-    recording of the ports goes into coupling.csv, and log.toml then ties the files up.
-
-    Args:
-        recording: of one network.
-        folder: where the files go. It is made if need be.
-
-    Returns:
-        Nothing.
-
-    Raises:
-        InputError: for a batch, or a file that cannot be written.
-
-    Example:
-        >>> import jax, ddjax
-        >>> grid = ddjax.microgrid(jax.random.key(0), 6, 2, conductance=ddjax.CONSTANT_POWER_LOADS)
-        >>> ddjax.write_log(ddjax.record(jax.random.key(1), grid, noise=1e-4), "grid")
-        >>> ddjax.read_log("grid/log.csv", "grid/edges.csv").units
-        6
-    """
-    if recording.batch_shape:
-        raise InputError(f"a log holds one network; got a batch of shape {recording.batch_shape}")
-    folder, known = Path(folder), recording.weights is not None
-    letters = ("xuy" if known else "xuvy") + "d" * (recording.d is not None)
-    signals = {name: np.asarray(getattr(recording, name)) for name in letters}
-    if recording.steps is not None:
-        # A gap gets a usual step in time. The lack of an input keeps it from being a transition.
-        signals["u"] = np.where(np.isnan(recording.steps)[:, None, None], np.nan, signals["u"])
-    _write_signals(folder / "log.csv", recording, signals, _times(recording))
-    names, neighbours = recording.unit_names, np.asarray(recording.topology.neighbours)
-    stated = recording.weights if known else recording.weight_bounds
-    weights = np.zeros(neighbours.shape) if stated is None else np.asarray(stated)
-    edges = [("from", "to", "weight")] + [
-        (as_cell(names[i]), as_cell(names[neighbours[i, slot]]), weights[i, slot])
-        for i, slot in np.argwhere(neighbours > np.arange(len(names))[:, None]).tolist()
-    ]
-    with atomic_write(folder / "edges.csv") as file:
-        write_csv(file, (edge[: 2 + (stated is not None)] for edge in edges), names)
-    if recording.coupling_v is not None:
-        ports = {"v": recording.coupling_v, "y": recording.coupling_y}
-        _write_signals(folder / "coupling.csv", recording, ports, range(len(recording.coupling_v)))
-        files = 'logs = ["log.csv"]\ncoupling_logs = ["coupling.csv"]\nedges = "edges.csv"\n'
-        write_text(folder / "log.toml", f"format = 1\n{files}")
-
-
-def _times(recording: Recording) -> Sequence[float]:
-    rows = range(recording.samples + 1)
-    if recording.dt is None or (np.asarray(recording.dt) == 1).all():
-        return rows
-    dt = np.asarray(recording.dt)
-    if dt.ndim == 0:
-        return [float(f"{row * dt:.15g}") for row in rows]
-    steps = np.nan_to_num(dt, nan=1.0 if np.isnan(dt).all() else np.nanmedian(dt))
-    return [0.0, *np.cumsum(steps).tolist()]
-
-
-def _write_signals(
-    path: Path, recording: Recording, signals: dict[str, Any], times: Sequence[float]
-) -> None:
-    header, columns = ["t"], []
-    arrays = {letter: np.asarray(signal) for letter, signal in signals.items()}
-    for i, (name, size) in enumerate(zip(recording.unit_names, recording.unit_sizes, strict=True)):
-        for letter, array in arrays.items():
-            if letter == "d":
-                width = len(np.trim_zeros(np.nan_to_num(array[:, i]).any(axis=0), "b"))
-            else:
-                width = size[min("xuvy".index(letter), 2)]
-            header += (as_cell(f"{name}.{letter}{k + 1}") for k in range(width))
-            columns.append(array[:, i, :width])
-    values = np.full((max(map(len, columns)), len(header) - 1), np.nan)
-    start = 0
-    for block in columns:
-        values[: len(block), start : start + block.shape[1]] = block
-        start += block.shape[1]
-    rows = (
-        [t, *(v if v == v else "" for v in row.tolist())]
-        for t, row in zip(times, values, strict=True)
-    )
-    with atomic_write(path) as file:
-        write_csv(file, [header], header)
-        write_csv(file, rows)
 
 
 def _gains_c(design: Design, file: BinaryIO) -> None:

@@ -12,16 +12,22 @@ import numpy as np
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Doubt, Recording
 from ddjax.io import limits
-from ddjax.io.clocks import Clock, TimeUnit, assumed_unit
-from ddjax.io.columns import UnitColumns, find_units, header_request, report_unused, require_signals
-from ddjax.io.description import Description, read_description
-from ddjax.io.disturbances import with_disturbances
-from ddjax.io.edges import Edges, read_edges, unicode_words
-from ddjax.io.experiment import NO_OUTPUT, Experiment
 from ddjax.io.files import PathLike
-from ddjax.io.long_tables import widened
-from ddjax.io.runs import Run, Signals, read_run
-from ddjax.io.sampling import SampledRun, join_samples, sampled
+from ddjax.io.logs.clocks import Clock, TimeUnit, assumed_unit
+from ddjax.io.logs.columns import (
+    UnitColumns,
+    find_units,
+    header_request,
+    report_unused,
+    require_signals,
+)
+from ddjax.io.logs.description import Description, read_description
+from ddjax.io.logs.disturbances import with_disturbances
+from ddjax.io.logs.edges import Edges, read_edges, unicode_words
+from ddjax.io.logs.experiment import NO_OUTPUT, Experiment
+from ddjax.io.logs.long_tables import widened
+from ddjax.io.logs.runs import Run, Signals, read_run
+from ddjax.io.logs.sampling import SampledRun, join_samples, sampled
 from ddjax.io.tables.formats import is_path, read_table
 from ddjax.io.tables.table import Request, Table, listing, quoted, warn
 from ddjax.io.tables.time_units import require_time_unit

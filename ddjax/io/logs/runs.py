@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float
 
 from ddjax.errors import InputError
 from ddjax.io import limits
-from ddjax.io.clocks import TimeUnit, read_clock
-from ddjax.io.columns import UnitColumns
-from ddjax.io.rounded_times import may_be_dropouts, rounded_period
+from ddjax.io.logs.clocks import TimeUnit, read_clock
+from ddjax.io.logs.columns import UnitColumns
+from ddjax.io.logs.rounded_times import may_be_dropouts, rounded_period
 from ddjax.io.tables.numbers import as_text
 from ddjax.io.tables.overloads import with_readings
 from ddjax.io.tables.table import Table, and_more, quoted, warn

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Doubt
-from ddjax.io.columns import UnitColumns, find_columns
+from ddjax.io.logs.columns import UnitColumns, find_columns
 from ddjax.io.tables.numbers import as_text
 from ddjax.io.tables.table import TEXT, LogWarning, Table, key, listing, quoted, warn
 from ddjax.io.tables.time_names import (

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddjax.analysis.inspection import Inspection
-from ddjax.io.figures import fonts_for, label
+from ddjax.io.plots.figures import fonts_for, label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddjax.evidence.topology import Topology
-from ddjax.io.figures import fonts_for, label
+from ddjax.io.plots.figures import fonts_for, label
 from ddjax.synthesis.law import require_single
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status

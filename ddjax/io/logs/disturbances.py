@@ -13,9 +13,9 @@ from jaxtyping import Float
 
 from ddjax.errors import InputError
 from ddjax.io import limits
-from ddjax.io.columns import find_column, standard_disturbance
-from ddjax.io.description import Description
-from ddjax.io.runs import Run
+from ddjax.io.logs.columns import find_column, standard_disturbance
+from ddjax.io.logs.description import Description
+from ddjax.io.logs.runs import Run
 from ddjax.io.tables.overloads import with_readings
 from ddjax.io.tables.table import Table, key, listing, quoted, warn
 

@@ -8,11 +8,10 @@ import numpy as np
 
 from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
-from ddjax.io.bounds import combine_bounds
-from ddjax.io.clocks import Clock
-from ddjax.io.description import Bound, Description
 from ddjax.io.files import PathLike
-from ddjax.io.stated import stated_options
+from ddjax.io.logs.bounds import combine_bounds, stated_options
+from ddjax.io.logs.clocks import Clock
+from ddjax.io.logs.description import Bound, Description
 from ddjax.options import BOUNDS
 
 NO_OUTPUT = "(no output)"

@@ -13,12 +13,12 @@ from ddjax.evidence.recording import default_names
 from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
 from ddjax.io import limits
+from ddjax.io.designs.check import CHECK_KEYS, check_from, entries_of
+from ddjax.io.designs.options import option_keys, options_from, options_of
+from ddjax.io.designs.unit_arrays import Shapes, from_units, to_units
 from ddjax.io.files import PathLike, require_format
 from ddjax.io.json_file import as_strict_json, entry, read_json, to_json, write_json
-from ddjax.io.stored_check import CHECK_KEYS, check_from, entries_of
-from ddjax.io.stored_options import option_keys, options_from, options_of
 from ddjax.io.tables.table import quoted
-from ddjax.io.unit_arrays import Shapes, from_units, to_units
 from ddjax.synthesis.law import GAIN_KEYS, control_law, operating_points, require_single
 from ddjax.synthesis.result import Certificate, Design, Fit, Outcome, SampleCertificate
 from ddjax.synthesis.status import Status

@@ -8,10 +8,10 @@ from string import Template
 
 import numpy as np
 
+from ddjax.explain.summary import assumptions, check_line, promises
 from ddjax.io.files import PathLike
 from ddjax.synthesis.law import control_law, gain_matrices, law_period, operating_points
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.summary import assumptions, check_line, promises
 from ddjax.version import VERSION
 
 _LONGEST_NAME = 200  # bytes, since C99 promises no long strings

@@ -9,8 +9,8 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.io import limits
-from ddjax.io.clocks import most_telling
-from ddjax.io.columns import find_columns
+from ddjax.io.logs.clocks import most_telling
+from ddjax.io.logs.columns import find_columns
 from ddjax.io.tables.grid import VALUE_TITLE
 from ddjax.io.tables.numbers import as_text
 from ddjax.io.tables.overloads import with_readings

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from ddjax.errors import InputError
 from ddjax.io import limits
-from ddjax.io.runs import Run, Signals, continuous_hint
+from ddjax.io.logs.runs import Run, Signals, continuous_hint
 from ddjax.io.tables.table import and_more, warn
 from ddjax.io.tables.times import JITTER
 

@@ -1,0 +1,1 @@
+"""Laws and logs for other programs."""

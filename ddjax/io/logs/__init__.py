@@ -1,0 +1,1 @@
+"""Logs, with their edge lists and descriptions."""
