@@ -19,6 +19,7 @@ COMMANDS = (
     "design grid.toml --continuous --known-weights --integral --delay 1 --decay 100 "
     "--load-range=-0.4:0 --out law.json",
     "verify law.json grid.toml",
+    "check law.json grid.toml",
 )
 DESCRIPTION = """logs = ["log.csv"]
 edges = "edges.csv"
