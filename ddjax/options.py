@@ -4,22 +4,21 @@ This table gives `design` and its relatives their keywords and docstrings, the c
 studies their settings and the design file its entries. It imports nothing heavy, for --help.
 """
 
+import dataclasses
 import difflib
 import functools
 import inspect
+import math
 import textwrap
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Annotated, Any, TypedDict, TypeVar, get_args
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypedDict, TypeVar, get_args
 
 from ddjax.errors import InputError
-from ddjax.option import NOT_NEGATIVE, POSITIVE, Option, Range
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
-
     from numpy.typing import ArrayLike
 
-    from ddjax.evidence.noise import Noise
+    from ddjax.noise_bound import Noise
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,6 +31,58 @@ GROUPS = NOISE, MODEL, LOOP, GOALS, COST = (
     "what the gains must achieve",
     "a certified cost",
 )
+
+
+class Range(NamedTuple):
+    """The finite numbers above `low` and up to `high`, and that rule in words."""
+
+    low: float
+    high: float
+    rule: str
+
+    def holds(self, values: Any) -> Any:
+        return (values > self.low) & (values <= self.high) & (abs(values) < math.inf)
+
+
+FINITE = Range(-math.inf, math.inf, "a finite number")
+NOT_NEGATIVE = Range(-1e-300, math.inf, "a finite number, zero or above")
+POSITIVE = Range(0.0, math.inf, "a finite number above 0")
+
+
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """One keyword of `design`, which is also a flag, a setting of studies and an entry of files.
+
+    Attributes:
+        help: a phrase that serves both the docstring and --help.
+        group, metavar: its section of --help, and the name of its value there. An option without a
+            group has no flag.
+        choices: the words that it can be. A default of False makes a switch, and one of 0 a count.
+        axes: for numbers, the axes behind (*batch, units), in the letters of evidence/axes.py. An
+            option with several arrays has them by part. One without axes is static under jit.
+        search: the word that has its limit found, and the name of that limit in a study.
+        shared: all units of a network must have one value.
+        neutral: the value that asks for nothing, if there is one.
+        looser: picks the weaker of two values, for a unit that joins a network.
+        only: it has a meaning only with one of these options.
+        since: the first format of the design file that has it.
+        key: its name in a design file, where that differs.
+    """
+
+    help: str
+    default: Any = None
+    group: str = ""
+    metavar: str | None = None
+    choices: tuple[str, ...] = ()
+    axes: str | Mapping[str, str] | None = None
+    valid: Range = FINITE
+    search: tuple[str, str] | None = None
+    shared: bool = False
+    neutral: Any = None
+    looser: Callable[..., Any] | None = None
+    only: tuple[str, ...] = ()
+    since: int = 2
+    key: str | None = None
 
 
 def _bound_axes(channels: str) -> dict[str, str]:

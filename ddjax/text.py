@@ -1,18 +1,48 @@
 """Text for a person. Names come from users' files, so they are never taken as markup."""
 
+import contextlib
+import contextvars
 import decimal
 import math
 import re
 import shutil
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
 _PLAIN_WIDTH = 100
 _MOST_ROWS = 100
 _MOST_NAMES = 8
+_ON_COMMAND_LINE = contextvars.ContextVar("on_command_line", default=False)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def spelled(name: str, value: Any = None) -> str:
+    """An option as its reader would type it: a flag on the command line, a keyword in Python."""
+    shown = f"{value:g}" if isinstance(value, float) else value
+    if _ON_COMMAND_LINE.get():
+        return flag(name) if value is None or value is True else f"{flag(name)} {shown}"
+    if value is None:
+        return f"`{name}`"
+    return f'{name}="{value}"' if isinstance(value, str) else f"{name}={shown}"
+
+
+def by_reader(command_line: str, python: str) -> str:
+    return command_line if _ON_COMMAND_LINE.get() else python
+
+
+@contextlib.contextmanager
+def on_command_line() -> Iterator[None]:
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
 
 
 def printable(text: str) -> str:

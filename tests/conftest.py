@@ -26,8 +26,8 @@ import jaxtyping  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 
 # The shapes in the annotations of the mathematical core are checked on every call.
-CHECKED = """linalg sdp.cones sdp.derivatives sdp.interior_point evidence.consistent
-evidence.coupling synthesis.loops.discrete synthesis.scaling"""
+CHECKED = """numerics.linalg sdp.cones sdp.derivatives sdp.interior_point evidence.consistent
+evidence.coupling synthesis.time.discrete synthesis.scaling"""
 jaxtyping.install_import_hook([f"ddjax.{name}" for name in CHECKED.split()], "beartype.beartype")
 
 # In bytes: where a worker gives memory back, and what it needs with the processes that it starts.

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import ddjax
-from ddjax.precision import in_float64
+from ddjax.numerics.precision import in_float64
 
 NETWORKS = 8
 BATCH = PartitionSpec("networks")

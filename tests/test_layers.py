@@ -8,10 +8,9 @@ import ddjax
 
 PACKAGE = Path(ddjax.__file__).parent
 LAYERS = [
-    "version", "errors", "text", "progress", "option", "options", "meshes", "precision", "arrays",
-    "orders", "linalg", "native", "stages", "sdp", "evidence", "laws", "refutation", "plants",
-    "synthesis", "explain", "proof", "plug", "analysis", "studies", "io", "cli", "__main__",
-    "__init__",
+    "version", "errors", "text", "progress", "native", "numerics", "noise_bound", "options", "sdp",
+    "evidence", "laws", "refutation", "plants", "synthesis", "explain", "proof", "plug", "analysis",
+    "studies", "io", "cli", "__main__", "__init__",
 ]  # fmt: skip
 FORBIDDEN = {("sdp", "evidence"), ("synthesis", "plants"), ("proof", "sdp"), ("proof", "plants")}
 
@@ -19,8 +18,6 @@ FORBIDDEN = {("sdp", "evidence"), ("synthesis", "plants"), ("proof", "sdp"), ("p
 def imports():
     for path in PACKAGE.rglob("*.py"):
         tree = ast.parse(path.read_text())
-        if path == PACKAGE / "options.py":  # it names a type, and imports that for checkers alone
-            tree.body = [node for node in tree.body if not isinstance(node, ast.If)]
         for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom | ast.Import):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""

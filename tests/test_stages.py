@@ -6,7 +6,8 @@ import jax
 import numpy as np
 import pytest
 
-from ddjax import Noise, stages
+from ddjax import Noise
+from ddjax.numerics import stages
 
 
 @pytest.fixture

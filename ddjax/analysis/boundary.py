@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import select
-from ddjax.precision import is_traced
+from ddjax.numerics.arrays import select
+from ddjax.numerics.precision import is_traced
 
 # The boundary is drawn at this margin instead of zero, so that every solver certifies it afresh.
 RESERVE = 1e-6

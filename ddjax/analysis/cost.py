@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ddjax.arrays import AnyArray, as_floats, over_axes
 from ddjax.errors import InputError
 from ddjax.evidence.topology import Topology
+from ddjax.numerics.arrays import AnyArray, as_floats, over_axes
+from ddjax.numerics.precision import in_float64, is_traced
 from ddjax.plants.closed_loop import closed_loop_cost
 from ddjax.plants.network import Coupling, Network, Units
-from ddjax.precision import in_float64, is_traced
 from ddjax.synthesis.result import Design
 
 _RUNS = 16

@@ -16,17 +16,17 @@ from ddjax.analysis.search import Search, noise_search
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.explain.advice import Columns, advise, channel_names, least_excited
-from ddjax.option import spelled
 from ddjax.refutation.causes import Diagnosis
 from ddjax.refutation.findings import Cause
-from ddjax.sdp.solvers import SolverOptions
+from ddjax.sdp.choice import SolverOptions
 from ddjax.synthesis.check import diagnoses
 from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.keywords import specify
+from ddjax.synthesis.problem import variants
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.specification import MOST_PERIODS, Specification
-from ddjax.synthesis.specify import specify
 from ddjax.synthesis.status import Status
-from ddjax.synthesis.variants import variants
+from ddjax.text import spelled
 
 # Each delay in discrete time is a program of another size, which has to be compiled.
 _MOST_PENDING = 4

@@ -13,11 +13,11 @@ from ddjax.analysis.boundary import Boundary, follow
 from ddjax.analysis.cost import QuadraticCost
 from ddjax.analysis.quantities import Assumed, Promised, Quantity
 from ddjax.analysis.search import Search, for_all_units
-from ddjax.arrays import select
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.native import library
-from ddjax.sdp.solvers import SolverOptions, choose_solver
+from ddjax.numerics.arrays import select
+from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.specification import Specification

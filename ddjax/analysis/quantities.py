@@ -7,15 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ddjax.arrays import AnyArray
 from ddjax.errors import InputError, require_choice
 from ddjax.evidence.recording import Recording
-from ddjax.option import spelled
+from ddjax.numerics.arrays import AnyArray
+from ddjax.synthesis.keywords import with_line_time
 from ddjax.synthesis.noise.statement import POWERS, SeveralSources
+from ddjax.synthesis.problem import variants
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.specify import with_line_time
-from ddjax.synthesis.variants import variants
+from ddjax.text import spelled
 
 RAISED = ("both", "local", "coupling")
 

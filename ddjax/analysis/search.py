@@ -9,18 +9,17 @@ from jaxtyping import Array, Float
 
 from ddjax.analysis.boundary import Boundary, Probe, find_boundary, follow
 from ddjax.analysis.quantities import Assumed, Quantity, noise_quantity
-from ddjax.arrays import AnyArray
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import Group
-from ddjax.orders import first_order_only
-from ddjax.precision import is_traced
-from ddjax.sdp.solvers import SolverOptions
+from ddjax.numerics.arrays import AnyArray
+from ddjax.numerics.orders import first_order_only
+from ddjax.numerics.precision import is_traced
+from ddjax.sdp.choice import SolverOptions
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.groups import spread
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.status import Status
-from ddjax.synthesis.verdict import is_among
+from ddjax.synthesis.status import Status, is_among
 
 # A search starts this far above the smallest bound that the data allow, in the logarithm.
 _CLEARANCE = 1e-3

@@ -13,20 +13,20 @@ from ddjax.analysis.limits import sought_limits, tighten
 from ddjax.analysis.objectives import Objective, OfDesign, OfLimit, Score
 from ddjax.analysis.quantities import PROMISED, noise_quantity
 from ddjax.analysis.search import for_all_units, noise_search
-from ddjax.arrays import AnyArray, as_floats, select
 from ddjax.errors import InputError, UnavailableError, require_choice
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
+from ddjax.noise_bound import Noise
+from ddjax.numerics.arrays import AnyArray, as_floats, select
+from ddjax.numerics.precision import in_float64, is_traced
 from ddjax.options import SEARCHES, Options, takes_options
-from ddjax.precision import in_float64, is_traced
-from ddjax.sdp.solvers import SolverOptions
+from ddjax.sdp.choice import SolverOptions
+from ddjax.synthesis.check import checked
 from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.keywords import specify
+from ddjax.synthesis.problem import variants
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.specify import specify
-from ddjax.synthesis.variants import variants
-from ddjax.synthesis.verdict import POSED, is_among
-from ddjax.synthesis.withdrawal import checked
+from ddjax.synthesis.status import POSED, is_among
 
 if TYPE_CHECKING:
     import optax

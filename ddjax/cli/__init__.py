@@ -14,11 +14,10 @@ from typing import Any
 
 from ddjax.cli.terminal import report, tolerate_any_script
 from ddjax.errors import DdjaxError
-from ddjax.native.cores import core_count, usable_cores
-from ddjax.native.memory import within_memory
+from ddjax.native.machine import core_count, usable_cores, within_memory
 from ddjax.native.xla import quick_options
-from ddjax.option import on_command_line
 from ddjax.progress import on_terminal
+from ddjax.text import on_command_line
 from ddjax.version import VERSION
 
 COMMANDS = {
@@ -83,7 +82,7 @@ def _run(argv: Sequence[str] | None) -> int:
         _compile_in_haste(getattr(args, "log", None))
     with within_memory():
         _set_up_jax()
-        from ddjax.stages import heal_compilation_cache
+        from ddjax.numerics.stages import heal_compilation_cache
 
         with _stored_traces(), on_command_line(), on_terminal(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -144,7 +143,7 @@ def _set_up_jax() -> None:
 def _stored_traces() -> contextlib.AbstractContextManager[None]:
     import jax
 
-    from ddjax.stages import stored_in
+    from ddjax.numerics.stages import stored_in
 
     cache = jax.config.values["jax_compilation_cache_dir"]
     enabled = cache and jax.config.values["jax_enable_compilation_cache"] and "://" not in cache

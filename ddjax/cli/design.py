@@ -11,8 +11,8 @@ from ddjax.cli import options
 from ddjax.cli.check import add_check_argument
 from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
-from ddjax.option import flag
 from ddjax.options import SEARCHES
+from ddjax.text import flag
 
 if TYPE_CHECKING:
     from ddjax.io.logs.experiment import Experiment

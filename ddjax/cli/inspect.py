@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING
 
 from ddjax.cli import options
 from ddjax.cli.terminal import print_paragraph, print_table
-from ddjax.option import flag
 from ddjax.options import LOOP, MODEL, OPTIONS
-from ddjax.text import as_matrix, bullets, counted, rounded, rows_to_show
+from ddjax.text import as_matrix, bullets, counted, flag, rounded, rows_to_show
 
 if TYPE_CHECKING:
     from ddjax.analysis.inspection import Inspection
@@ -42,8 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ddjax.analysis.inspection import inspect_recording
+    from ddjax.io.plots.check import plot_residuals
     from ddjax.io.plots.figures import PICTURE_SUFFIXES, save_figure
-    from ddjax.io.plots.residuals import plot_residuals
 
     experiment = options.read_inputs(args)
     options.check_outputs(experiment.files, (args.plot, PICTURE_SUFFIXES))
@@ -76,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _print_fits(inspection: "Inspection", experiment: "Experiment", shown: list[int]) -> None:
     from ddjax.analysis.inspection import weakest_signal
-    from ddjax.synthesis.variants import variants
+    from ddjax.synthesis.problem import variants
 
     design = inspection.design
     names, sizes, spec = design.unit_names, design.unit_sizes, design.specification

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
-from ddjax.option import flag
 from ddjax.options import BOUNDS, GROUPS, MODEL, OPTIONS, SOLVERS
+from ddjax.text import flag
 
 if TYPE_CHECKING:
     from ddjax.io.logs.experiment import Experiment
@@ -149,7 +149,7 @@ def design_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[
 
 def print_design(design: "Design", experiment: "Experiment") -> None:
     """The table and the verdict, with what else the user should know before going on."""
-    from ddjax.explain.circuit_hint import circuit_hint
+    from ddjax.explain.advice import circuit_hint
     from ddjax.explain.delay_check import delay_warning
     from ddjax.explain.summary import describe
 

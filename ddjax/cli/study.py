@@ -14,13 +14,12 @@ from typing import TYPE_CHECKING, Any
 from ddjax.cli.options import NOT_CERTIFIED, pair
 from ddjax.cli.terminal import print_paragraph, print_table, report
 from ddjax.errors import InputError
-from ddjax.option import flag
 from ddjax.options import GROUPS, SOLVERS
 from ddjax.studies.options import EXPERIMENT, PLANT, PLANTS, SETTINGS, kind_of
-from ddjax.text import counted
+from ddjax.text import counted, flag
 
 if TYPE_CHECKING:
-    from ddjax.sdp.solvers import SolverOptions
+    from ddjax.sdp.choice import SolverOptions
     from ddjax.studies.settings import Study
 
 _COUNTS = ("false_certificates", "outside_set", "refuted_outside_set", "broken_bounds")
@@ -182,7 +181,7 @@ def _stored(typed: "Study | None", args: argparse.Namespace) -> tuple["Study", "
     """The store's study, which must be the one that was typed, and the solver for the replay."""
     import jax
 
-    from ddjax.sdp.solvers import SolverOptions
+    from ddjax.sdp.choice import SolverOptions
     from ddjax.studies.store import read_settings, require_study
 
     study, told = read_settings(args.store)

@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
 def _print_theorem(design: "Design") -> None:
     """All that the proof rests on is read from the file, so all of it is shown."""
     from ddjax.explain.summary import assumptions, promises
-    from ddjax.synthesis.variants import variants
+    from ddjax.synthesis.problem import variants
 
     chosen = variants(design.specification)
     units = "the unit" if len(design.status) == 1 else f"all {len(design.status)} units"

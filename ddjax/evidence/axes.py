@@ -17,9 +17,26 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Int
 
-from ddjax.arrays import Tree
-from ddjax.evidence.sizes import Sizes
+from ddjax.numerics.arrays import Tree
+
+
+class Sizes(NamedTuple):
+    """The number of states, control inputs and port channels of a unit."""
+
+    n: int
+    m: int
+    p: int
+
+    def rows(self, padded: "Sizes") -> Int[np.ndarray, " rows"]:
+        """Where the unit's (x⁺, y) lie among the padded rows of [[A, B1, B2], [C, D1, D2]]."""
+        return np.r_[: self.n, padded.n : padded.n + self.p]
+
+    def columns(self, padded: "Sizes") -> Int[np.ndarray, " columns"]:
+        """Where the unit's (x, u, v) lie among the padded columns."""
+        port = padded.n + padded.m
+        return np.r_[: self.n, padded.n : padded.n + self.m, port : port + self.p]
 
 
 def per_unit(axes: str = "", **settings: Any) -> Any:

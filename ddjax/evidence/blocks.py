@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ddjax.arrays import Tree
+from ddjax.numerics.arrays import Tree
 
 # The samples in a block. A log that is no longer than this is short, and is taken whole.
 SAMPLES = 2**16

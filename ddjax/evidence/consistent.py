@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax import linalg
-from ddjax.arrays import AnyArray, safe_sqrt, select
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.regression import Regression, regress
 from ddjax.evidence.samples import Samples
-from ddjax.precision import EPSILON
+from ddjax.noise_bound import Noise
+from ddjax.numerics import linalg
+from ddjax.numerics.arrays import AnyArray, safe_sqrt, select
+from ddjax.numerics.precision import EPSILON
 
 # The bound is widened by at least this share. Per sample it must also absorb a solver's accuracy.
 LEAST_SHARE = {False: 1e-9, True: 1e-6}

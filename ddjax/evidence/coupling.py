@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import AnyArray, namespace, safe_sqrt
 from ddjax.evidence.consistent import ConsistentSet, Ellipsoid
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.samples import Samples
+from ddjax.noise_bound import Noise
+from ddjax.numerics.arrays import AnyArray, namespace, safe_sqrt
 
 _ROUNDING = 1e-12
 

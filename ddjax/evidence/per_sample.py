@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax import linalg
-from ddjax.arrays import select
 from ddjax.evidence.consistent import ConsistentSet, shape_whitener
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.samples import Samples
+from ddjax.noise_bound import Noise
+from ddjax.numerics import linalg
+from ddjax.numerics.arrays import select
 from ddjax.sdp.model import Model
 from ddjax.sdp.program import Program, Start
 from ddjax.sdp.solver import Solver

@@ -12,12 +12,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
-from ddjax.evidence.batches import member
-from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.topology import Topology
-from ddjax.precision import is_traced
+from ddjax.numerics.arrays import AnyArray, as_floats, member
+from ddjax.numerics.precision import is_traced
 from ddjax.text import counted
 
 # These fields are indexed (unit, slot), and a batch may hold them once for all its networks.

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ddjax.arrays import product
 from ddjax.evidence.samples import LARGEST, Samples
 from ddjax.native import kernels
-from ddjax.orders import by_rule_only
+from ddjax.numerics.arrays import product
+from ddjax.numerics.orders import by_rule_only
 
 # A regressor is dropped when the others leave less than this share of its energy unexplained.
 DEPENDENT = 1e-28

@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ddjax.evidence.consistent import ConsistentSet
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.regression import regress
 from ddjax.evidence.samples import Samples
+from ddjax.noise_bound import Noise
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.model import Model
 from ddjax.sdp.program import Program, Solution, Start

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import AnyArray, namespace
 from ddjax.evidence.blocks import Block, slices
+from ddjax.numerics.arrays import AnyArray, namespace
 
 # Larger values would overflow in the products that follow.
 LARGEST = 1e60

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddjax.arrays import namespace, product
 from ddjax.evidence.blocks import slices
 from ddjax.evidence.coupling import diffusive_rows
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import UnitData
+from ddjax.numerics.arrays import namespace, product
 
 _ROUNDING = 1e-9
 

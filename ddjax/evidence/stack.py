@@ -9,7 +9,7 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import SHARED_BY_BATCH, Recording
-from ddjax.precision import in_float64, is_traced
+from ddjax.numerics.precision import in_float64, is_traced
 
 
 @in_float64

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import AnyArray
 from ddjax.errors import InputError
+from ddjax.numerics.arrays import AnyArray
 
 
 class Topology(eqx.Module):

@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import namespace, over_axes
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.samples import Samples
-from ddjax.evidence.sizes import Sizes
+from ddjax.numerics.arrays import namespace, over_axes
 
 
 class UnitData(eqx.Module):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ddjax.option import spelled
 from ddjax.synthesis.law import law_period
 from ddjax.synthesis.result import Design
+from ddjax.text import spelled
 
 _MOST_DENSE = 256  # states
 _SQUARINGS = 16

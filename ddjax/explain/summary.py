@@ -6,14 +6,23 @@ import numpy as np
 from ddjax.evidence.recording import Recording
 from ddjax.explain.advice import Columns, advise
 from ddjax.explain.delay_check import delay_warning
-from ddjax.option import by_reader
 from ddjax.refutation.findings import NOT_RUN, Cause, Finding
 from ddjax.refutation.result import Check
 from ddjax.synthesis.law import control_law, gain_matrices, operating_points
+from ddjax.synthesis.problem import variants
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
-from ddjax.synthesis.variants import variants
-from ddjax.text import as_matrix, bullets, counted, out_of, paragraph, rounded, rows_to_show, table
+from ddjax.text import (
+    as_matrix,
+    bullets,
+    by_reader,
+    counted,
+    out_of,
+    paragraph,
+    rounded,
+    rows_to_show,
+    table,
+)
 
 WHOLE_STATE = "the whole state is measured: no lag, filter or late command hides in a unit"
 # Printing must stay quick.

@@ -7,11 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
-from ddjax.evidence.batches import member
-from ddjax.evidence.sizes import Sizes
-from ddjax.precision import is_traced
+from ddjax.evidence.axes import Sizes
+from ddjax.numerics.arrays import AnyArray, as_floats, member
+from ddjax.numerics.precision import is_traced
 
 
 def _optional(values: Any) -> AnyArray | None:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ddjax.arrays import AnyArray, namespace
 from ddjax.laws.law import Law
+from ddjax.numerics.arrays import AnyArray, namespace
 
 
 class System(NamedTuple):

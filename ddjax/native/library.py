@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from ddjax.native.cores import core_count
+from ddjax.native.machine import core_count
 
 PATH = Path(__file__).with_name("libddjax.so")
 TARGETS = ("ddjax_solve", "ddjax_check", "ddjax_regress")

@@ -14,18 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import AnyArray, as_floats, product
 from ddjax.laws.law import Law, as_law
-from ddjax.linalg import is_positive_definite, symmetric_part
+from ddjax.numerics.arrays import AnyArray, as_floats, product
+from ddjax.numerics.linalg import is_positive_definite, symmetric_part
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.circuit import Circuit
 from ddjax.plants.closed_loop import closed_loop_matrix, spectral_radius
 from ddjax.plants.dense import Plant, block_diagonal, close, sample, with_load
 from ddjax.plants.dissipation import ROUNDING, is_dissipative, is_neutral
 from ddjax.plants.equations import radius
 from ddjax.plants.network import law_for, require_single
-from ddjax.plants.peak import gain_is_within
-from ddjax.plants.performance import port_system, total_cost
-from ddjax.precision import in_float64
+from ddjax.plants.performance import gain_is_within, port_system, total_cost
 
 DENSE_STATES = 4000
 

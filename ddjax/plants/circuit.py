@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
 from ddjax.evidence.topology import Topology
+from ddjax.numerics.arrays import AnyArray, as_floats
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.graphs import require_graph, ring_edges, ring_with_chords
 from ddjax.plants.microgrid import converters, require_range
 from ddjax.plants.network import Units
-from ddjax.precision import in_float64
 
 VOLTAGE = 48.0
 

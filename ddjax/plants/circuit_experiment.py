@@ -9,18 +9,18 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from ddjax.arrays import AnyArray, as_floats, product
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.laws.law import Law
-from ddjax.linalg import inverse_root
+from ddjax.numerics.arrays import AnyArray, as_floats, product
+from ddjax.numerics.linalg import inverse_root
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.circuit import VOLTAGE, Circuit
 from ddjax.plants.dense import block_diagonal, sample
 from ddjax.plants.draws import standard_normal, symmetric_uniform
 from ddjax.plants.equations import radius
 from ddjax.plants.experiment import Sensors, deviation
 from ddjax.plants.network import law_for, require_single
-from ddjax.precision import in_float64
 
 PERIOD = 5e-5
 

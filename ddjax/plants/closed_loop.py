@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from ddjax.arrays import AnyArray, as_floats, product
 from ddjax.errors import InputError
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.laws.law import Law
-from ddjax.linalg import general_inverse
+from ddjax.noise_bound import Noise
+from ddjax.numerics.arrays import AnyArray, as_floats, product
+from ddjax.numerics.linalg import general_inverse
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.dense import Plant, block_diagonal, close, sample
 from ddjax.plants.dynamics import Drive, run
 from ddjax.plants.equations import radius
 from ddjax.plants.experiment import draw_noise, noise_levels
 from ddjax.plants.network import Network, Units, law_for, require_single
-from ddjax.precision import in_float64
 
 
 def with_feedback(units: Units, gain: Float[AnyArray, "units m n"] | None) -> Units:

@@ -13,13 +13,13 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
 from ddjax.laws.law import Law
-from ddjax.linalg import general_inverse
+from ddjax.numerics.arrays import AnyArray, as_floats
+from ddjax.numerics.linalg import general_inverse
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.circuit import Circuit
 from ddjax.plants.network import Network, Units, require_single
-from ddjax.precision import in_float64
 
 Plant: TypeAlias = Network | Circuit
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ddjax.arrays import as_floats
 from ddjax.errors import require_choice
-from ddjax.plants.columns import apply, units_first, units_last
+from ddjax.numerics.arrays import as_floats
+from ddjax.numerics.precision import in_float64
+from ddjax.plants.dynamics import apply, units_first, units_last
 from ddjax.plants.network import Units
-from ddjax.precision import in_float64
 
 DISCRETIZATIONS = ("zoh", "euler")
 

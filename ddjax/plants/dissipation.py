@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddjax.arrays import AnyArray
+from ddjax.numerics.arrays import AnyArray
 from ddjax.plants.closed_loop import with_feedback
-from ddjax.plants.columns import apply, units_last
+from ddjax.plants.dynamics import apply, units_last
 from ddjax.plants.network import Coupling, Network, Units
 
 # The share of each diagonal entry's terms that is given up to cover rounding.

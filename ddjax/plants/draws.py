@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ddjax.arrays import AnyArray, safe_sqrt
+from ddjax.numerics.arrays import AnyArray, safe_sqrt
 
 # Keeps a sample on the boundary inside its ball once it is added to a state and rounded.
 _INSIDE = 1 - 1e-9

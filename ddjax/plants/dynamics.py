@@ -1,4 +1,8 @@
-"""The network's equations, stepped through time at a cost linear in the number of units."""
+"""The network's equations, stepped through time at a cost linear in the number of units.
+
+XLA vectorises the innermost loop. Over units that loop is long, and over the two columns of a
+unit's matrix it is not. So the arrays here have the unit as their last axis.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,11 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ddjax.arrays import SMALL, product
 from ddjax.evidence.recording import Recording
 from ddjax.laws.law import Law
-from ddjax.linalg import general_inverse
-from ddjax.plants.columns import apply, units_last
+from ddjax.numerics.arrays import SMALL, AnyArray, product
+from ddjax.numerics.linalg import general_inverse
 from ddjax.plants.network import Coupling, Network
 
 PortMap = Callable[[Float[Array, "p units"]], Float[Array, "p units"]]
@@ -19,6 +22,27 @@ PortMap = Callable[[Float[Array, "p units"]], Float[Array, "p units"]]
 # Up to this many ports one dense inverse is cheaper than an iteration at every step.
 _DENSE_PORTS = 256
 _LOOP_TOLERANCE = 1e-11
+
+
+def units_last(stacked: Float[AnyArray, "units *rest"]) -> Float[Array, "*rest units"]:
+    return jnp.moveaxis(stacked, 0, -1)
+
+
+def units_first(columns: Float[Array, "*rest units"]) -> Float[Array, "units *rest"]:
+    return jnp.moveaxis(columns, -1, 0)
+
+
+def apply(
+    matrix: Float[Array, "i k #units"], values: Float[Array, "k *j units"]
+) -> Float[Array, "i *j units"]:
+    """Each unit's matrix times its own vector or matrix."""
+    matrix = jnp.expand_dims(matrix, range(2, values.ndim))
+    if len(values) > SMALL:
+        return (matrix * values).sum(axis=1)
+    total = matrix[:, 0] * values[0]
+    for k in range(1, len(values)):
+        total += matrix[:, k] * values[k]
+    return total
 
 
 class Drive(NamedTuple):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
-from ddjax.linalg import general_inverse
+from ddjax.numerics.linalg import general_inverse
 
 Square = Float[Array, "n n"]
 

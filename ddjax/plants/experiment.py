@@ -10,18 +10,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
-from ddjax.evidence.noise import Noise, as_noise
 from ddjax.evidence.recording import Recording
 from ddjax.laws.law import Law
-from ddjax.linalg import general_inverse
-from ddjax.plants.columns import apply, units_last
+from ddjax.noise_bound import Noise, as_noise
+from ddjax.numerics.arrays import AnyArray, as_floats
+from ddjax.numerics.linalg import general_inverse
+from ddjax.numerics.precision import in_float64, is_traced
 from ddjax.plants.draws import draws_for_ball, in_ball, standard_normal, symmetric_uniform
-from ddjax.plants.dynamics import Drive, run
+from ddjax.plants.dynamics import Drive, apply, run, units_last
 from ddjax.plants.equations import discrete_riccati
 from ddjax.plants.network import Network, Units, law_for, require_single
-from ddjax.precision import in_float64, is_traced
 
 HOLD = 5
 

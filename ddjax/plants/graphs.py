@@ -10,7 +10,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ddjax.errors import InputError
 from ddjax.evidence.topology import Topology
-from ddjax.precision import in_float64
+from ddjax.numerics.precision import in_float64
 from ddjax.text import counted
 
 OVERFLOW_PROBABILITY = 1e-3

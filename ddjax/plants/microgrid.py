@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
+from ddjax.numerics.arrays import AnyArray, as_floats
+from ddjax.numerics.precision import in_float64, is_traced
 from ddjax.plants.discretization import discretize
 from ddjax.plants.graphs import require_graph, ring_with_chords
 from ddjax.plants.network import Coupling, Network, Units
-from ddjax.precision import in_float64, is_traced
 
 PERIOD = 1e-3
 

@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
-from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.topology import Topology
 from ddjax.laws.law import Law, as_law
-from ddjax.precision import in_float64
+from ddjax.numerics.arrays import AnyArray, as_floats
+from ddjax.numerics.precision import in_float64
 from ddjax.text import counted
 
 

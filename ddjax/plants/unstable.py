@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ddjax.errors import InputError
-from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.axes import Sizes
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.discretization import exponential_step
 from ddjax.plants.graphs import require_graph, ring_with_chords
 from ddjax.plants.network import Coupling, Network, Units, used_channels
-from ddjax.precision import in_float64
 
 _GROWTH = (1.05, 1.15)
 _PORT_GAIN = 0.3

@@ -6,16 +6,16 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from ddjax.errors import InputError
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
+from ddjax.numerics.precision import in_float64
 from ddjax.plug import units
-from ddjax.precision import in_float64
 from ddjax.proof.verify import objections
 from ddjax.refutation.findings import Finding
 from ddjax.refutation.result import Check
+from ddjax.synthesis.check import checked
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.withdrawal import checked
 
 
 @in_float64

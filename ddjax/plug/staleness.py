@@ -12,10 +12,10 @@ import numpy as np
 
 from ddjax.plug.units import Node, UnitDesign
 from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.problem import variants
 from ddjax.synthesis.result import Fit
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status
-from ddjax.synthesis.variants import variants
 
 _ROUNDING = 1e-12
 # The fits of two experiments differ by far more than this share of their usual distance.

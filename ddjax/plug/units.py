@@ -9,18 +9,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ddjax.arrays import Tree
 from ddjax.errors import InputError
-from ddjax.evidence.axes import Memory, Placement, map_arrays
-from ddjax.evidence.noise import Noise
+from ddjax.evidence.axes import Memory, Placement, Sizes, map_arrays
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
+from ddjax.noise_bound import Noise
+from ddjax.numerics.arrays import Tree
 from ddjax.options import BOUNDS, NOISE, OPTIONS
 from ddjax.synthesis.certify import refuse_disagreeing_ends
+from ddjax.synthesis.problem import variants
 from ddjax.synthesis.result import Design, Outcome
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.variants import variants
 
 
 class Node(NamedTuple):

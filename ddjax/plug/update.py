@@ -11,30 +11,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError
-from ddjax.evidence.noise import Noise
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import Group, UnitData, groups
+from ddjax.noise_bound import Noise
+from ddjax.numerics.precision import in_float64, is_traced
+from ddjax.numerics.stages import stage
 from ddjax.options import BOUNDS, GIVEN, OPTIONS, Options, takes_options
 from ddjax.plug import units
 from ddjax.plug.staleness import can_keep, is_refused, with_later_bounds
 from ddjax.plug.units import UnitDesign
-from ddjax.precision import in_float64, is_traced
 from ddjax.proof.verify import objections
+from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.sdp.solver import Solver
-from ddjax.sdp.solvers import SolverOptions, choose_solver
-from ddjax.stages import stage
 from ddjax.synthesis import one_network
-from ddjax.synthesis.assess import assess
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.certify import fit_of
-from ddjax.synthesis.check import findings
+from ddjax.synthesis.check import findings, is_wanted, warn_of_understated_noise, with_check
 from ddjax.synthesis.groups import assemble, unit_views
+from ddjax.synthesis.keywords import require_suited, specify
 from ddjax.synthesis.result import Design, Fit
 from ddjax.synthesis.shared_scale import with_shared_scale
+from ddjax.synthesis.solve import assess
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.specify import require_suited, specify
-from ddjax.synthesis.withdrawal import is_wanted, warn_of_understated_noise, with_check
 
 
 class Update(NamedTuple):

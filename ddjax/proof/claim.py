@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddjax.evidence.noise import Noise
-from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.axes import Sizes
+from ddjax.noise_bound import Noise
 from ddjax.proof.exact import Rational, Unproved, exact, require, symmetric
 from ddjax.synthesis.result import Design, SampleCertificate
 from ddjax.synthesis.status import Status

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddjax.proof.blocks import Columns, blocks
 from ddjax.proof.exact import Rational, Scaled, exact, require
-from ddjax.proof.log import Data
+from ddjax.proof.log import Columns, Data, blocks
 
 ROOM = 1 + 1e-9
 # The error of the trapezoid rule is assumed to be at most this many times its estimate.

@@ -1,19 +1,26 @@
-"""A unit's data matrices, cut from a recording by name, since the order of units may differ."""
+"""A unit's data matrices, cut from a recording by name, since the order of units may differ.
 
+Exact numbers are large, so those of a log exist for one block of samples at a time. Exact sums do
+not depend on their order, and so not on the size of a block.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ddjax import progress
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.samples import LARGEST
-from ddjax.native.memory import require_room
+from ddjax.native.machine import require_room
 from ddjax.proof.claim import Claim
-from ddjax.proof.exact import Rational, require
+from ddjax.proof.exact import Rational, Scaled, require
 
 # Two periods are the same if they differ by one per cent, and by rounding.
 _SAME_PERIOD = 0.010001
 # The bytes that a proof takes for each number of one unit's samples.
 _TO_PROVE = 28
+SAMPLES = 2**12
 
 
 class Data(NamedTuple):
@@ -149,3 +156,28 @@ def _data(responses: list[np.ndarray], regressors: list[np.ndarray], has_offset:
     complete = (np.abs(Z) < LARGEST).all(axis=0) & (np.abs(R) < LARGEST).all(axis=0)
     Z[:, ~complete] = R[:, ~complete] = 0.0
     return Data(Z, R, complete, 0, np.ones(len(R), bool))
+
+
+def blocks(length: int, width: int = 1) -> Iterator[np.ndarray]:
+    """The indices of each block, for things that take `width` samples each."""
+    size = max(SAMPLES // width, 1)
+    for start in progress.track(range(0, length, size), "going through the log"):
+        yield np.arange(start, min(start + size, length))
+
+
+class Columns(NamedTuple):
+    """A long matrix, as a function that gives the columns `at` some indices.
+
+    Attributes:
+        width: how many samples go into one column.
+    """
+
+    at: Callable[[np.ndarray], Scaled]
+    length: int
+    width: int = 1
+
+    def in_blocks(self) -> Iterator[tuple[np.ndarray, Scaled]]:
+        return ((index, self.at(index)) for index in blocks(self.length, self.width))
+
+    def gram(self) -> Rational:
+        return sum(block.gram() for _, block in self.in_blocks())

@@ -4,20 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 from ddjax.options import OPTIONS
-from ddjax.proof import coupling, local, noise, requirements, sources
+from ddjax.proof import coupling, local, sets, sources
 from ddjax.proof.claim import MethodRule, NoiseRule, Rules
 from ddjax.proof.exact import Unproved, exact, require
 from ddjax.synthesis.specification import Specification
 
-_PLAIN = (noise.plain_systems, noise.plain_couplings)
+_PLAIN = (sets.plain_systems, sets.plain_couplings)
 NOISE_MODELS = {
-    "energy": NoiseRule(*_PLAIN, noise.energy_J),
-    "per-sample": NoiseRule(*_PLAIN, noise.per_sample_J, each_sample=True),
+    "energy": NoiseRule(*_PLAIN, sets.energy_J),
+    "per-sample": NoiseRule(*_PLAIN, sets.per_sample_J, each_sample=True),
     "energy, with sensors": NoiseRule(
-        sources.sensor_systems, sources.sensor_couplings, noise.energy_J
+        sources.sensor_systems, sources.sensor_couplings, sets.energy_J
     ),
     "energy, Gaussian": NoiseRule(
-        sources.gaussian_systems, sources.gaussian_couplings, noise.energy_J
+        sources.gaussian_systems, sources.gaussian_couplings, sets.energy_J
     ),
 }
 METHODS = {
@@ -27,10 +27,10 @@ METHODS = {
 OFFSETS = {"zero": False, "estimate": True}
 # These need no data, so `update` and `join` check them too.
 OF_THE_GAIN: dict[str, Callable[..., None]] = {
-    "max_gain": requirements.prove_gain_limit,
-    "gain": requirements.prove_given_gain,
+    "max_gain": local.prove_gain_limit,
+    "gain": local.prove_given_gain,
 }
-REQUIREMENTS: dict[str, Callable[..., None]] = {"state_weight": requirements.prove_cost}
+REQUIREMENTS: dict[str, Callable[..., None]] = {"state_weight": local.prove_cost}
 # The options that those rules, the sets and the dissipation inequality take into account as well.
 COVERED = """noise coupling_noise sensor_std sensor_noise noise_std confidence noise_model method
 operating_point known_weights continuous period delay integral alpha rate decay line_time_constant

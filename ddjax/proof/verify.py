@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddjax.arrays import Tree
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
-from ddjax.precision import widened
+from ddjax.numerics.arrays import Tree
+from ddjax.numerics.precision import widened
 from ddjax.progress import track
 from ddjax.proof import local, origin
 from ddjax.proof.claim import Claim
@@ -19,10 +19,16 @@ from ddjax.proof.log import Log
 from ddjax.proof.rules import rules_for
 from ddjax.proof.sets import evidence
 from ddjax.refutation.result import Check
-from ddjax.synthesis.check import faults_of_log, findings, on_host
+from ddjax.synthesis.check import (
+    faults_of_log,
+    findings,
+    is_wanted,
+    on_host,
+    warn_of_doubts,
+    warn_of_understated_noise,
+)
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
-from ddjax.synthesis.withdrawal import is_wanted, warn_of_doubts, warn_of_understated_noise
 
 CHANGED_GAIN = "K is not the gain that the certificate was made for"
 CHANGED_POINT = "x0 and u0 are not the means of the log"

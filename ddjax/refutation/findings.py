@@ -4,7 +4,7 @@ import enum
 import math
 from collections.abc import Sequence
 
-from ddjax.option import spelled
+from ddjax.text import spelled
 
 NOT_RUN, NOT_CHECKED, NOT_REFUTED, REFUTED = "not run", "not checked", "not refuted", "refuted"
 

@@ -8,11 +8,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ddjax.arrays import AnyArray
 from ddjax.errors import InputError
-from ddjax.evidence.batches import member
 from ddjax.evidence.recording import default_names
-from ddjax.precision import is_traced
+from ddjax.numerics.arrays import AnyArray, member
+from ddjax.numerics.precision import is_traced
 from ddjax.refutation.findings import NOT_CHECKED, NOT_REFUTED, NOT_RUN, REFUTED, Finding, in_words
 from ddjax.text import bullets, paragraph, rows_to_show, table
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ddjax.arrays import AnyArray, pick
+from ddjax.numerics.arrays import AnyArray, pick
 
 CONSTANT = -1
 

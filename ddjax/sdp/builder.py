@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ddjax.arrays import AnyArray
+from ddjax.numerics.arrays import AnyArray
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.model import Inequality, Model
 from ddjax.sdp.program import Program, Start

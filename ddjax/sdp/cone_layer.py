@@ -14,10 +14,10 @@ import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import select
-from ddjax.native.cores import core_count
-from ddjax.orders import first_order_only
-from ddjax.precision import is_concrete
+from ddjax.native.machine import core_count
+from ddjax.numerics.arrays import select
+from ddjax.numerics.orders import first_order_only
+from ddjax.numerics.precision import is_concrete
 from ddjax.sdp import scs_threads
 from ddjax.sdp.traced_layer import TracedLayer
 

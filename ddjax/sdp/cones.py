@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ddjax import linalg
+from ddjax.numerics import linalg
 from ddjax.sdp.program import Program, homogeneous
 
 _DENSE_ENTRIES = 8192

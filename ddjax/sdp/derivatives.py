@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ddjax.arrays import select
+from ddjax.numerics.arrays import select
 from ddjax.sdp.cones import Constraints, Value
 from ddjax.sdp.interior_point import REGULARISATION
 from ddjax.sdp.program import Program, Solution

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float
 
-from ddjax.arrays import in_tiles
-from ddjax.orders import by_rule_only, first_order_only
+from ddjax.numerics.arrays import in_tiles
+from ddjax.numerics.orders import by_rule_only, first_order_only
 from ddjax.sdp import derivatives, interior_point, native
 from ddjax.sdp.cones import Constraints
 from ddjax.sdp.program import Program, Solution, Start

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import select
+from ddjax.numerics.arrays import select
 from ddjax.sdp.cones import Constraints, Value, relative_gap
 from ddjax.sdp.program import Program, Solution, Start
 

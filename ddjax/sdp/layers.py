@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddjax import linalg
-from ddjax.arrays import select
+from ddjax.numerics import linalg
+from ddjax.numerics.arrays import select
+from ddjax.numerics.stages import substage
 from ddjax.sdp.affine import triangle_index
 from ddjax.sdp.cone_layer import ConeLayer
 from ddjax.sdp.cones import Constraints, Value, relative_gap
 from ddjax.sdp.program import Layout, Program, Solution, Start
 from ddjax.sdp.solver import Solver
-from ddjax.stages import substage
 
 
 class LayersSolver(Solver):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ddjax.arrays import AnyArray, pick
+from ddjax.numerics.arrays import AnyArray, pick
 from ddjax.sdp.affine import CONSTANT, Affine, concatenate, triangle_index
 from ddjax.sdp.program import BlockLayout, Layout, Pattern, Program
 

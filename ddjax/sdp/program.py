@@ -20,9 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.arrays import pick, product
-from ddjax.linalg import is_positive_definite
-from ddjax.precision import EPSILON
+from ddjax.numerics.arrays import pick, product
+from ddjax.numerics.linalg import is_positive_definite
+from ddjax.numerics.precision import EPSILON
 
 # Up to this size, a product with a matrix of zeros and ones adds terms faster than a scatter.
 _DENSE_SUM = 4096

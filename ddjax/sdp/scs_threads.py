@@ -18,7 +18,7 @@ from typing import Any, TextIO
 import diffcp
 import jax
 
-from ddjax.native.cores import core_count
+from ddjax.native.machine import core_count
 
 _THREAD_NAME = "ddjax-scs"
 # One batch takes all cores, and the standard output, which is shared by the whole process.

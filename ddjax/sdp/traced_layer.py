@@ -3,8 +3,14 @@
 Nor can that call run in a callback, since it calls JAX, which would wait for the program that waits
 for it. So this reads the layer's linear map from parameters to a cone program, and hands that to
 the library's back end diffcp, in NumPy on the host. Nothing else looks inside a layer.
+
+On a CPU the callback reads and writes XLA's own buffers. jax.pure_callback would copy them through
+JAX, which waits forever on one core, and rounds to float32 in a thread where float64 is off.
 """
 
+import _thread
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,15 +21,16 @@ import numpy as np
 import scipy.sparse
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 from cvxpylayers.jax import CvxpyLayer
+from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, Float
 
 from ddjax.sdp import scs_threads
 from ddjax.sdp.affine import triangle_index
-from ddjax.sdp.host import Rows, on_host
 from ddjax.sdp.solver import ACCEPTABLE
 
 Vector = Float[np.ndarray, " _"]
 Points = Float[Array, "batch width"]
+Rows = Float[np.ndarray, "rows _"]
 
 
 class TracedLayer:
@@ -109,3 +116,36 @@ def _recover(output: Any, x: Float[Array, "batch _"], y: Float[Array, "batch _"]
     size = output.shape[0]
     index = values.shape[1] - 1 - triangle_index(size)[::-1, ::-1]
     return values[:, index] * np.where(np.eye(size), 1.0, np.sqrt(0.5))
+
+
+class _InterruptedError(Exception):
+    """Ends the compiled program, and then presses Ctrl-C again.
+
+    XLA turns any exception into a runtime error of its own and drops the original. Only from that
+    moment can a KeyboardInterrupt reach the caller, so the finaliser must run no Python code.
+    """
+
+    __del__ = staticmethod(_thread.interrupt_main)
+
+
+def on_host(
+    function: Callable[..., Rows], width: int, *arguments: Float[Array, "*batch _"]
+) -> Float[Array, "*batch width"]:
+    """`function` gets all batch axes, those of vmap too, as rows. It must not call JAX."""
+
+    def run(*buffers: Any) -> np.ndarray:
+        with contextlib.suppress(KeyboardInterrupt):
+            arrays = [np.asarray(buffer) for buffer in buffers]
+            rows = function(*(array.reshape(-1, array.shape[-1]) for array in arrays))
+            return rows.reshape(*arrays[0].shape[:-1], width)
+        raise _InterruptedError("interrupted by Ctrl-C")
+
+    def fill(_: object, result: Any, *buffers: Any) -> None:
+        np.asarray(result)[...] = run(*buffers)
+
+    result = jax.ShapeDtypeStruct((*arguments[0].shape[:-1], width), np.float64)
+    return jax.lax.platform_dependent(
+        *arguments,
+        cpu=buffer_callback(fill, result, vmap_method="broadcast_all"),
+        default=functools.partial(jax.pure_callback, run, result, vmap_method="broadcast_all"),
+    )

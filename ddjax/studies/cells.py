@@ -9,18 +9,18 @@ import numpy as np
 
 from ddjax.analysis.limits import sought_limits
 from ddjax.errors import InputError, require_choice
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
-from ddjax.option import POSITIVE, spelled
-from ddjax.options import OPTIONS, SEARCHES
+from ddjax.options import OPTIONS, POSITIVE, SEARCHES
 from ddjax.plants import circuit, circuit_experiment
 from ddjax.plants.audit import DENSE_STATES
 from ddjax.plants.graphs import chord_slots, require_graph
 from ddjax.plants.microgrid import CONSTANT_POWER_LOADS, PERIOD, Ranges
 from ddjax.studies.options import DESIGN, RANGES, SETTINGS, kind_of
+from ddjax.synthesis.keywords import CONFIDENCE, specify
 from ddjax.synthesis.specification import MOST_PERIODS, Specification
-from ddjax.synthesis.specify import CONFIDENCE, specify
+from ddjax.text import spelled
 
 Cell: TypeAlias = dict[str, Any]
 

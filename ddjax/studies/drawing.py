@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ddjax.arrays import AnyArray
 from ddjax.evidence.recording import Recording
+from ddjax.numerics.arrays import AnyArray
+from ddjax.numerics.stages import stage
 from ddjax.plants import circuit
 from ddjax.plants.circuit_experiment import record_circuit
 from ddjax.plants.dense import Plant
 from ddjax.plants.experiment import calming_feedback, record
 from ddjax.plants.microgrid import microgrid
-from ddjax.stages import stage
 from ddjax.studies.cells import MICROGRID_RANGES, OPTIONAL, Cell, log_period
 from ddjax.studies.settings import Study
 

@@ -14,9 +14,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ddjax.errors import UnavailableError
 from ddjax.native import library
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.audit import Promise, Verdict, audit
 from ddjax.plants.dense import Plant
-from ddjax.precision import in_float64
 from ddjax.studies.drawing import Indices
 from ddjax.studies.trial import Outcomes, Trial, run_fused
 

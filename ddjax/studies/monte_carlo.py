@@ -9,7 +9,7 @@ import numpy as np
 
 from ddjax.errors import InputError, UnavailableError, require_choice
 from ddjax.options import GIVEN
-from ddjax.sdp.solvers import SolverOptions
+from ddjax.sdp.choice import SolverOptions
 from ddjax.studies.jobs import ClusterLost, Finished, Job, find_devices, run_in_threads
 from ddjax.studies.layout import Results, columns
 from ddjax.studies.plan import Plan

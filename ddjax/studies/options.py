@@ -10,8 +10,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
-from ddjax.option import Option
-from ddjax.options import OPTIONS, Function
+from ddjax.options import OPTIONS, Function, Option
 
 PLANTS = ("microgrid", "circuit")
 PLANT, EXPERIMENT = "the plant", "the experiment"

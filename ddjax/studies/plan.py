@@ -8,16 +8,16 @@ import jax
 import numpy as np
 
 from ddjax.errors import InputError, require_choice
-from ddjax.native.cores import core_count
+from ddjax.native.machine import core_count
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.audit import DENSE_STATES
-from ddjax.precision import in_float64
-from ddjax.sdp.solvers import SolverOptions
+from ddjax.sdp.choice import SolverOptions
 from ddjax.studies.cells import Cell
 from ddjax.studies.jobs import Job
 from ddjax.studies.layout import EXTRAS, Results, versions
 from ddjax.studies.settings import Family, Study
 from ddjax.studies.trial import Trial
-from ddjax.synthesis.variants import variants
+from ddjax.synthesis.problem import variants
 
 # Work is measured in samples times units.
 _CHUNK_WORK = 50_000  # about what a core's cache holds

@@ -7,15 +7,15 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.dense import Plant
-from ddjax.precision import in_float64
-from ddjax.sdp.solvers import SolverOptions
+from ddjax.sdp.choice import SolverOptions
 from ddjax.studies.jobs import pick
 from ddjax.studies.settings import Study
 from ddjax.studies.trial import Trial
+from ddjax.synthesis.check import checked
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.withdrawal import checked
 
 
 class Replay(NamedTuple):

@@ -14,9 +14,9 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ddjax.errors import InputError, require_choice
-from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.axes import Sizes
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.network import Network
-from ddjax.precision import in_float64
 from ddjax.studies import cells
 from ddjax.studies.cells import Cell
 from ddjax.studies.options import PLANTS, SETTINGS, lists_settings, takes_settings

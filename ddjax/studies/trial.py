@@ -14,23 +14,23 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ddjax.analysis.limits import tighten
-from ddjax.arrays import AnyArray
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import groups
+from ddjax.numerics.arrays import AnyArray
+from ddjax.numerics.stages import stage
 from ddjax.options import GIVEN, SEARCHES
 from ddjax.plants.audit import Promise
 from ddjax.plants.dense import Plant
-from ddjax.sdp.solvers import SolverOptions, choose_solver
-from ddjax.stages import stage
+from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.studies import truth
 from ddjax.studies.cells import Cell, sought, specification
 from ddjax.studies.drawing import Indices, Plants, Recorder, draw, plants_of
 from ddjax.studies.settings import Study
 from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.check import checked
 from ddjax.synthesis.design import synthesize_and_assess
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status
-from ddjax.synthesis.withdrawal import checked
 
 Outcomes: TypeAlias = dict[str, AnyArray]
 Designed: TypeAlias = tuple[Outcomes, Promise, list[Assessment] | None]

@@ -10,15 +10,15 @@ from jaxtyping import Array, Bool, Float, Int
 from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.units import Group
 from ddjax.laws.law import Law
-from ddjax.linalg import general_inverse, is_positive_definite
+from ddjax.numerics.linalg import general_inverse, is_positive_definite
+from ddjax.numerics.precision import in_float64
+from ddjax.numerics.stages import stage
 from ddjax.plants.audit import Promise, Verdict, audit, is_plain, prove_locally
 from ddjax.plants.circuit import Circuit
 from ddjax.plants.closed_loop import closed_loop_cost, spectral_radius
 from ddjax.plants.dense import Plant
 from ddjax.plants.network import Coupling, Network
 from ddjax.plants.performance import lqr_cost, mean_cost
-from ddjax.precision import in_float64
-from ddjax.stages import stage
 from ddjax.synthesis.assessment import Assessment
 
 COST_STEPS = 50

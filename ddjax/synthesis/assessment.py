@@ -8,8 +8,7 @@ from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.coupling import Intervals
 from ddjax.evidence.per_sample import SampleSet
 from ddjax.evidence.sample_degree import SampleDegree
-from ddjax.synthesis.status import Status
-from ddjax.synthesis.verdict import Conditions, all_met
+from ddjax.synthesis.status import Conditions, Status, all_met
 
 
 class Assessment(eqx.Module):

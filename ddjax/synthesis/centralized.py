@@ -15,28 +15,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax import linalg
-from ddjax.arrays import AnyArray
 from ddjax.errors import InputError
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.consistent import Ellipsoid, consistent_set
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.samples import Samples
-from ddjax.evidence.sizes import Sizes
-from ddjax.option import spelled
+from ddjax.noise_bound import Noise
+from ddjax.numerics import linalg
+from ddjax.numerics.arrays import AnyArray
+from ddjax.numerics.precision import in_float64
 from ddjax.options import OPTIONS
-from ddjax.precision import in_float64
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
+from ddjax.sdp.choice import choose_solver
 from ddjax.sdp.model import Inequality, Model
 from ddjax.sdp.program import Program, Start
 from ddjax.sdp.solver import ACCEPTABLE, Solver
-from ddjax.sdp.solvers import choose_solver
 from ddjax.synthesis.requirements.gain_limit import GainLimit
 from ddjax.synthesis.scaling import ScaledSet, scale_set
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.status import Status
-from ddjax.synthesis.verdict import all_met, verdict
+from ddjax.synthesis.status import Status, all_met, verdict
+from ddjax.text import spelled
 
 _OPTIONS = ("noise", "coupling_noise", "method", "alpha", "rate", "max_gain")
 _REFUSALS = (Status.INVALID_DATA, Status.TOO_LITTLE_EXCITATION, Status.NOISE_BOUND_CONTRADICTED)

@@ -9,20 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddjax import linalg
-from ddjax.arrays import AnyArray, namespace, over_axes, product, select
 from ddjax.evidence.axes import declared
 from ddjax.evidence.coupling import ends_agree
+from ddjax.numerics import linalg
+from ddjax.numerics.arrays import AnyArray, namespace, over_axes, product, select
+from ddjax.numerics.stages import substage
 from ddjax.options import GIVEN
 from ddjax.sdp.solver import ACCEPTABLE, Solver
-from ddjax.stages import substage
 from ddjax.synthesis.assessment import Assessment
-from ddjax.synthesis.problem import UnitProblem
+from ddjax.synthesis.problem import Variants, variants
+from ddjax.synthesis.program import UnitProblem
 from ddjax.synthesis.result import Certificate, Fit, Outcome
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.status import Status
-from ddjax.synthesis.variants import Variants, variants
-from ddjax.synthesis.verdict import POSED, is_among, verdict
+from ddjax.synthesis.status import POSED, Status, is_among, verdict
 
 
 def passes(

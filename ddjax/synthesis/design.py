@@ -5,27 +5,26 @@ from typing import Unpack
 
 from numpy.typing import ArrayLike
 
-from ddjax.arrays import in_tiles
-from ddjax.evidence.noise import Noise
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import UnitData, groups
+from ddjax.noise_bound import Noise
+from ddjax.numerics.arrays import in_tiles
+from ddjax.numerics.precision import in_float64
+from ddjax.numerics.stages import stage
 from ddjax.options import Options, takes_options
-from ddjax.precision import in_float64
+from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.sdp.solver import Solver
-from ddjax.sdp.solvers import SolverOptions, choose_solver
-from ddjax.stages import stage
 from ddjax.synthesis import one_network
-from ddjax.synthesis.assess import assess
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.certify import refuse_disagreeing_ends
+from ddjax.synthesis.check import checked
 from ddjax.synthesis.groups import TILE, assemble, unit_views
+from ddjax.synthesis.keywords import require_suited, specify
 from ddjax.synthesis.result import Design, Outcome
 from ddjax.synthesis.shared_scale import with_shared_scale
-from ddjax.synthesis.solve import design_assessed
+from ddjax.synthesis.solve import assess, design_assessed
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.specify import require_suited, specify
-from ddjax.synthesis.withdrawal import checked
 
 
 @in_float64

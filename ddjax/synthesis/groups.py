@@ -8,17 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ddjax.arrays import namespace, over_axes
 from ddjax.errors import InputError
 from ddjax.evidence.axes import Memory, Placement, map_arrays
 from ddjax.evidence.recording import SHARED_BY_BATCH, Recording
 from ddjax.evidence.sensors import state_outputs
 from ddjax.evidence.units import Group, UnitData, unit_data
-from ddjax.meshes import Networks, networks_in
-from ddjax.stages import substage
+from ddjax.numerics.arrays import namespace, over_axes
+from ddjax.numerics.meshes import Networks, networks_in
+from ddjax.numerics.stages import substage
+from ddjax.synthesis.problem import variants
 from ddjax.synthesis.result import Outcome
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.variants import variants
 
 # Units are designed in tiles of this many, which bounds the working memory.
 TILE = 2048

@@ -16,23 +16,21 @@ import jax
 import numpy as np
 
 from ddjax import progress
-from ddjax.arrays import Tree
 from ddjax.evidence.axes import Placement, map_arrays
 from ddjax.evidence.blocks import units_at_once
 from ddjax.evidence.recording import SHARED_BY_BATCH, Recording
 from ddjax.evidence.units import Group, groups, numbers_in_view
-from ddjax.native.cores import core_count
-from ddjax.native.memory import require_room
-from ddjax.precision import is_eager, is_traced
+from ddjax.native.machine import core_count, require_room
+from ddjax.numerics.arrays import Tree
+from ddjax.numerics.precision import is_eager, is_traced
+from ddjax.numerics.stages import stage
 from ddjax.sdp.solver import Solver
-from ddjax.stages import stage
-from ddjax.synthesis.assess import assess
 from ddjax.synthesis.certify import refuse_disagreeing_ends
 from ddjax.synthesis.groups import assemble, unit_views
+from ddjax.synthesis.problem import variants
 from ddjax.synthesis.result import Outcome
-from ddjax.synthesis.solve import design_assessed, design_units
+from ddjax.synthesis.solve import assess, design_assessed, design_units
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.variants import variants
 
 # The most units for which each solver is done sooner than optimised code would be compiled.
 _MOST_UNITS = {"native": 8192, "jax": 256, "cvxpylayers": 8192}

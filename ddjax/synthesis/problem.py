@@ -1,96 +1,80 @@
-"""One unit's program: dissipativity, the method's condition on it, and each requirement."""
+"""From options to the objects that do the work. No other code of a design tests their names."""
 
-import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
-
-from ddjax.arrays import product
-from ddjax.evidence.sizes import Sizes
-from ddjax.sdp.affine import Affine
-from ddjax.sdp.builder import Builder, Posed
-from ddjax.sdp.program import Program, Start
-from ddjax.stages import substage
-from ddjax.synthesis.assessment import Assessment
-from ddjax.synthesis.lmi import Interconnection, UnitLMI
-from ddjax.synthesis.requirements.cost import scaled_noise
-from ddjax.synthesis.scaling import Scales
+from ddjax.errors import InputError
+from ddjax.options import GIVEN
+from ddjax.synthesis.lmi import Targets
+from ddjax.synthesis.methods.base import Method
+from ddjax.synthesis.methods.diffusive import Diffusive
+from ddjax.synthesis.methods.general import General
+from ddjax.synthesis.noise.base import NoiseModel
+from ddjax.synthesis.noise.energy import Energy
+from ddjax.synthesis.noise.gaussian import Gaussian
+from ddjax.synthesis.noise.per_sample import PerSample
+from ddjax.synthesis.noise.sensor import Sensor
+from ddjax.synthesis.requirements.base import Requirement
+from ddjax.synthesis.requirements.cost import Cost
+from ddjax.synthesis.requirements.decay import Decay
+from ddjax.synthesis.requirements.disturbance_gain import DisturbanceGain
+from ddjax.synthesis.requirements.gain_limit import GainLimit
+from ddjax.synthesis.requirements.given_gain import GivenGain
+from ddjax.synthesis.requirements.load_range import LoadRange
+from ddjax.synthesis.requirements.rate import Rate
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.variants import variants
+from ddjax.synthesis.time.base import Loop
+from ddjax.synthesis.time.continuous import Continuous
+from ddjax.synthesis.time.discrete import Discrete
+from ddjax.text import spelled
 
 
-class UnitProblem(NamedTuple):
-    """A program, its scaled variables, and what takes them back to physical units.
-
-    Attributes:
-        multipliers: by their fields in the certificate, in physical units.
-        storage: the factor of P, beside those of its states.
-        noise: how large white noise of unit variance is in the scaled inequality.
-    """
-
-    posed: Posed
-    P: Affine
-    L: Affine
-    multipliers: dict[str, Affine]
-    sample_multipliers: Affine | None
-    interconnection: Interconnection
-    scales: Scales
-    storage: Float[Array, ""]
-    noise: Float[Array, ""]
+class Variants(NamedTuple):
+    noise_model: NoiseModel
+    method: Method
+    loop: Loop
+    requirements: tuple[Requirement, ...]
 
     @property
-    def program(self) -> Program:
-        return self.posed.program
+    def targets(self) -> Targets:
+        targets = Targets()
+        for requirement in self.requirements:
+            targets = requirement.aim(targets)
+        return targets
 
     @property
-    def start(self) -> Start:
-        return self.posed.start
+    def has_alpha(self) -> bool:
+        """Whether alpha is free to be tuned."""
+        return self.method.has_alpha and isinstance(self.loop, Discrete)
 
 
-@substage
-@functools.partial(jax.jit, static_argnums=2)
-def pose_units(found: Assessment, specification: Specification, sizes: Sizes) -> UnitProblem:
-    return jax.vmap(functools.partial(pose, sizes=sizes))(found, specification)
+def variants(stated: Specification) -> Variants:
+    """Raises if the options do not go together."""
+    loop = Continuous(stated) if stated.continuous else Discrete(stated)
+    method = {"diffusive": Diffusive(stated.alpha), "general": General()}[stated.method]
+    for name in ("continuous", "known_weights"):
+        if getattr(stated, name) and not method.bounds_degree:
+            clash = spelled("method", method.name)
+            raise InputError(f"{spelled(name)} has no proof together with {clash}")
+    given = tuple(gain for name in GIVEN if (gain := getattr(stated, name)) is not None)
+    asked = [
+        Rate(stated.rate),
+        Decay(stated.decay, stated.line_time_constant),
+        GainLimit(stated.max_gain),
+        GivenGain(given),
+        DisturbanceGain(stated.disturbance_gain),
+        Cost(stated.state_weight, stated.input_weight, stated.integral_weight, stated.cost_scale),
+        LoadRange(stated.load_range),
+    ]
+    requirements = [one for one in asked if getattr(stated, one.name) is not None]
+    return Variants(_noise_model(stated), method, loop, (*requirements, *stated.extra))
 
 
-def pose(found: Assessment, specification: Specification, sizes: Sizes) -> UnitProblem:
-    chosen = variants(specification.sanitized()[0])
-    (noise_model, method, loop, requirements), targets = chosen, chosen.targets
-    coupling = jnp.where(found.has_port & found.accepted, method.coupling_gain(found, targets), 0.0)
-    scales = loop.scales(found, sizes, coupling)
-    size = len(scales.loop)
-    to_law = loop.to_law(found, size)
-
-    build = Builder()
-    multiplier = build.variable(build.model.scalar(), 1.0)
-    P = build.variable(build.model.symmetric(size), 0.5 * np.eye(size))
-    if targets.gain is None:
-        L = build.variable(build.model.matrix(sizes.m, size), 0.0)
-    else:
-        gain = targets.gain if to_law is None else product(targets.gain, 2 * np.eye(size) - to_law)
-        L = P.premultiplied(gain * scales.loop / scales.input[:, None])
-    build.bounded(P.trace() * (1 / size) + multiplier)
-
-    link = method.interconnect(build, found, scales, targets)
-    lmi = loop.dissipation(build, found, scales, (P, L, multiplier), link.applied, targets)
-    unit = UnitLMI(build, P, L, lmi, scales, link, to_law)
-    samples = noise_model.add_multipliers(unit, found)
-    for requirement in requirements:
-        requirement.constrain(unit)
-    build.with_margin(lmi.block)
-
-    multipliers = {"multiplier": multiplier * (1 / lmi.balance)} | lmi.multipliers
-    return UnitProblem(
-        posed=build.finish(),
-        P=P,
-        L=L,
-        multipliers={name: part * unit.storage for name, part in multipliers.items()},
-        sample_multipliers=samples and samples * (unit.storage / lmi.balance),
-        interconnection=link,
-        scales=scales,
-        storage=unit.storage / scales.time,
-        noise=scaled_noise(unit).mean(),
-    )
+def _noise_model(stated: Specification) -> NoiseModel:
+    sensors = stated.sensor_std is not None or stated.sensor_noise is not None
+    if not (sensors or stated.continuous or stated.noise_std is not None):
+        return {"energy": Energy, "per-sample": PerSample}[stated.noise_model](stated)
+    model = Gaussian(stated) if stated.noise_std is not None and not sensors else Sensor(stated)
+    if stated.noise_model != "energy":
+        clash = spelled("noise_model", stated.noise_model)
+        raise InputError(f"there is no proof for {clash} together with {model.asked_by}")
+    return model

@@ -16,13 +16,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ddjax.arrays import AnyArray
-from ddjax.evidence.axes import Placement, per_unit
-from ddjax.evidence.batches import member
+from ddjax.evidence.axes import Placement, Sizes, per_unit
 from ddjax.evidence.recording import default_names
-from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
-from ddjax.precision import is_traced
+from ddjax.numerics.arrays import AnyArray, member
+from ddjax.numerics.precision import is_traced
 from ddjax.refutation.result import Check
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.consistent import Ellipsoid
-from ddjax.evidence.sizes import Sizes
 
 # The squared relative uncertainty below which data count as free of noise when they are scaled.
 _NOISE_FREE = 1e-6

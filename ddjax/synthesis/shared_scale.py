@@ -16,20 +16,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ddjax.arrays import in_tiles, select
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import groups
-from ddjax.precision import is_traced
+from ddjax.numerics.arrays import in_tiles, select
+from ddjax.numerics.precision import is_traced
+from ddjax.numerics.stages import stage
 from ddjax.sdp.builder import Posed
 from ddjax.sdp.solver import ACCEPTABLE, Solver
-from ddjax.stages import stage
-from ddjax.synthesis.assess import assess
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.groups import TILE, unit_views
-from ddjax.synthesis.problem import pose_units
+from ddjax.synthesis.problem import variants
+from ddjax.synthesis.program import pose_units
+from ddjax.synthesis.solve import assess
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.variants import variants
 
 STEPS = 14
 # For the logarithm of s·alpha to the base 2, and for alpha.

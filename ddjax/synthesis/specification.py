@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError, require_choice
 from ddjax.evidence.axes import Memory
-from ddjax.evidence.noise import as_noise
-from ddjax.option import spelled
+from ddjax.noise_bound import as_noise
+from ddjax.numerics.arrays import AnyArray, as_floats
+from ddjax.numerics.precision import is_traced
 from ddjax.options import BOUNDS, GIVEN, OPTIONS
-from ddjax.precision import is_traced
+from ddjax.text import spelled
 
 MOST_PERIODS = 1000
 

@@ -9,8 +9,8 @@ import numpy as np
 
 import ddjax
 from ddjax.sdp.builder import Posed
+from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.sdp.program import Program, Start
-from ddjax.sdp.solvers import SolverOptions, choose_solver
 from ddjax.studies.trial import Trial
 from ddjax.synthesis.shared_scale import with_shared_scale
 from scripts.benchmark.baselines import with_clarabel

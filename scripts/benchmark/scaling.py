@@ -3,8 +3,8 @@
 import functools
 
 import ddjax
+from ddjax.sdp.choice import choose_solver
 from ddjax.sdp.implicit import JaxSolver, NativeSolver
-from ddjax.sdp.solvers import choose_solver
 from ddjax.studies.monte_carlo import collect
 from scripts.benchmark.solvers import timed
 from scripts.benchmark.studies import study_seconds

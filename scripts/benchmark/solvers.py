@@ -11,7 +11,7 @@ import ddjax
 from ddjax.sdp import layers
 from ddjax.sdp.implicit import JaxSolver, NativeSolver
 from ddjax.sdp.solver import Solver
-from ddjax.synthesis.problem import UnitProblem
+from ddjax.synthesis.program import UnitProblem
 from scripts.benchmark import baselines
 from scripts.benchmark.workload import (
     TOLERANCE,

@@ -13,12 +13,11 @@ from ddjax.plants.audit import Promise, prove_locally
 from ddjax.sdp.implicit import NativeSolver
 from ddjax.studies.monte_carlo import collect
 from ddjax.studies.trial import Trial
-from ddjax.synthesis.assess import assess
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.groups import unit_views
-from ddjax.synthesis.problem import pose_units
-from ddjax.synthesis.solve import ROUGH_SHARE
-from ddjax.synthesis.specify import specify
+from ddjax.synthesis.keywords import specify
+from ddjax.synthesis.program import pose_units
+from ddjax.synthesis.solve import ROUGH_SHARE, assess
 from scripts.benchmark.baselines import with_clarabel
 from scripts.benchmark.workload import DEVICE, TOLERANCE, in_turns, seconds, table, unit_problems
 

@@ -11,12 +11,12 @@ import jax
 
 import ddjax
 from ddjax.evidence.units import groups
-from ddjax.sdp.solvers import choose_solver
-from ddjax.synthesis.assess import assess
+from ddjax.sdp.choice import choose_solver
 from ddjax.synthesis.groups import unit_views
-from ddjax.synthesis.problem import UnitProblem, pose_units
+from ddjax.synthesis.keywords import specify
+from ddjax.synthesis.program import UnitProblem, pose_units
+from ddjax.synthesis.solve import assess
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.specify import specify
 
 TOLERANCE = 1e-7
 DEVICE = os.environ.get("BENCHMARK_DEVICE", "cpu")

@@ -5,13 +5,18 @@ import jax
 import numpy as np
 import pytest
 
-from ddjax.analysis.limits import design_at_limits, fastest_rate, gentlest_gain, largest_noise
-from ddjax.analysis.tradeoff import noise_tradeoff
+from ddjax.analysis.limits import (
+    design_at_limits,
+    fastest_rate,
+    gentlest_gain,
+    largest_noise,
+    noise_tradeoff,
+)
 from ddjax.errors import InputError
 from ddjax.plants.closed_loop import spectral_radius
 from ddjax.plants.experiment import record
 from ddjax.synthesis.design import synthesize
-from ddjax.synthesis.specify import specify
+from ddjax.synthesis.keywords import specify
 from ddjax.synthesis.status import Status
 from tests.io.samples import NOISE, grid
 from tests.support import assert_proved

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from ddjax.evidence.noise import Noise
+from ddjax.noise_bound import Noise
 from ddjax.proof.exact import exact
 from ddjax.proof.local import squared_gains
-from ddjax.synthesis.loops.continuous import Continuous
 from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.time.continuous import Continuous
 
 POINTS = 16
 TIMES = (np.arange(40 * POINTS) + 0.5) / POINTS

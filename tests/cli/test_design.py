@@ -11,7 +11,7 @@ import pytest
 
 from ddjax.cli import main
 from ddjax.cli.example import CIRCUIT_SEED
-from ddjax.explain.circuit_hint import circuit_hint
+from ddjax.explain.advice import circuit_hint
 from ddjax.io.designs.file import load_design
 from ddjax.io.logs.reading import read_log
 from ddjax.laws.law import Law

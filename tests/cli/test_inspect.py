@@ -12,7 +12,7 @@ from ddjax.cli import main
 from ddjax.evidence.recording import Recording
 from ddjax.io.export.log import write_log
 from ddjax.io.logs.reading import read_experiment
-from ddjax.io.plots.residuals import plot_residuals
+from ddjax.io.plots.check import plot_residuals
 from ddjax.synthesis.design import design
 from ddjax.synthesis.status import Status
 from tests.io.samples import NOISE, grid, grid_design

@@ -5,12 +5,12 @@ import pytest
 
 from ddjax.cli import main
 from ddjax.errors import InputError
-from ddjax.option import flag
 from ddjax.plants.microgrid import microgrid
-from ddjax.sdp.solvers import SolverOptions
+from ddjax.sdp.choice import SolverOptions
 from ddjax.studies import monte_carlo, replay
 from ddjax.studies.cells import defaults
 from ddjax.studies.settings import Study
+from ddjax.text import flag
 from ddjax.version import VERSION
 
 

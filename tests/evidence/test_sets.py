@@ -4,10 +4,11 @@ import jax
 import numpy as np
 import pytest
 
-from ddjax import InputError, Noise, Recording, Topology, linalg
+from ddjax import InputError, Noise, Recording, Topology
 from ddjax.evidence.consistent import consistent_set
 from ddjax.evidence.regression import regress
 from ddjax.evidence.samples import Samples
+from ddjax.numerics import linalg
 
 RNG = np.random.default_rng(0)
 R, TRUTH = RNG.normal(size=(4, 30)), RNG.normal(size=(3, 4))

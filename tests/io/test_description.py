@@ -3,7 +3,7 @@ import pytest
 
 from ddjax.errors import InputError
 from ddjax.io.logs.reading import read_experiment, read_log
-from ddjax.synthesis.specify import specify
+from ddjax.synthesis.keywords import specify
 from tests.io.samples import (
     EDGES,
     NAMES,

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from ddjax.errors import InputError
-from ddjax.evidence.noise import Noise
 from ddjax.io.designs.file import load_design, save_design
+from ddjax.noise_bound import Noise
 from tests.io.samples import grid_design
 
 # Written by the first release: two unlike units, per-sample noise, an estimated operating point.

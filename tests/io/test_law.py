@@ -13,8 +13,8 @@ import pytest
 import scipy.io
 
 from ddjax.errors import InputError
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.sizes import Sizes
 from ddjax.io.designs.file import save_design
 from ddjax.io.designs.gains import read_gains
 from ddjax.io.export.gains import export_gains

@@ -12,7 +12,8 @@ import scipy.io
 
 from ddjax.errors import InputError
 from ddjax.io.logs.reading import read_experiment, read_log
-from ddjax.io.tables import encoding, stacking
+from ddjax.io.tables import encoding
+from ddjax.io.tables import grid as stacking
 from ddjax.io.tables.table import LogWarning
 from tests.io.samples import EDGES, NAMES, ROWS, as_csv, assert_clean, cells, columns, transitions
 

@@ -8,7 +8,7 @@ from ddjax import stack
 from ddjax.errors import InputError
 from ddjax.io.logs.reading import read_experiment, read_log
 from ddjax.io.tables.table import LogWarning
-from ddjax.synthesis.specify import specify
+from ddjax.synthesis.keywords import specify
 
 pytestmark = pytest.mark.filterwarnings("error::ddjax.io.tables.table.LogWarning")
 

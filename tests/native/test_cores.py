@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from ddjax.native import cores, library
+from ddjax.native import library, machine
 
 V1 = "33 32 0:30 {root} {folder} rw - cgroup cgroup rw,cpu,cpuacct"
 V2 = "42 32 0:39 {root} {folder} rw shared:9 - cgroup2 cgroup2 rw"
@@ -32,21 +32,22 @@ def test_a_quota_limits_the_cores(tmp_path, monkeypatch, mount, root, group, fil
     for name, text in files.items():
         (path := tmp_path / "groups" / name).parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
-    monkeypatch.setattr(cores, "_PROCESS", tmp_path)
-    monkeypatch.setattr(cores, "usable_cores", lambda: list(range(64)))
-    assert cores.core_count() == count
+    monkeypatch.setattr(machine, "_PROCESS", tmp_path)
+    monkeypatch.setattr(machine, "usable_cores", lambda: list(range(64)))
+    assert machine.core_count() == count
 
 
 COUNT_HELPERS = """
 import contextlib, ctypes, jax, numpy as np
-from ddjax.native import cores, kernels, library
+from ddjax.native import machine
+from ddjax.native import kernels, library
 
 regress = jax.jit(lambda data: kernels.regress(data, 1, 1e-12, 1e100))
 data = jax.device_put(np.random.default_rng(0).normal(size=(1024, 2, 1700)))
 started = ctypes.CDLL(None).threads_started
 
 def helpers(jobs, quota):
-    cores._quota = lambda _: quota
+    machine._quota = lambda _: quota
     with contextlib.ExitStack() as stack:
         for _ in range(jobs):
             stack.enter_context(library.sharing_cores())

@@ -8,7 +8,7 @@ import pytest
 import ddjax
 from ddjax.io import limits
 from ddjax.io.tables import grid
-from ddjax.native import memory
+from ddjax.native import machine
 from tests.proof.cases import NOISE, case
 
 MB = 1024**2
@@ -18,8 +18,8 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells its
 @pytest.fixture
 def system(tmp_path, monkeypatch):
     """A machine of 8,000 MB, where this process holds 100 MB and has mapped 500 MB."""
-    monkeypatch.setattr(memory, "_PROC", tmp_path)
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path / "groups")
+    monkeypatch.setattr(machine, "_PROC", tmp_path)
+    monkeypatch.setattr(machine, "_GROUPS", tmp_path / "groups")
     usual = {
         "meminfo": "MemTotal: 8192000 kB\nSwapTotal: 0 kB\n",
         "self/status": "VmSize:\t512000 kB\nVmData:\t204800 kB\nRssAnon:\t102400 kB\n",
@@ -49,14 +49,14 @@ def system(tmp_path, monkeypatch):
 )
 def test_the_tightest_limit_counts(system, files, left):
     system(files)
-    assert memory.room() == left * MB
+    assert machine.room() == left * MB
 
 
 def test_each_large_step_asks_for_its_room(system, monkeypatch, tmp_path):
     _, recording, found = case("diffusive")
     ddjax.write_log(recording, tmp_path)
     system({"groups/memory.max": 200 * MB})
-    monkeypatch.setattr(memory, "_SMALL", 0)
+    monkeypatch.setattr(machine, "_SMALL", 0)
     monkeypatch.setattr(grid, "under_header", None)  # no row may be read
     steps = {
         "log.csv": lambda: ddjax.read_log(tmp_path / "log.csv", recording.topology),
@@ -78,9 +78,9 @@ def test_what_garbage_holds_is_not_missed(system):
     held = Garbage()
     held.itself = held
     del held
-    memory.require_room("the work", 1000 * MB)
+    machine.require_room("the work", 1000 * MB)
     with pytest.raises(ddjax.UnavailableError):
-        memory.require_room("the work", 9000 * MB)
+        machine.require_room("the work", 9000 * MB)
 
 
 def test_too_many_rows_are_refused_unread_and_empty_lines_do_not_count(monkeypatch, tmp_path):
@@ -96,19 +96,20 @@ def test_too_many_rows_are_refused_unread_and_empty_lines_do_not_count(monkeypat
 
 def test_other_errors_stay_what_they_are():
     for error in (ValueError("a fault"), ddjax.InputError("'out of memory' is not a number")):
-        with pytest.raises(type(error)), memory.within_memory():
+        with pytest.raises(type(error)), machine.within_memory():
             raise error
 
 
 CAPPED = """
 import resource, sys
 from ddjax.errors import UnavailableError
-from ddjax.native import cores, memory
+from ddjax.native import machine
+from ddjax.native import machine
 
-cores.confine(cores.usable_cores()[:1], 1)
+machine.confine(machine.usable_cores()[:1], 1)
 resource.setrlimit(resource.RLIMIT_AS, (int(sys.argv[1]) * 10**6,) * 2)
 try:
-    with memory.within_memory():
+    with machine.within_memory():
         import jax.numpy as jnp
 
         print(jnp.ones(3).sum())

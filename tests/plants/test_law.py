@@ -15,8 +15,14 @@ from ddjax.plants.closed_loop import simulate, spectral_radius
 from ddjax.plants.dense import with_load
 from ddjax.plants.experiment import record
 from ddjax.plants.network import Coupling, Network, Units
-from ddjax.plants.peak import System, gain_is_within, peak_gain
-from ddjax.plants.performance import disturbance_gain, lqr_cost, mean_cost
+from ddjax.plants.performance import (
+    System,
+    disturbance_gain,
+    gain_is_within,
+    lqr_cost,
+    mean_cost,
+    peak_gain,
+)
 from tests.plants.test_audit import heaters
 from tests.plants.test_experiment import residuals
 

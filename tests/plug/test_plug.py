@@ -7,9 +7,9 @@ import pytest
 
 from ddjax.errors import InputError
 from ddjax.evidence.neighbourhood import local_recording
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.topology import Topology
 from ddjax.io.designs.file import load_design, save_design
+from ddjax.noise_bound import Noise
 from ddjax.plants.closed_loop import spectral_radius
 from ddjax.plants.experiment import record
 from ddjax.plants.network import Coupling, Network

@@ -5,9 +5,9 @@ import functools
 import jax
 import numpy as np
 
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.topology import Topology
+from ddjax.noise_bound import Noise
 from ddjax.plants.experiment import record
 from ddjax.plants.microgrid import CONSTANT_POWER_LOADS, microgrid
 from ddjax.plants.network import Coupling, Network

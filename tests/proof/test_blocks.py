@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ddjax
-from ddjax.proof import blocks
+from ddjax.proof import log as blocks
 from ddjax.proof.claim import Claim
 from ddjax.proof.exact import Scaled
 from ddjax.proof.log import Log

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import ddjax
-from ddjax import arrays, linalg
 from ddjax.errors import UnavailableError
+from ddjax.numerics import arrays, linalg
 from ddjax.options import SOLVERS
-from ddjax.sdp import solvers
+from ddjax.sdp import choice
 from ddjax.studies.trial import Trial
 from tests.sdp.programs import dense_program
 
@@ -67,7 +67,7 @@ def test_a_tpu_is_refused(monkeypatch, name):
         Trial.of(ddjax.Study(), ddjax.Study().cells[0], name, "tpu")
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     with pytest.raises(UnavailableError, match="TPU only emulates float64"):
-        solvers.choose_solver(name)
+        choice.choose_solver(name)
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])

@@ -14,8 +14,8 @@ from cvxpylayers.jax import CvxpyLayer
 import ddjax
 from ddjax.errors import UnavailableError
 from ddjax.sdp import layers, scs_threads
+from ddjax.sdp.choice import choose_solver
 from ddjax.sdp.solver import ACCEPTABLE
-from ddjax.sdp.solvers import choose_solver
 from ddjax.sdp.traced_layer import TracedLayer
 from tests.sdp.programs import cold_start, dense_program
 from tests.sdp.test_solvers import random_data, random_programs
@@ -158,7 +158,7 @@ import os, signal
 signal.signal(signal.SIGINT, signal.default_int_handler)
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax, numpy as np
-from ddjax.sdp.host import on_host
+from ddjax.sdp.traced_layer import on_host
 
 def run(function):
     with jax.enable_x64(True):

@@ -11,11 +11,11 @@ import pytest
 
 from ddjax.errors import InputError
 from ddjax.native import library
-from ddjax.sdp import solvers
+from ddjax.sdp import choice
 from ddjax.sdp.affine import Affine
+from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.sdp.model import Model
 from ddjax.sdp.solver import ACCEPTABLE
-from ddjax.sdp.solvers import SolverOptions, choose_solver
 from scripts.benchmark.baselines import with_clarabel
 from tests.sdp.programs import batch_of_one, cold_start, dense_program, read_sdpa
 
@@ -206,7 +206,7 @@ def test_auto_picks_by_block_size():
 
 def test_without_the_kernel_jax_takes_over_and_says_so_once(monkeypatch, recwarn):
     monkeypatch.setattr(library, "_load", lambda: "the native kernel was not built")
-    solvers._say_once.cache_clear()
+    choice._say_once.cache_clear()
     assert [choose_solver(name).name for name in ("auto", "native", "auto")] == ["jax"] * 3
     assert ["not built" in str(warning.message) for warning in recwarn] == [True]
 
@@ -236,4 +236,4 @@ def test_bad_settings_are_named(settings):
 
 
 def test_the_example_of_solver_options_runs():
-    assert doctest.testmod(solvers) == (0, 2)
+    assert doctest.testmod(choice) == (0, 2)

@@ -16,7 +16,7 @@ import pytest
 import xarray
 
 from ddjax.errors import UnavailableError
-from ddjax.native.cores import core_count
+from ddjax.native.machine import core_count
 from ddjax.plants.microgrid import microgrid
 from ddjax.studies.monte_carlo import load_study, run_study
 from ddjax.studies.settings import Study

@@ -13,18 +13,18 @@ import scipy.linalg
 
 from ddjax.errors import InputError
 from ddjax.evidence.consistent import Ellipsoid, consistent_set
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.samples import Samples
 from ddjax.evidence.units import groups
+from ddjax.noise_bound import Noise
 from ddjax.plants.audit import Verdict
 from ddjax.plants.closed_loop import spectral_radius
 from ddjax.plants.unstable import unstable_network
-from ddjax.sdp.solvers import SolverOptions, choose_solver
+from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.studies import jobs, trial, truth
 from ddjax.studies.monte_carlo import load_study, run_study
 from ddjax.studies.settings import Study
-from ddjax.synthesis.assess import assess
 from ddjax.synthesis.groups import unit_views
+from ddjax.synthesis.solve import assess
 
 GRID = {"units": 4, "extra_edges": 1, "loads": "constant-power"}
 LOGS = GRID | {"samples": 1000, "loop": "closed", "noise_std": 0.02, "confidence": 0.9}

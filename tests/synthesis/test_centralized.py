@@ -12,8 +12,8 @@ from ddjax.plants.closed_loop import closed_loop_matrix, spectral_radius
 from ddjax.plants.experiment import record
 from ddjax.plants.microgrid import microgrid
 from ddjax.plants.unstable import unstable_network
+from ddjax.sdp.choice import choose_solver
 from ddjax.sdp.implicit import JaxSolver
-from ddjax.sdp.solvers import choose_solver
 from ddjax.studies.paper.tables import global_noise_level
 from ddjax.synthesis.centralized import design_centrally
 from ddjax.synthesis.specification import Specification

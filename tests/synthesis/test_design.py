@@ -10,7 +10,7 @@ import ddjax
 from ddjax import InputError, Noise, Status, Topology, design
 from ddjax.sdp.implicit import NativeSolver
 from ddjax.synthesis.design import synthesize
-from ddjax.synthesis.specify import specify
+from ddjax.synthesis.keywords import specify
 from tests.support import assert_proved
 from tests.synthesis.grids import NOISE, assert_stabilised, changed, grid, true_radius, with_entry
 

@@ -6,8 +6,8 @@ import pytest
 
 import ddjax
 from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.keywords import specify
 from ddjax.synthesis.requirements.base import Requirement
-from ddjax.synthesis.specify import specify
 from tests.proof.cases import NOISE, case
 
 LIMIT = 200.0

@@ -8,9 +8,9 @@ import pytest
 
 import ddjax
 from ddjax import Status, design
-from ddjax.sdp.solvers import choose_solver
+from ddjax.sdp.choice import choose_solver
 from ddjax.synthesis.design import synthesize
-from ddjax.synthesis.specify import specify
+from ddjax.synthesis.keywords import specify
 from scripts.benchmark.baselines import with_clarabel
 from scripts.benchmark.workload import recordings, unit_problems
 from tests.support import assert_proved

@@ -8,14 +8,21 @@ from typing import Any
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.evidence.axes import Memory, declared
+from ddjax.evidence.axes import Memory, Sizes, declared
 from ddjax.evidence.recording import default_names
-from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.topology import Topology
 from ddjax.io import limits
-from ddjax.io.designs.check import CHECK_KEYS, check_from, entries_of
-from ddjax.io.designs.options import option_keys, options_from, options_of
-from ddjax.io.designs.unit_arrays import Shapes, from_units, to_units
+from ddjax.io.designs.entries import (
+    CHECK_KEYS,
+    Shapes,
+    check_from,
+    entries_of,
+    from_units,
+    option_keys,
+    options_from,
+    options_of,
+    to_units,
+)
 from ddjax.io.files import PathLike, require_format
 from ddjax.io.json_file import as_strict_json, entry, read_json, to_json, write_json
 from ddjax.io.tables.table import quoted

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ddjax.errors import InputError, require_choice
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.sizes import Sizes
 from ddjax.io.designs.file import load_design
 from ddjax.io.export.gains import FORMAT
 from ddjax.io.files import PathLike, require_format
@@ -21,10 +21,9 @@ from ddjax.io.tables.formats import read_table, read_variables
 from ddjax.io.tables.numbers import as_text, read_numbers
 from ddjax.io.tables.table import Request, Table, key, quoted, suggestion, tidy
 from ddjax.laws.law import Law
-from ddjax.option import spelled
 from ddjax.synthesis.law import GAIN_KEYS
 from ddjax.synthesis.specification import MOST_PERIODS
-from ddjax.text import counted
+from ddjax.text import counted, spelled
 
 _COLUMNS = ("unit", "input", "state", "k")
 _LAW_COLUMNS = ("unit", "input", "matrix", "signal", "gain")

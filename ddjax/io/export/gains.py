@@ -10,8 +10,7 @@ import numpy as np
 
 from ddjax.explain.summary import assumptions
 from ddjax.io.export.c_law import c_source, is_replaceable
-from ddjax.io.export.csv_file import as_cell, write_csv
-from ddjax.io.files import PathLike, atomic_write, require_suffix
+from ddjax.io.files import PathLike, as_cell, atomic_write, require_suffix, write_csv
 from ddjax.synthesis.law import (
     control_law,
     gain_matrices,

@@ -8,8 +8,7 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
-from ddjax.io.export.csv_file import as_cell, write_csv
-from ddjax.io.files import PathLike, atomic_write, write_text
+from ddjax.io.files import PathLike, as_cell, atomic_write, write_csv, write_text
 
 
 def write_log(recording: Recording, folder: PathLike) -> None:

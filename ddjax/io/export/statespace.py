@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError, UnavailableError
-from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.axes import Sizes
 from ddjax.laws.law import Law, side_by_side
 from ddjax.laws.system import controller
 from ddjax.plants import experiment

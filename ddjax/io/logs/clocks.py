@@ -32,7 +32,7 @@ from ddjax.io.tables.times import (
     read_times,
     usual_step,
 )
-from ddjax.option import spelled
+from ddjax.text import spelled
 
 _ROUNDING = 1e-3
 _OWN_TIME = ("t", "time", "times", "timestamp", "tout")

@@ -16,7 +16,7 @@ from ddjax.io import limits
 from ddjax.io.logs.columns import find_column, standard_disturbance
 from ddjax.io.logs.description import Description
 from ddjax.io.logs.runs import Run
-from ddjax.io.tables.overloads import with_readings
+from ddjax.io.tables.numbers import with_readings
 from ddjax.io.tables.table import Table, key, listing, quoted, warn
 
 _MOST_MISSING = 0.1

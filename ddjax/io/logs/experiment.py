@@ -5,16 +5,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from ddjax.evidence.noise import Noise
+from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
+from ddjax.evidence.sensors import state_outputs
 from ddjax.io.files import PathLike
-from ddjax.io.logs.bounds import combine_bounds, stated_options
 from ddjax.io.logs.clocks import Clock
-from ddjax.io.logs.description import Bound, Description
+from ddjax.io.logs.description import OPTION_KEYS, SIGNALS, WEIGHT_KEYS, Bound, Description
+from ddjax.noise_bound import Noise
 from ddjax.options import BOUNDS
+from ddjax.text import counted
 
 NO_OUTPUT = "(no output)"
+Channels = dict[str, Bool[np.ndarray, " _"]]
+"""For each signal of a unit, which of its channels have noise of their own."""
 
 
 @dataclass(frozen=True)
@@ -126,3 +131,100 @@ class Experiment:
             for unit in self.columns
         ]
         return combine_bounds(places, bounds, noisy)
+
+
+def combine_bounds(
+    places: Sequence[str], bounds: Sequence[Bound], noisy: Sequence[Channels]
+) -> Noise:
+    """One `Noise` for all units. It has no shape where plain bounds on the norm say it all."""
+    widths = {signal: max(len(unit[signal]) for unit in noisy) for signal in noisy[0]}
+    plain = [bound for bound in bounds if not isinstance(bound, dict)]
+    norms = Noise(plain[0] if len(set(plain)) == 1 else plain)
+    if len(plain) == len(bounds) and all(mask.all() for unit in noisy for mask in unit.values()):
+        return norms
+
+    def padded(parts: dict[str, np.ndarray]) -> Float[np.ndarray, " channels"]:
+        return np.concatenate([np.pad(parts[s], (0, widths[s] - len(parts[s]))) for s in widths])
+
+    masks = np.array([padded(unit) for unit in noisy], float)
+    balls = masks[:, :, None] * np.eye(masks.shape[1])
+    if len(plain) == len(bounds):
+        return Noise(norms.level, balls)
+    limits = [
+        padded(_channel_limits(place, bound, unit)) if isinstance(bound, dict) else bound * mask
+        for place, bound, unit, mask in zip(places, bounds, noisy, masks, strict=True)
+    ]
+    boxes = Noise.per_channel(np.array(limits))
+    is_box = np.array([isinstance(bound, dict) for bound in bounds])
+    shape = np.where(is_box[:, None, None], np.asarray(boxes.shape) * balls, balls)
+    level = np.asarray(boxes.level)
+    return Noise(level[0] if (level == level[0]).all() else level, shape)
+
+
+def _channel_limits(place: str, bound: dict, noisy: Channels) -> dict[str, np.ndarray]:
+    """A single number stands for each channel of its signal that has noise."""
+    limits = {}
+    for signal, mask in noisy.items():
+        given = bound.get(signal, None if mask.any() else 0.0)
+        if given is None:
+            raise InputError(f"{place} has no bound for {signal}; write 0 if it has no noise")
+        if isinstance(given, tuple) and len(given) != len(mask):
+            raise InputError(
+                f"{place} has {counted(len(given), 'bound')} for the "
+                f"{counted(len(mask), 'channel')} of {signal}"
+            )
+        limits[signal] = np.asarray(given) * mask
+    return limits
+
+
+def stated_options(description: Description, recording: Recording) -> dict[str, Any]:
+    """A number that all units share stays a number, as its flag would give it."""
+    options: dict[str, Any] = {}
+    names = recording.unit_names
+    for option in OPTION_KEYS:
+        values = description.by_unit(option, names)
+        if all(value is None for value in values):
+            continue
+        if all(isinstance(value, float) and value == values[0] for value in values):
+            options[option] = values[0]
+        elif option in WEIGHT_KEYS:
+            weights = (1.0 if value is None else value for value in values)
+            options[option] = dict(zip(names, weights, strict=True))
+        else:
+            places = description.places(option, names)
+            is_by_channel = option == "sensor_std"
+            options[option] = (
+                _deviations(places, values, recording) if is_by_channel else np.array(values)
+            )
+    return options
+
+
+def _deviations(
+    places: Sequence[str], stated: Sequence[Any], recording: Recording
+) -> dict[str, Float[np.ndarray, "units _"]]:
+    """u is exact unless it is listed. An output that is a state has that state's sensor."""
+    (n, m, p), outputs = recording.padded, np.asarray(state_outputs(recording))
+    std = {s: np.zeros((recording.units, k)) for s, k in zip(SIGNALS, (n, m, p, p), strict=True)}
+    is_alone = recording.weights is not None and not recording.topology.edges()
+    for i, (place, given, size) in enumerate(
+        zip(places, stated, recording.unit_sizes, strict=True)
+    ):
+        table = given if isinstance(given, dict) else dict.fromkeys("xvy", given)
+        is_state = outputs[i].any(axis=1)
+        has_sensor = {
+            "x": True,
+            "v": recording.weights is None,
+            "y": not (is_alone or is_state[: size.p].all()),
+        }
+        for signal, width in zip(SIGNALS, (*size, size.p), strict=True):
+            if has_sensor.get(signal) and signal not in table:
+                raise InputError(f"{place} has no deviation for {signal}; write 0 if it is exact")
+            own = table.get(signal, 0.0)
+            if isinstance(own, tuple) and len(own) != width:
+                raise InputError(
+                    f"{place} has {counted(len(own), 'deviation')} for the "
+                    f"{counted(width, 'channel')} of {signal}"
+                )
+            std[signal][i, :width] = own
+        std["y"][i] = np.where(is_state, outputs[i] @ std["x"][i], std["y"][i])
+    return std

@@ -12,8 +12,7 @@ from ddjax.io import limits
 from ddjax.io.logs.clocks import most_telling
 from ddjax.io.logs.columns import find_columns
 from ddjax.io.tables.grid import VALUE_TITLE
-from ddjax.io.tables.numbers import as_text
-from ddjax.io.tables.overloads import with_readings
+from ddjax.io.tables.numbers import as_text, with_readings
 from ddjax.io.tables.table import TEXT, Request, Table, key, listing, quoted, tidy
 from ddjax.io.tables.time_names import holds_dates
 from ddjax.io.tables.times import holds_numbers, read_times

@@ -31,8 +31,7 @@ from ddjax.io.logs.sampling import SampledRun, join_samples, sampled
 from ddjax.io.tables.formats import is_path, read_table
 from ddjax.io.tables.table import Request, Table, listing, quoted, warn
 from ddjax.io.tables.time_units import require_time_unit
-from ddjax.option import spelled
-from ddjax.text import counted
+from ddjax.text import counted, spelled
 
 if TYPE_CHECKING:
     from networkx import Graph

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from ddjax.analysis.tradeoff import Tradeoff
+from ddjax.analysis.limits import Tradeoff
 from ddjax.analysis.tuning import Tuning
 from ddjax.errors import InputError
-from ddjax.synthesis.variants import variants
+from ddjax.synthesis.problem import variants
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

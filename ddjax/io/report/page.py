@@ -12,7 +12,7 @@ from ddjax.io.files import PathLike, read_bytes, write_text
 from ddjax.io.plots.figures import save_figure
 from ddjax.io.report import tables
 from ddjax.io.report.figures import draw_figures
-from ddjax.native.cores import core_count
+from ddjax.native.machine import core_count
 from ddjax.studies.layout import versions
 from ddjax.studies.paper.findings import Findings
 from ddjax.studies.paper.responses import CONSTANT_POWER_NOISE

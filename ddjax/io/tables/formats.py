@@ -11,10 +11,9 @@ from ddjax.errors import DdjaxError, InputError
 from ddjax.io import limits
 from ddjax.io.files import PathLike, opened
 from ddjax.io.tables import arrays
-from ddjax.io.tables.frames import read_frame
+from ddjax.io.tables.frames import read_frame, read_parquet
 from ddjax.io.tables.matlab import is_matlab, read_matlab
 from ddjax.io.tables.matlab_hdf5 import FROM_OCTAVE
-from ddjax.io.tables.parquet import read_parquet
 from ddjax.io.tables.spice import is_spice, read_spice
 from ddjax.io.tables.table import Request, Table
 from ddjax.io.tables.text import read_text

@@ -9,8 +9,7 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.io import limits
-from ddjax.io.tables.steps import chosen_step
-from ddjax.io.tables.table import Request, Table, listing, tidy, warn
+from ddjax.io.tables.table import Request, Table, chosen_step, listing, tidy, warn
 
 _LONGEST_HEADER = 2**24
 

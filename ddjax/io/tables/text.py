@@ -11,10 +11,9 @@ from ddjax.errors import InputError
 from ddjax.io import limits
 from ddjax.io.tables import grid
 from ddjax.io.tables.encoding import TextFile
-from ddjax.io.tables.stacking import Row
-from ddjax.io.tables.steps import chosen_step
-from ddjax.io.tables.table import Request, Table, listing, warn
-from ddjax.native.memory import require_room
+from ddjax.io.tables.grid import Row
+from ddjax.io.tables.table import Request, Table, chosen_step, listing, warn
+from ddjax.native.machine import require_room
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _STARTS_WITH_NUMBER = re.compile(r'^[ "]*[-+]?\d', re.MULTILINE)

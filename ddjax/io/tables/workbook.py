@@ -10,8 +10,8 @@ from typing import Any
 from ddjax.errors import InputError
 from ddjax.io import limits
 from ddjax.io.tables import grid
+from ddjax.io.tables.grid import Row
 from ddjax.io.tables.numbers import as_text
-from ddjax.io.tables.stacking import Row
 from ddjax.io.tables.table import Request, Table, key, listing, quoted, suggestion
 
 _DAY = 86400

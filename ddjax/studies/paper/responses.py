@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ddjax.errors import UnavailableError
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.closed_loop import closed_loop_matrix, simulate, spectral_radius
 from ddjax.plants.dense import block_diagonal
 from ddjax.plants.experiment import record
 from ddjax.plants.microgrid import CONSTANT_POWER_LOADS, PERIOD, microgrid
 from ddjax.plants.network import Network
-from ddjax.precision import in_float64
 from ddjax.studies.paper.setup import Setup
 from ddjax.synthesis.design import design
 from ddjax.synthesis.result import Design

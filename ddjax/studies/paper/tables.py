@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from ddjax.evidence.recording import Recording
+from ddjax.numerics.precision import in_float64
 from ddjax.plants.audit import Promise, Verdict, audit
 from ddjax.plants.closed_loop import closed_loop_matrix
 from ddjax.plants.dense import block_diagonal
 from ddjax.plants.network import Network
-from ddjax.precision import in_float64
 from ddjax.studies.jobs import pick
 from ddjax.studies.monte_carlo import collect
 from ddjax.studies.paper.published import ALGORITHMS, Conditions

@@ -8,13 +8,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ddjax.errors import InputError
 from ddjax.evidence.consistent import Ellipsoid
 from ddjax.evidence.coupling import Intervals, degree_bound, diffusive_form
-from ddjax.option import spelled
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import Interconnection, Supply, Targets
 from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.scaling import Scales
+from ddjax.text import spelled
 
 # Keeps the supply rate inside the strict inequalities of Proposition 5.
 STRICT = 1e-9

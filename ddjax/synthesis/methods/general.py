@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax import linalg
 from ddjax.evidence.consistent import Ellipsoid
 from ddjax.evidence.coupling import Intervals, any_form
+from ddjax.numerics import linalg
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment

@@ -7,13 +7,12 @@ from jaxtyping import Array, Bool, Float
 
 from ddjax.evidence.consistent import ConsistentSet, consistent_set
 from ddjax.evidence.coupling import known_coupling
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.units import UnitData
-from ddjax.option import spelled
+from ddjax.noise_bound import Noise
 from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.noise.base import NoiseModel
 from ddjax.synthesis.specification import Specification
-from ddjax.text import rounded, span
+from ddjax.text import rounded, span, spelled
 
 
 class Energy(NoiseModel):

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ddjax.evidence.consistent import ConsistentSet
-from ddjax.evidence.errors import errors_set
-from ddjax.evidence.gaussian import largest_energy, projected_energy
+from ddjax.evidence.errors import errors_set, largest_energy, projected_energy
 from ddjax.evidence.regression import regress
 from ddjax.evidence.samples import LARGEST, Samples
 from ddjax.evidence.transitions import (

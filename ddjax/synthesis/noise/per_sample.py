@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ddjax.arrays import product
 from ddjax.errors import InputError
 from ddjax.evidence.per_sample import sample_sets
 from ddjax.evidence.sample_degree import sample_degrees
 from ddjax.evidence.units import UnitData
+from ddjax.numerics.arrays import product
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.solver import Solver
 from ddjax.synthesis.assessment import Assessment

@@ -8,14 +8,13 @@ from jaxtyping import Array, Bool, Float
 
 from ddjax.errors import InputError
 from ddjax.evidence.consistent import ConsistentSet
-from ddjax.evidence.noise import Noise
 from ddjax.evidence.transitions import QUADRATURE_SAFETY, Transitions
-from ddjax.option import spelled
+from ddjax.noise_bound import Noise
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.noise.base import NoiseModel
 from ddjax.synthesis.noise.energy import in_words
 from ddjax.synthesis.specification import Specification
-from ddjax.text import rounded, span
+from ddjax.text import rounded, span, spelled
 
 # The options that state noise. The first of them that is given measures all, and a variance goes
 # with this power of it.

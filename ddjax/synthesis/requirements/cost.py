@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ddjax.arrays import AnyArray, product
+from ddjax.numerics.arrays import AnyArray, product
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import SIGN_SHARE
 from ddjax.synthesis.lmi import UnitLMI

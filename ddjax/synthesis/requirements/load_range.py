@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ddjax.arrays import AnyArray
+from ddjax.numerics.arrays import AnyArray
 from ddjax.synthesis.lmi import Targets
 from ddjax.synthesis.requirements.base import Requirement
 

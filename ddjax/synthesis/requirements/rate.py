@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from ddjax.arrays import AnyArray
+from ddjax.numerics.arrays import AnyArray
 from ddjax.synthesis.lmi import Targets
 from ddjax.synthesis.requirements.base import Requirement
 from ddjax.text import safely

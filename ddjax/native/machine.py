@@ -1,20 +1,19 @@
-"""How much memory this process may still take, and what it means when a library finds none.
-
-A container that runs out is killed without a word, and XLA's compiler aborts or hangs. So large
-steps ask for their room beforehand.
-"""
+"""The cores and the memory that this process may use, also inside a container."""
 
 import contextlib
 import ctypes
+import functools
 import gc
 import math
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from ddjax.errors import DdjaxError, UnavailableError
-from ddjax.native.cores import core_count
 
+_PROCESS = Path("/proc/self")
+_allotted = math.inf
 _PROC, _GROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 # In bytes: a need that is not worth reading the system's files for, and what compiling takes.
 _SMALL, _SPARE = 2e7, 1.5e8
@@ -27,6 +26,60 @@ _EXHAUSTED = re.compile(
     "|can't start new thread|failed to launch worker thread",
     re.IGNORECASE,
 )
+
+
+def usable_cores() -> list[int]:
+    """The cores that this thread may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def core_count() -> int:
+    return math.ceil(min(len(usable_cores()), _quota(_PROCESS), _allotted))
+
+
+def confine(cores: list[int], count: int) -> None:
+    """Keep `count` of these cores busy. XLA's threads follow if they have not started yet."""
+    global _allotted
+    _allotted = count
+    os.environ["PJRT_NPROC"] = str(count)
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, cores)
+
+
+@functools.cache
+def _quota(process: Path) -> float:
+    """In cores: the tightest limit of the process's control groups."""
+    quotas = [math.inf]
+    with contextlib.suppress(OSError, ValueError):
+        quotas += map(_group_quota, _control_groups(process))
+    return min(quotas)
+
+
+def _control_groups(process: Path) -> Iterator[Path]:
+    """The folders of the groups that can limit CPU time, and of their visible ancestors."""
+    own = {}
+    for line in (process / "cgroup").read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "cpu" in controllers.split(","):
+            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
+    for line in (process / "mountinfo").read_text(errors="replace").splitlines():
+        mount, _, system = line.partition(" - ")
+        (root, folder), kind = mount.split()[3:5], system.partition(" ")[0]
+        if kind in own and own[kind].is_relative_to(root):
+            below = own[kind].relative_to(root)
+            yield from (Path(folder, group) for group in (below, *below.parents))
+
+
+def _group_quota(group: Path) -> float:
+    """Version 2 writes "max" for no limit, and version 1 writes -1."""
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            time, period = map(int, " ".join((group / name).read_text() for name in names).split())
+            if time > 0:
+                return time / period
+    return math.inf
 
 
 def require_room(work: str, size: float) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
-from ddjax.precision import in_float64, is_traced
+from ddjax.numerics.arrays import AnyArray, as_floats
+from ddjax.numerics.precision import in_float64, is_traced
 
 _ROUNDING = 1e-12
 

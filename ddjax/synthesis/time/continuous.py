@@ -15,21 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddjax import linalg
 from ddjax.errors import InputError
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.consistent import ConsistentSet
-from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import UnitData
-from ddjax.option import spelled
-from ddjax.precision import is_traced
+from ddjax.numerics import linalg
+from ddjax.numerics.precision import is_traced
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import Dissipation, Supply, Targets
-from ddjax.synthesis.loops.base import Loop
-from ddjax.synthesis.noise.lag import HIDDEN_CONDUCTANCE
+from ddjax.synthesis.noise.sensor import HIDDEN_CONDUCTANCE
 from ddjax.synthesis.scaling import Scales, unit_scales
-from ddjax.text import counted
+from ddjax.synthesis.time.base import Loop
+from ddjax.text import counted, spelled
 
 # A log is too coarse if the fastest mode turns by more than this in a step, in radians, or if a
 # state's mean square step is more than this share of its variance.

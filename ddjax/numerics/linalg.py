@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
-from ddjax.arrays import product
+from ddjax.numerics.arrays import product
 
 UNROLLED = 11
 LARGE = 64

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ddjax.evidence.sizes import Sizes
+from ddjax.evidence.axes import Sizes
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import Dissipation, Supply, Targets
-from ddjax.synthesis.loops.base import Loop
 from ddjax.synthesis.scaling import Scales, unit_scales
+from ddjax.synthesis.time.base import Loop
 from ddjax.text import counted
 
 # An integrator is measured by what it gathers in this many steps.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddjax.errors import UnavailableError
-from ddjax.meshes import sealed
+from ddjax.numerics.meshes import sealed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

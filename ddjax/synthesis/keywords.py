@@ -7,20 +7,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ddjax.arrays import AnyArray, as_floats
 from ddjax.errors import InputError
 from ddjax.evidence.axes import Placement
-from ddjax.evidence.noise import require_semidefinite
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.sensors import state_outputs
-from ddjax.option import spelled
+from ddjax.noise_bound import require_semidefinite
+from ddjax.numerics.arrays import AnyArray, as_floats
+from ddjax.numerics.precision import is_traced
 from ddjax.options import GIVEN, OPTIONS, require_known
-from ddjax.precision import is_traced
+from ddjax.synthesis.problem import variants
 from ddjax.synthesis.requirements.cost import INTEGRAL_PERIODS
 from ddjax.synthesis.requirements.decay import LINE_SHARE
 from ddjax.synthesis.specification import Specification, numbers
-from ddjax.synthesis.variants import variants
-from ddjax.text import counted
+from ddjax.text import counted, spelled
 
 CONFIDENCE = 0.999
 # Steps that differ by less than this share are even, and so are two periods.

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddjax.arrays import product
+from ddjax.evidence.axes import Sizes
 from ddjax.evidence.consistent import ConsistentSet
-from ddjax.evidence.sizes import Sizes
 from ddjax.evidence.units import UnitData
+from ddjax.numerics.arrays import product
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment

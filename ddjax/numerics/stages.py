@@ -28,13 +28,13 @@ import jaxlib
 import numpy as np
 from jax import export
 
-from ddjax.arrays import namespace
-from ddjax.meshes import by_device, is_on_mesh
 from ddjax.native.library import TARGETS
 from ddjax.native.xla import batch_options, quick_options
-from ddjax.precision import Arguments, Result, is_concrete, is_eager, is_traced
+from ddjax.numerics.arrays import namespace
+from ddjax.numerics.meshes import by_device, is_on_mesh
+from ddjax.numerics.precision import Arguments, Result, is_concrete, is_eager, is_traced
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
 # Up to this many numbers, an unoptimised stage runs for less than a second.

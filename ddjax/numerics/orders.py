@@ -8,8 +8,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ddjax.arrays import Tree
 from ddjax.errors import UnavailableError
+from ddjax.numerics.arrays import Tree
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

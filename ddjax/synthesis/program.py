@@ -1,0 +1,96 @@
+"""One unit's program: dissipativity, the method's condition on it, and each requirement."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ddjax.evidence.axes import Sizes
+from ddjax.numerics.arrays import product
+from ddjax.numerics.stages import substage
+from ddjax.sdp.affine import Affine
+from ddjax.sdp.builder import Builder, Posed
+from ddjax.sdp.program import Program, Start
+from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.lmi import Interconnection, UnitLMI
+from ddjax.synthesis.problem import variants
+from ddjax.synthesis.requirements.cost import scaled_noise
+from ddjax.synthesis.scaling import Scales
+from ddjax.synthesis.specification import Specification
+
+
+class UnitProblem(NamedTuple):
+    """A program, its scaled variables, and what takes them back to physical units.
+
+    Attributes:
+        multipliers: by their fields in the certificate, in physical units.
+        storage: the factor of P, beside those of its states.
+        noise: how large white noise of unit variance is in the scaled inequality.
+    """
+
+    posed: Posed
+    P: Affine
+    L: Affine
+    multipliers: dict[str, Affine]
+    sample_multipliers: Affine | None
+    interconnection: Interconnection
+    scales: Scales
+    storage: Float[Array, ""]
+    noise: Float[Array, ""]
+
+    @property
+    def program(self) -> Program:
+        return self.posed.program
+
+    @property
+    def start(self) -> Start:
+        return self.posed.start
+
+
+@substage
+@functools.partial(jax.jit, static_argnums=2)
+def pose_units(found: Assessment, specification: Specification, sizes: Sizes) -> UnitProblem:
+    return jax.vmap(functools.partial(pose, sizes=sizes))(found, specification)
+
+
+def pose(found: Assessment, specification: Specification, sizes: Sizes) -> UnitProblem:
+    chosen = variants(specification.sanitized()[0])
+    (noise_model, method, loop, requirements), targets = chosen, chosen.targets
+    coupling = jnp.where(found.has_port & found.accepted, method.coupling_gain(found, targets), 0.0)
+    scales = loop.scales(found, sizes, coupling)
+    size = len(scales.loop)
+    to_law = loop.to_law(found, size)
+
+    build = Builder()
+    multiplier = build.variable(build.model.scalar(), 1.0)
+    P = build.variable(build.model.symmetric(size), 0.5 * np.eye(size))
+    if targets.gain is None:
+        L = build.variable(build.model.matrix(sizes.m, size), 0.0)
+    else:
+        gain = targets.gain if to_law is None else product(targets.gain, 2 * np.eye(size) - to_law)
+        L = P.premultiplied(gain * scales.loop / scales.input[:, None])
+    build.bounded(P.trace() * (1 / size) + multiplier)
+
+    link = method.interconnect(build, found, scales, targets)
+    lmi = loop.dissipation(build, found, scales, (P, L, multiplier), link.applied, targets)
+    unit = UnitLMI(build, P, L, lmi, scales, link, to_law)
+    samples = noise_model.add_multipliers(unit, found)
+    for requirement in requirements:
+        requirement.constrain(unit)
+    build.with_margin(lmi.block)
+
+    multipliers = {"multiplier": multiplier * (1 / lmi.balance)} | lmi.multipliers
+    return UnitProblem(
+        posed=build.finish(),
+        P=P,
+        L=L,
+        multipliers={name: part * unit.storage for name, part in multipliers.items()},
+        sample_multipliers=samples and samples * (unit.storage / lmi.balance),
+        interconnection=link,
+        scales=scales,
+        storage=unit.storage / scales.time,
+        noise=scaled_noise(unit).mean(),
+    )
