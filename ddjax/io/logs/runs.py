@@ -13,7 +13,7 @@ from ddjax.io.logs.columns import UnitColumns
 from ddjax.io.tables.numbers import as_text, with_readings
 from ddjax.io.tables.table import Table, and_more, quoted, warn
 from ddjax.io.tables.times import JITTER, Instants, Times
-from ddjax.native.memory import require_room
+from ddjax.native.machine import require_room
 from ddjax.text import spelled
 
 Signals: TypeAlias = dict[str, Float[np.ndarray, "rows units _"]]
