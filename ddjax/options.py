@@ -34,13 +34,16 @@ GROUPS = NOISE, MODEL, LOOP, GOALS, COST = (
 
 
 class Range(NamedTuple):
-    """The finite numbers above `low` and up to `high`, and that rule in words."""
+    """The finite numbers above `low` and up to `high`, or all between them if it is `closed`."""
 
     low: float
     high: float
     rule: str
+    closed: bool = False
 
     def holds(self, values: Any) -> Any:
+        if self.closed:
+            return (values >= self.low) & (values <= self.high)
         return (values > self.low) & (values <= self.high) & (abs(values) < math.inf)
 
 
@@ -228,6 +231,18 @@ class Options(TypedDict, total=False):
             default=False,
             group=LOOP,
             shared=True,
+        ),
+    ]
+    input_range: Annotated[
+        "ArrayLike | None",
+        Option(
+            "the lowest and the highest u, at which the law clamps its command and stops its "
+            "integrator; the certificate covers only a loop that stays within them",
+            group=LOOP,
+            metavar="LO:HI",
+            axes="m2",
+            valid=Range(-math.inf, math.inf, "a number", closed=True),
+            since=3,
         ),
     ]
     alpha: Annotated[

@@ -32,10 +32,9 @@ from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.groups import spread, unit_views
 from ddjax.synthesis.keywords import specify
 from ddjax.synthesis.lmi import Interconnection, Supply, Targets, UnitLMI
-from ddjax.synthesis.problem import variants
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.scaling import Scales
 from ddjax.synthesis.solve import assess
-from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status, verdict
 
 # The scales follow an impulse for 2 to the power of this many steps.
@@ -51,27 +50,28 @@ class Family(NamedTuple):
     moves_F: Any
 
 
-class _Problem(NamedTuple):
-    """The index is `unit` times the variable `step`."""
+class _Program(NamedTuple):
+    """The index is `scale` times the variable `step`."""
 
     posed: Posed
     step: Affine
-    unit: Float[Array, ""]
+    scale: Float[Array, ""]
 
 
 def best_supply(
-    found: Assessment, specification: Specification, family: Family, solver: Solver
+    found: Assessment, problem: Problem, family: Family, solver: Solver
 ) -> tuple[Float[Array, " units"], Int[Array, " units"]]:
     """The largest F or H of each unit of a batch, and its status."""
-    problem = jax.vmap(_pose)(found, specification, family)
-    widest = solver.solve(problem.posed.program, problem.posed.start)
-    value, best = solver.minimise(*jax.vmap(Posed.towards_goal)(problem.posed, widest.x[:, 0]))
-    return jax.vmap(_conclude)(found, family, problem, widest, value, best)
+    unit = jax.vmap(_pose)(found, problem, family)
+    widest = solver.solve(unit.posed.program, unit.posed.start)
+    value, best = solver.minimise(*jax.vmap(Posed.towards_goal)(unit.posed, widest.x[:, 0]))
+    return jax.vmap(_conclude)(found, family, unit, widest, value, best)
 
 
-def _pose(found: Assessment, specification: Specification, family: Family) -> _Problem:
-    specification, family = specification.sanitized()[0], jax.tree.map(_finite, family)
-    gain = specification.gain
+def _pose(found: Assessment, problem: Problem, family: Family) -> _Program:
+    problem, family = problem.sanitized()[0], jax.tree.map(_finite, family)
+    gain = problem.targets.gain
+    assert gain is not None
     n, p = gain.shape[1], len(found.coupling.bound)
     scales = _scales(*jax.lax.stop_gradient((found.local.ellipsoid, gain)))
     # Without G the supply rate is homogeneous, and H sets its scale.
@@ -87,13 +87,12 @@ def _pose(found: Assessment, specification: Specification, family: Family) -> _P
     F = step * family.moves_F + common * family.F * k
     H = step * (1 - family.moves_F) + common * family.H / k
     supply = Supply(*(Affine.constant(part).times_identity(p) for part in (F, family.G, H)))
-    chosen = variants(specification)
     link = Interconnection(supply, supply, common, Affine.constant(0.0), (0.0, 0.0))
-    lmi = chosen.loop.dissipation(build, found, scales, (P, L, multiplier), supply, Targets())
-    chosen.noise_model.add_multipliers(UnitLMI(build, P, L, lmi, scales, link), found)
+    lmi = problem.time.dissipation(build, found, scales, (P, L, multiplier), supply, Targets())
+    problem.noise_model.add_multipliers(UnitLMI(build, P, L, lmi, scales, link), found)
     build.with_margin(lmi.block)
     build.goal = -step
-    return _Problem(build.finish(), step, jnp.where(family.moves_F > 0, 1 / k, k) / common)
+    return _Program(build.finish(), step, jnp.where(family.moves_F > 0, 1 / k, k) / common)
 
 
 def _finite(value: Float[Array, ""]) -> Float[Array, ""]:
@@ -129,18 +128,18 @@ def _gramian(A: Float[Array, "n n"], source: Float[Array, "n n"]) -> Float[Array
 def _conclude(
     found: Assessment,
     family: Family,
-    problem: _Problem,
+    unit: _Program,
     widest: Solution,
     value: Float[Array, ""],
     best: Solution,
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The index is that of the point which passes the check, with the optimum's derivative."""
-    (program, _, margin, *_), x = jax.lax.stop_gradient((problem.posed, best.x))
+    (program, _, margin, *_), x = jax.lax.stop_gradient((unit.posed, best.x))
     passes = (best.error < ACCEPTABLE) & program.holds_strictly(margin.replace(x, 0.0))
     conditions = [(jnp.isfinite(jnp.array(family)).all(), Status.INVALID_DATA), *found.conditions]
     status = verdict(conditions, passes, margin.at(widest.x)[0, 0], widest.error)
-    step = problem.step.at(x)[0, 0] + (jax.lax.stop_gradient(value) - value)
-    return jnp.where(passes, step * problem.unit, 0.0), status
+    step = unit.step.at(x)[0, 0] + (jax.lax.stop_gradient(value) - value)
+    return jnp.where(passes, step * unit.scale, 0.0), status
 
 
 class Index(NamedTuple):
@@ -252,18 +251,18 @@ def _best(
     words = {"method": "general", "noise_model": noise_model, "operating_point": operating_point}
     if gain is None and isinstance(recording, Recording):
         gain = np.zeros((recording.padded.m, recording.padded.n))
-    stated = specify(recording, noise, coupling_noise=0.0, gain=gain, **words)
-    return _units(recording, stated, Family(*map(as_floats, family)), choose_solver(solver))
+    problem = specify(recording, noise, coupling_noise=0.0, gain=gain, **words)
+    return _units(recording, problem, Family(*map(as_floats, family)), choose_solver(solver))
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _units(
-    recording: Recording, specification: Specification, family: Family, solver: Solver
+    recording: Recording, problem: Problem, family: Family, solver: Solver
 ) -> tuple[Array, Array]:
     shape = (*recording.batch_shape, recording.units)
     values, statuses = jnp.zeros(shape), jnp.zeros(shape, jnp.int32)
     for group in groups(recording):
-        data, own = unit_views(recording, specification, group)
+        data, own = unit_views(recording, problem, group)
         found = assess(data, own, group.sizes, solver, alone=True)
         each = functools.partial(spread, "other", recording=recording, group=group)
         value, status = best_supply(found, own, jax.tree.map(each, family), solver)

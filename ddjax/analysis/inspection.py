@@ -22,14 +22,11 @@ from ddjax.sdp.choice import SolverOptions
 from ddjax.synthesis.check import diagnoses
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.keywords import specify
-from ddjax.synthesis.problem import variants
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.specification import MOST_PERIODS, Specification
 from ddjax.synthesis.status import Status
 from ddjax.text import spelled
 
-# Each delay in discrete time is a program of another size, which has to be compiled.
-_MOST_PENDING = 4
 # Noise that fills its bound needs about this many times the smallest bound that the data allow.
 _TYPICAL_ROOM = 3.0
 # The deviation of Gaussian errors shows in the data, and is at most about this many times that.
@@ -53,20 +50,20 @@ class Reach(NamedTuple):
     decay: float
 
 
-def reach(recording: Recording, stated: Specification, solver: str | SolverOptions) -> Reach:
+def reach(recording: Recording, problem: Problem, solver: str | SolverOptions) -> Reach:
     def certified(**changes: object) -> bool:
         return bool(
-            synthesize(recording, stated.replace(**changes), solver, smooth=False).certified
+            synthesize(recording, problem.replace(**changes), solver, smooth=False).certified
         )
 
-    most = MOST_PERIODS if stated.continuous else _MOST_PENDING
+    most = problem.time.longest_delay
     delay, failed = -1, most + 1
     while failed - delay > 1:
         middle = (delay + failed) // 2
         delay, failed = (middle, failed) if certified(delay=middle) else (delay, middle)
     decay = math.nan
-    if stated.period is not None and (stated.continuous or recording.dt is not None):
-        decay = float(Search(recording, stated, PROMISED["decay"], solver).limit().network)
+    if problem.form.period is not None and recording.dt is not None:
+        decay = float(Search(recording, problem, PROMISED["decay"], solver).limit().network)
     return Reach(None if delay < 0 else delay, delay == most, decay)
 
 
@@ -116,8 +113,8 @@ def inspect_recording(
     """The arguments are those of `design`. Of the two bounds only shapes and ratio matter."""
     if recording.batch_shape:
         raise InputError("inspect one network at a time, not a batch")
-    stated = specify(recording, noise, **options)
-    search = noise_search(recording, stated, "both", solver)
+    problem = specify(recording, noise, **options)
+    search = noise_search(recording, problem, "both", solver)
     quantity = search.quantity
     assert isinstance(quantity, Assumed)
 
@@ -139,7 +136,7 @@ def inspect_recording(
     smallest = np.where(design.status == Status.TOO_LITTLE_EXCITATION, np.nan, least)
     refusals, room = advise(design, recording, columns), _room(smallest, limit.units)
     fits = [_UnitFit(recording, design, i, columns) for i in range(recording.units)]
-    notes, causes = {}, diagnoses(recording, stated.continuous)
+    notes, causes = {}, diagnoses(recording, problem)
     for i, name in enumerate(design.unit_names):
         refused = room[i] == 0 and design.status[i] not in (Status.CERTIFIED, Status.INFEASIBLE)
         cause, figure = causes.get(i, Diagnosis())
@@ -155,8 +152,8 @@ def inspect_recording(
         [fit.channels for fit in fits],
         np.array([fit.unexplained for fit in fits]),
         {name: own for name, own in notes.items() if own},
-        getattr(variants(stated).noise_model, "leading", "noise"),
-        *_reach(recording, stated, quantity, guess, solver),
+        problem.noise_model.leading,
+        *_reach(recording, problem, quantity, guess, solver),
     )
 
 
@@ -176,17 +173,18 @@ def _settled(
 
 
 def _reach(
-    recording: Recording, stated: Specification, quantity: Assumed, guess: np.ndarray, solver: str
+    recording: Recording, problem: Problem, quantity: Assumed, guess: np.ndarray, solver: str
 ) -> tuple[Reach | None, float]:
     """At the stated noise, or where that is zero, at a plausible one."""
-    if not (quantity.drowns or stated.integral or stated.delay or stated.period is not None):
+    form = problem.form
+    if not (quantity.drowns or form.integral or form.delay or form.period is not None):
         return None, np.nan
-    if stated.period is None and recording.dt is not None:
-        stated = stated.replace(period=np.nanmean(recording.dt))
-    if not quantity.drowns or not np.any(quantity.level(stated)):
-        stated = quantity.at(stated, np.nan_to_num(guess.max(), posinf=1.0))
+    if form.period is None and recording.dt is not None:
+        problem = problem.replace(period=np.nanmean(recording.dt))
+    if not quantity.drowns or not np.any(quantity.level(problem)):
+        problem = quantity.at(problem, np.nan_to_num(guess.max(), posinf=1.0))
     with progress.step("finding the largest delay and decay"):
-        return reach(recording, stated, solver), float(np.max(quantity.level(stated)))
+        return reach(recording, problem, solver), float(np.max(quantity.level(problem)))
 
 
 def weakest_signal(design: Design, i: int, columns: Columns | None = None) -> tuple[str, float]:
@@ -228,8 +226,8 @@ class _UnitFit:
             predicted = self.regressors @ model.T + design.fit.offset[i, rows]
             if design.fit.disturbance is not None and recording.d is not None:
                 predicted += np.asarray(recording.d)[:, i] @ design.fit.disturbance[i, rows].T
-            if design.specification.continuous:
-                change = np.asarray(recording.steps)[:, None] * predicted[:, : size.n]
+            if (seconds := design.problem.time.steps(recording)) is not None:
+                change = np.asarray(seconds)[:, None] * predicted[:, : size.n]
                 predicted[:, : size.n] = x[:-1, : size.n] + change
             residual = responses - predicted
             self.complete = np.isfinite(residual).all(axis=1)
@@ -277,7 +275,7 @@ class _UnitFit:
 
     def _pattern(self) -> str | None:
         """White noise has a correlation of about 1/√N between one sample and the next."""
-        scaled, stated = self._scaled(), self.design.specification
+        scaled, problem = self._scaled(), self.design.problem
         correlation = (scaled[1:] * scaled[:-1]).sum(axis=0)
         chance = max(0.3, 3.5 / np.sqrt(max(self.complete.sum(), 1)))
         if (correlation > chance).any():
@@ -285,7 +283,7 @@ class _UnitFit:
                 "The residuals follow a pattern, so a linear model with these states is a rough "
                 "fit. Record a further state, or stay closer to one operating point."
             )
-        if (correlation < -chance).any() and not variants(stated).noise_model.reads_sensors:
+        if (correlation < -chance).any() and not problem.noise_model.reads_sensors:
             return (
                 "The residuals alternate in sign, as sensor noise on a state makes them. State "
                 f"that noise with {spelled('sensor_std')}. For a circuit, or any plant that is "

@@ -20,8 +20,8 @@ from ddjax.sdp.choice import SolverOptions
 from ddjax.synthesis.check import checked
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.keywords import specify
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.specification import Specification
 
 # The curve falls steeply at its end, which is therefore approached no closer than this share.
 _LAST = 0.999
@@ -126,8 +126,8 @@ def gentlest_gain(
         >>> bool(ddjax.gentlest_gain(recording, 1e-4).network < 4)
         True
     """
-    stated = specify(recording, noise, **options)
-    return Search(recording, stated, PROMISED["max_gain"], solver).limit()
+    problem = specify(recording, noise, **options)
+    return Search(recording, problem, PROMISED["max_gain"], solver).limit()
 
 
 @in_float64
@@ -165,8 +165,8 @@ def design_at_limits(
         True
     """
     sought, rest = sought_limits(options)
-    specification = tighten(recording, specify(recording, noise, **rest), solver, sought)
-    return checked(synthesize(recording, specification, solver), recording, check)
+    problem = tighten(recording, specify(recording, noise, **rest), solver, sought)
+    return checked(synthesize(recording, problem, solver), recording, check)
 
 
 def sought_limits(options: Mapping[str, Any]) -> tuple[tuple[str, ...], dict[str, Any]]:
@@ -183,21 +183,21 @@ def sought_limits(options: Mapping[str, Any]) -> tuple[tuple[str, ...], dict[str
 @in_float64
 def tighten(
     recording: Recording,
-    stated: Specification,
+    problem: Problem,
     solver: str | SolverOptions,
     sought: Collection[str],
-) -> Specification:
-    """The specification with each network's own limit of each option that is sought.
+) -> Problem:
+    """The problem with each network's own limit of each option that is sought.
 
     A network that cannot be certified gets limits that fail none of its other units.
     """
     quantities = [quantity for name, quantity in PROMISED.items() if name in sought]
     for quantity in quantities:
-        limit = Search(recording, stated, quantity, solver).limit().network
-        if quantity is not quantities[-1] or stated.has_open_scale:
+        limit = Search(recording, problem, quantity, solver).limit().network
+        if quantity is not quantities[-1] or problem.has_open_scale:
             limit = quantity.relaxed(limit)
-        stated = quantity.at(stated, for_all_units(jnp.nan_to_num(limit, nan=quantity.easiest)))
-    return stated
+        problem = quantity.at(problem, for_all_units(jnp.nan_to_num(limit, nan=quantity.easiest)))
+    return problem
 
 
 class Tradeoff(NamedTuple):
@@ -246,13 +246,15 @@ def noise_tradeoff(
 
 
 def tradeoff(
-    recording: Recording, stated: Specification, points: int, solver: str | SolverOptions
+    recording: Recording, problem: Problem, points: int, solver: str | SolverOptions
 ) -> Tradeoff:
     if points < 2:
         raise InputError(f"a curve needs at least two points; got {points}")
-    coupling = noise_search(recording, stated, "coupling", solver)
+    coupling = noise_search(recording, problem, "coupling", solver)
     most = _LAST * coupling.limit().network
-    least = jnp.maximum(coupling.specification.coupling_noise.level.max(axis=-1), 1e-12 * most)
+    least = jnp.maximum(
+        coupling.problem.noise_model.coupling_noise.level.max(axis=-1), 1e-12 * most
+    )
     exists = most >= least
     # The points crowd towards the end, where the curve bends.
     shares = (1 - np.linspace(1, 0, points) ** 2).reshape(-1, *[1] * most.ndim)

@@ -19,8 +19,8 @@ from ddjax.native import library
 from ddjax.numerics.arrays import select
 from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.specification import Specification
 
 # While alpha moves, a limit is found to this relative accuracy, starting from the one before.
 _ROUGH = {"tolerance": 1e-3, "stride": 0.1}
@@ -48,10 +48,8 @@ class Objective(abc.ABC):
     least_value: float | None = None
     """The stated bound, where the objective is a noise bound."""
 
-    def __init__(
-        self, recording: Recording, specification: Specification, solver: str | SolverOptions
-    ) -> None:
-        self.recording, self.stated, self.solver = recording, specification, solver
+    def __init__(self, recording: Recording, problem: Problem, solver: str | SolverOptions) -> None:
+        self.recording, self.problem, self.solver = recording, problem, solver
 
     @abc.abstractmethod
     def scorer(self, alpha: Float[Array, "*batch"]) -> Callable[[Array], Score]:
@@ -66,15 +64,15 @@ class Objective(abc.ABC):
         A network that is not `posed` has had its data refused, and keeps the stated bounds.
         """
 
-    def _with_alpha(self, alpha: Float[Array, "*batch"]) -> Specification:
-        return self.stated.replace(alpha=for_all_units(alpha))
+    def _with_alpha(self, alpha: Float[Array, "*batch"]) -> Problem:
+        return self.problem.replace(alpha=for_all_units(alpha))
 
 
 class OfDesign(Objective):
     """Minimise a function of the design, among the alphas that certify every unit."""
 
-    def __init__(self, function: Callable[[Design], Any], *problem: Any) -> None:
-        super().__init__(*problem)
+    def __init__(self, function: Callable[[Design], Any], *task: Any) -> None:
+        super().__init__(*task)
         self.function = function
         self.name = "closed-loop cost" if isinstance(function, QuadraticCost) else "objective"
 
@@ -112,8 +110,8 @@ class OfLimit(Objective):
     the design that is returned are cvxpylayers' own.
     """
 
-    def __init__(self, quantity: Quantity, *problem: Any) -> None:
-        super().__init__(*problem)
+    def __init__(self, quantity: Quantity, *task: Any) -> None:
+        super().__init__(*task)
         self.quantity, self.name = quantity, quantity.label
         self._start: Array | None = None
         self._shares: Any = 1.0
@@ -121,18 +119,18 @@ class OfLimit(Objective):
         slow = not choose_solver(self.solver).exportable and library.why_unavailable() is None
         self._scout = "auto" if slow else self.solver
         if isinstance(quantity, Assumed):
-            stated = self._least = quantity.level(self.stated)
-            largest = stated.max(axis=-1, keepdims=True) if stated.ndim else stated
-            self._shares = jnp.where(stated > 0, stated / largest, 1.0)
+            level = self._least = quantity.level(self.problem)
+            largest = level.max(axis=-1, keepdims=True) if level.ndim else level
+            self._shares = jnp.where(level > 0, level / largest, 1.0)
             self.least_value = float(largest.max())
 
     def scorer(self, alpha: Array) -> Callable[[Array], Score]:
         boundary = self._search(alpha, self._scout).run(self._start, **_ROUGH)
         if isinstance(self.quantity, Assumed):
             # A failed search ends where the data are all but refused, and no margin may be left.
-            stated = jnp.log(jnp.maximum(self._least, 1e-100))
+            lowest = jnp.log(jnp.maximum(self._least, 1e-100))
             boundary = boundary._replace(
-                difficulty=jnp.where(boundary.found, boundary.difficulty, stated)
+                difficulty=jnp.where(boundary.found, boundary.difficulty, lowest)
             )
         self._start = boundary.difficulty
 
@@ -147,10 +145,10 @@ class OfLimit(Objective):
         feasible = posed & _covers(boundary, self.quantity, self._least)
         limit = _reach(boundary.difficulty, self._shares)
         reach, pending = limit, feasible
-        for retreat in _RETREATS[2:] if self.stated.has_open_scale else _RETREATS:
+        for retreat in _RETREATS[2:] if self.problem.has_open_scale else _RETREATS:
             reach = jnp.where(pending, limit - retreat, reach)
-            specification, value = self._attaining(alpha, self.quantity.value(reach), feasible)
-            design = synthesize(self.recording, specification, self.solver)
+            problem, value = self._attaining(alpha, self.quantity.value(reach), feasible)
+            design = synthesize(self.recording, problem, self.solver)
             pending = feasible & ~design.certified
             if not pending.any():
                 break
@@ -160,19 +158,17 @@ class OfLimit(Objective):
         search = Search(self.recording, self._with_alpha(alpha), self.quantity, solver)
         return search.by_unit()
 
-    def _attaining(
-        self, alpha: Array, value: Array, feasible: Array
-    ) -> tuple[Specification, Array]:
-        """The specification that claims this value, and the value. No stated bound is lowered."""
-        stated, quantity = self._with_alpha(alpha), self.quantity
+    def _attaining(self, alpha: Array, value: Array, feasible: Array) -> tuple[Problem, Array]:
+        """The problem that claims this value, and the value. No stated bound is lowered."""
+        problem, quantity = self._with_alpha(alpha), self.quantity
         if isinstance(quantity, Promised):
             claimed = for_all_units(jnp.where(feasible, value, quantity.easiest))
-            return quantity.at(stated, claimed), value
+            return quantity.at(problem, claimed), value
         assert isinstance(quantity, Assumed)
-        raised = quantity.at(stated, for_all_units(jnp.where(feasible, value, 0.0)) * self._shares)
+        raised = quantity.at(problem, for_all_units(jnp.where(feasible, value, 0.0)) * self._shares)
         raised = raised.map(
             lambda name, _, new, old: jnp.maximum(new, old) if name in quantity.names else new,
-            stated,
+            problem,
         )
         levels = quantity.level(raised)
         return raised, levels.max(axis=-1) if levels.ndim else levels

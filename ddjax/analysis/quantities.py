@@ -1,4 +1,4 @@
-"""The numbers of a specification whose limit can be sought."""
+"""The numbers of a problem whose limit can be sought."""
 
 import abc
 from typing import Any, ClassVar
@@ -12,9 +12,8 @@ from ddjax.evidence.recording import Recording
 from ddjax.numerics.arrays import AnyArray
 from ddjax.synthesis.keywords import with_line_time
 from ddjax.synthesis.noise.statement import POWERS, SeveralSources
-from ddjax.synthesis.problem import variants
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.specification import Specification
 from ddjax.text import spelled
 
 RAISED = ("both", "local", "coupling")
@@ -34,10 +33,10 @@ class Quantity(eqx.Module):
         return jnp.exp(self.sign * difficulty)
 
     @abc.abstractmethod
-    def at(self, stated: Specification, value: Float[AnyArray, "..."]) -> Specification: ...
+    def at(self, problem: Problem, value: Float[AnyArray, "..."]) -> Problem: ...
 
     @abc.abstractmethod
-    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
+    def range(self, recording: Recording, problem: Problem) -> tuple[Any, Any, Any]:
         """A first guess, and the least and the greatest value."""
 
 
@@ -47,8 +46,8 @@ class Promised(Quantity):
     name: ClassVar[str]
     easiest: ClassVar[float]
 
-    def at(self, stated: Specification, value: Float[AnyArray, "..."]) -> Specification:
-        return stated.replace(**{self.name: value})
+    def at(self, problem: Problem, value: Float[AnyArray, "..."]) -> Problem:
+        return problem.replace(**{self.name: value})
 
     def relaxed(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
         """A little less than the limit, which leaves room for a further search."""
@@ -58,7 +57,7 @@ class Promised(Quantity):
 class FastestRate(Promised):
     name, title, sign, easiest = "rate", "fastest certified rate", -1.0, 1.0
 
-    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
+    def range(self, recording: Recording, problem: Problem) -> tuple[Any, Any, Any]:
         return 1.0, 1e-4, 1.0
 
     def relaxed(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -68,7 +67,7 @@ class FastestRate(Promised):
 class GentlestGain(Promised):
     name, title, sign, easiest = "max_gain", "gentlest certified limit on |K|", -1.0, 1e12
 
-    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
+    def range(self, recording: Recording, problem: Problem) -> tuple[Any, Any, Any]:
         ratio = typical_ratio(recording.u, recording.x)
         return ratio, 1e-6 * ratio, 1e12 * ratio
 
@@ -76,24 +75,24 @@ class GentlestGain(Promised):
 class FastestDecay(Promised):
     name, title, sign, easiest = "decay", "fastest certified decay", 1.0, 1e-12
 
-    def at(self, stated: Specification, value: Float[AnyArray, "..."]) -> Specification:
-        return with_line_time(stated.replace(decay=value))
+    def at(self, problem: Problem, value: Float[AnyArray, "..."]) -> Problem:
+        return Problem.of(with_line_time(problem.specification.replace(decay=value)))
 
-    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
+    def range(self, recording: Recording, problem: Problem) -> tuple[Any, Any, Any]:
         """A continuous loop is no faster than its controller, nor than its lines."""
-        if stated.period is None:
+        if problem.form.period is None:
             raise InputError(f"a decay is per second, so give the {spelled('period')}")
-        age = stated.period * (1 + stated.delay)
-        if stated.line_time_constant is not None:
-            age = jnp.maximum(age, stated.line_time_constant)
-        return 1e-2 / age, 1e-9 / age, (0.99 if stated.continuous else 9.0) / age
+        age = problem.form.period * (1 + problem.form.delay)
+        if problem.specification.line_time_constant is not None:
+            age = jnp.maximum(age, problem.specification.line_time_constant)
+        return 1e-2 / age, 1e-9 / age, problem.time.fastest_decay / age
 
 
 class LowestDisturbanceGain(Promised):
     name, title = "disturbance_gain", "lowest certified disturbance gain"
     sign, easiest = -1.0, 1e12
 
-    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
+    def range(self, recording: Recording, problem: Problem) -> tuple[Any, Any, Any]:
         y, v = (s - jnp.nanmean(s, axis=-3, keepdims=True) for s in (recording.y, recording.v))
         ratio = typical_ratio(y, v)
         return ratio, 1e-8 * ratio, 1e8 * ratio
@@ -116,19 +115,19 @@ class Assumed(Quantity):
 
     sign = 1.0
     names: ClassVar[tuple[str, ...]]
-    """The arrays of a specification that rise with it."""
+    """The arrays of a problem that rise with it."""
     drowns: ClassVar[bool] = False
     """Whether too much of it looks like too little excitation."""
 
     @abc.abstractmethod
-    def level(self, stated: Specification) -> Float[AnyArray, "..."]: ...
+    def level(self, problem: Problem) -> Float[AnyArray, "..."]: ...
 
     @abc.abstractmethod
-    def smallest(self, design: Design, stated: Specification) -> Float[Array, "*batch units"]:
+    def smallest(self, design: Design, problem: Problem) -> Float[Array, "*batch units"]:
         """The lowest level that the design's data allow."""
 
-    def range(self, recording: Recording, stated: Specification) -> tuple[Any, Any, Any]:
-        level = self.level(stated)
+    def range(self, recording: Recording, problem: Problem) -> tuple[Any, Any, Any]:
+        level = self.level(problem)
         return jnp.where(level > 0, level, 1e-3), 1e-100, 1e100
 
 
@@ -143,27 +142,35 @@ class NoiseBound(Assumed):
     def label(self) -> str:
         return f"largest certified {self.raised} noise bound".replace("both ", "")
 
-    def level(self, stated: Specification) -> Float[AnyArray, "..."]:
-        return (stated.coupling_noise if self.raised == "coupling" else stated.noise).level
+    def level(self, problem: Problem) -> Float[AnyArray, "..."]:
+        return (
+            problem.noise_model.coupling_noise
+            if self.raised == "coupling"
+            else problem.noise_model.noise
+        ).level
 
-    def at(self, stated: Specification, value: Float[AnyArray, "..."]) -> Specification:
-        local, coupling, ratio = stated.noise, stated.coupling_noise, self._ratio(stated)
+    def at(self, problem: Problem, value: Float[AnyArray, "..."]) -> Problem:
+        local, coupling, ratio = (
+            problem.noise_model.noise,
+            problem.noise_model.coupling_noise,
+            self._ratio(problem),
+        )
         if self.raised != "coupling":
             local = local.with_level(value)
         if self.raised != "local":
             coupling = coupling.with_level(jnp.where(ratio > 0, value * ratio, coupling.level))
-        return stated.replace(noise=local, coupling_noise=coupling)
+        return problem.replace(noise=local, coupling_noise=coupling)
 
-    def smallest(self, design: Design, stated: Specification) -> Float[Array, "*batch units"]:
-        local, ratio = design.fit.smallest_noise, self._ratio(stated)
+    def smallest(self, design: Design, problem: Problem) -> Float[Array, "*batch units"]:
+        local, ratio = design.fit.smallest_noise, self._ratio(problem)
         coupling = jnp.where(ratio > 0, design.fit.smallest_coupling_noise / ratio, 0.0)
         return {"local": local, "coupling": coupling}.get(self.raised, jnp.fmax(local, coupling))
 
-    def _ratio(self, stated: Specification) -> Any:
+    def _ratio(self, problem: Problem) -> Any:
         """If just one of the two bounds is zero, that on v is held."""
         if self.raised == "coupling":
             return 1.0
-        local, coupling = stated.noise.level, stated.coupling_noise.level
+        local, coupling = problem.noise_model.noise.level, problem.noise_model.coupling_noise.level
         return jnp.where(local > 0, coupling / jnp.where(local > 0, local, 1.0), coupling == 0)
 
 
@@ -173,12 +180,12 @@ class AllNoise(Assumed):
     title, drowns = "largest certified noise", True
     names = (*POWERS, "coupling_noise", *(f"sensor_std.{signal}" for signal in "xuvy"))
 
-    def level(self, stated: Specification) -> Float[AnyArray, "..."]:
-        return _sources(stated).level
+    def level(self, problem: Problem) -> Float[AnyArray, "..."]:
+        return _sources(problem).level
 
-    def at(self, stated: Specification, value: Float[AnyArray, "..."]) -> Specification:
+    def at(self, problem: Problem, value: Float[AnyArray, "..."]) -> Problem:
         """A leading option that is zero becomes the value, and the rest stay as they are."""
-        level, leading = self.level(stated), _sources(stated).leading
+        level, leading = self.level(problem), _sources(problem).leading
         ratio = jnp.where(level > 0, value / jnp.where(level > 0, level, 1.0), 1.0)
 
         def scaled(name: str, axes: str, values: AnyArray) -> AnyArray:
@@ -189,22 +196,22 @@ class AllNoise(Assumed):
             starts = option == leading and name != "sensor_std.u"
             return values + (starts * (level == 0) * value)[own]
 
-        return stated.map(scaled)
+        return problem.map(scaled)
 
-    def smallest(self, design: Design, stated: Specification) -> Float[Array, "*batch units"]:
+    def smallest(self, design: Design, problem: Problem) -> Float[Array, "*batch units"]:
         """The fit only estimates it, so this is on the low side."""
         return 0.8 * jnp.fmax(design.fit.smallest_noise, design.fit.smallest_coupling_noise)
 
 
-def _sources(stated: Specification) -> SeveralSources:
-    model = variants(stated).noise_model
+def _sources(problem: Problem) -> SeveralSources:
+    model = problem.noise_model
     assert isinstance(model, SeveralSources)
     return model
 
 
-def noise_quantity(recording: Recording, stated: Specification, raised: str) -> Assumed:
+def noise_quantity(recording: Recording, problem: Problem, raised: str) -> Assumed:
     require_choice("raised", raised, RAISED)
-    if isinstance(variants(stated).noise_model, SeveralSources):
+    if isinstance(problem.noise_model, SeveralSources):
         if raised != "both":
             raise InputError(
                 f"with these options all noise is raised together, and not {raised} alone"

@@ -17,8 +17,8 @@ from ddjax.numerics.precision import is_traced
 from ddjax.sdp.choice import SolverOptions
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.groups import spread
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status, is_among
 
 # A search starts this far above the smallest bound that the data allow, in the logarithm.
@@ -41,12 +41,12 @@ class Search(eqx.Module):
     """`difficulty` is that of the quantity, one for each unit."""
 
     recording: Recording
-    specification: Specification
+    problem: Problem
     quantity: Quantity = eqx.field(static=True)
     solver: str | SolverOptions = eqx.field(static=True)
 
-    def at(self, value: Float[AnyArray, "..."]) -> Specification:
-        return self.quantity.at(self.specification, value)
+    def at(self, value: Float[AnyArray, "..."]) -> Problem:
+        return self.quantity.at(self.problem, value)
 
     def by_unit(self) -> "Search":
         """With a level of noise for every unit, so that all such searches share one compilation."""
@@ -58,19 +58,19 @@ class Search(eqx.Module):
             each = spread(name, values, recording, Group.of_all(recording), axes)
             return each.reshape(*recording.batch_shape, -1, *each.shape[1:])
 
-        return Search(recording, self.specification.map(for_each_unit), self.quantity, self.solver)
+        return Search(recording, self.problem.map(for_each_unit), self.quantity, self.solver)
 
     def design(self, difficulty: Float[Array, "*batch units"]) -> Design:
         """A cost whose scale is still open limits nothing, so it is left out."""
-        stated = self.at(self.quantity.value(difficulty))
-        if stated.has_open_scale:
-            stated = stated.replace(state_weight=None, input_weight=None, integral_weight=None)
-        return synthesize(self.recording, stated, self.solver, smooth=False)
+        problem = self.at(self.quantity.value(difficulty))
+        if problem.has_open_scale:
+            problem = problem.replace(state_weight=None, input_weight=None, integral_weight=None)
+        return synthesize(self.recording, problem, self.solver, smooth=False)
 
     def run(self, start: Float[Array, "*batch units"] | None = None, **options: Any) -> Boundary:
         """Each unit's highest certified difficulty, without a derivative."""
         fixed, sign = jax.lax.stop_gradient(self), self.quantity.sign
-        guess, *ends = fixed.quantity.range(fixed.recording, fixed.specification)
+        guess, *ends = fixed.quantity.range(fixed.recording, fixed.problem)
         shape = (*self.recording.batch_shape, self.recording.units)
         if start is None:
             start = jnp.broadcast_to(sign * jnp.log(guess), shape)
@@ -98,16 +98,16 @@ class Search(eqx.Module):
     def _probe(self, difficulty: Float[Array, "*batch units"]) -> Probe:
         design, smallest = self.design(difficulty), None
         if isinstance(self.quantity, Assumed):
-            smallest = self.quantity.smallest(design, self.specification)
+            smallest = self.quantity.smallest(design, self.problem)
         return _as_probe(
             design.status, design.margin, smallest, getattr(self.quantity, "drowns", False)
         )
 
 
 def noise_search(
-    recording: Recording, stated: Specification, raised: str, solver: str | SolverOptions
+    recording: Recording, problem: Problem, raised: str, solver: str | SolverOptions
 ) -> Search:
-    return Search(recording, stated, noise_quantity(recording, stated, raised), solver).by_unit()
+    return Search(recording, problem, noise_quantity(recording, problem, raised), solver).by_unit()
 
 
 def for_all_units(values: Float[AnyArray, "*batch"]) -> Float[AnyArray, "..."]:

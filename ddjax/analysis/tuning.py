@@ -23,9 +23,8 @@ from ddjax.sdp.choice import SolverOptions
 from ddjax.synthesis.check import checked
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.keywords import specify
-from ddjax.synthesis.problem import variants
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
-from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import POSED, is_among
 
 if TYPE_CHECKING:
@@ -129,12 +128,12 @@ def tune(
     if steps < 1:
         raise InputError(f"tuning needs at least one step; got {steps}")
     sought, rest = sought_limits(options)
-    stated = _for_each_network(recording, specify(recording, noise, **rest))
-    _check_objective(objective, recording, stated, raised, sought)
-    first = synthesize(recording, stated, solver)
-    alpha = stated.alpha.reshape(recording.batch_shape)
+    problem = _for_each_network(recording, specify(recording, noise, **rest))
+    _check_objective(objective, recording, problem, raised, sought)
+    first = synthesize(recording, problem, solver)
+    alpha = problem.method.alpha.reshape(recording.batch_shape)
     posed = is_among(first.status, *POSED).all(axis=-1)
-    movable = posed & (variants(stated).has_alpha and not stated.has_open_scale)
+    movable = posed & (problem.has_alpha and not problem.has_open_scale)
 
     path: list[tuple[Array, Array]] = []
 
@@ -146,16 +145,16 @@ def tune(
     lost = movable & ~first.certified
     if lost.any() and (objective != "noise" or sought):
         # An infeasible unit's margin is a poor guide, so the largest noise bound leads the way.
-        guide = OfLimit(noise_quantity(recording, stated, "both"), recording, stated, solver)
+        guide = OfLimit(noise_quantity(recording, problem, "both"), recording, problem, solver)
         for visit, best in _descend(guide, alpha, lost, steps, optimizer):
             alpha = best.alpha
             if (best.score.feasible | ~lost).all():
                 break
             note(visit.alpha, jnp.full(alpha.shape, jnp.nan))
 
-    stated = stated.replace(alpha=for_all_units(alpha))
-    stated = tighten(recording, stated, solver, sought)
-    goal = _objective(objective, raised, recording, stated, solver)
+    problem = problem.replace(alpha=for_all_units(alpha))
+    problem = tighten(recording, problem, solver, sought)
+    goal = _objective(objective, raised, recording, problem, solver)
     for visit, best in _descend(goal, alpha, movable, steps, optimizer):
         alpha = best.alpha
         note(visit.alpha, visit.score.value)
@@ -166,18 +165,18 @@ def tune(
     return Tuning(design, alpha, value, alphas, values, first, goal)
 
 
-def _for_each_network(recording: Recording, specification: Specification) -> Specification:
+def _for_each_network(recording: Recording, problem: Problem) -> Problem:
     """With an alpha and bounds of each network's own, so the first design compiles for the last."""
     ones = for_all_units(jnp.ones(recording.batch_shape))
-    alpha = specification.alpha
+    alpha = problem.method.alpha
     if alpha.shape not in ((), (1,), ones.shape):
         raise InputError(
             f"give one start for alpha, or one for each network with shape {ones.shape}; "
             f"got shape {alpha.shape}"
         )
-    noise_search(recording, specification, "both", "auto")
-    local, coupling = specification.noise, specification.coupling_noise
-    return specification.replace(
+    noise_search(recording, problem, "both", "auto")
+    local, coupling = problem.noise_model.noise, problem.noise_model.coupling_noise
+    return problem.replace(
         alpha=(alpha * ones).reshape(ones.shape),
         noise=local.with_level(local.level * ones),
         coupling_noise=coupling.with_level(coupling.level * ones),
@@ -187,17 +186,17 @@ def _for_each_network(recording: Recording, specification: Specification) -> Spe
 def _check_objective(
     objective: Any,
     recording: Recording,
-    stated: Specification,
+    problem: Problem,
     raised: str,
     sought: tuple[str, ...],
 ) -> None:
     if not callable(objective):
         require_choice("objective", objective, OBJECTIVES)
-    noise_quantity(recording, stated, raised)
+    noise_quantity(recording, problem, raised)
     if raised != "both" and objective != "noise":
         raise InputError("only the objective noise raises a bound")
     limit = _LIMITS.get(objective) if isinstance(objective, str) else None
-    if limit and (limit in sought or getattr(stated, limit) is not None):
+    if limit and (limit in sought or any(one.name == limit for one in problem.requirements)):
         raise InputError(
             f"the objective {objective} finds the {SEARCHES[limit][0]} {objective} itself; "
             f"give no {limit}"
@@ -205,17 +204,16 @@ def _check_objective(
 
 
 def _objective(
-    objective: Any, raised: str, recording: Recording, stated: Specification, solver: Any
+    objective: Any, raised: str, recording: Recording, problem: Problem, solver: Any
 ) -> Objective:
     if objective == "cost":
         objective = QuadraticCost()
     if callable(objective):
-        return OfDesign(objective, recording, stated, solver)
+        return OfDesign(objective, recording, problem, solver)
     if objective == "noise":
-        return OfLimit(noise_quantity(recording, stated, raised), recording, stated, solver)
-    if objective == "rate" and stated.continuous:
-        return OfLimit(PROMISED["decay"], recording, stated, solver)
-    return OfLimit(PROMISED[_LIMITS[objective]], recording, stated, solver)
+        return OfLimit(noise_quantity(recording, problem, raised), recording, problem, solver)
+    limit = problem.time.speed if objective == "rate" else _LIMITS[objective]
+    return OfLimit(PROMISED[limit], recording, problem, solver)
 
 
 def _descend(

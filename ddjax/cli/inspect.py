@@ -75,14 +75,13 @@ def run(args: argparse.Namespace) -> int:
 
 def _print_fits(inspection: "Inspection", experiment: "Experiment", shown: list[int]) -> None:
     from ddjax.analysis.inspection import weakest_signal
-    from ddjax.synthesis.problem import variants
 
     design = inspection.design
     names, sizes, spec = design.unit_names, design.unit_sizes, design.specification
     some = f" The tables show the {len(shown)} with the least room." * (len(shown) < len(names))
     print_paragraph(
         f"{counted(len(names), 'unit')}, method {spec.method}, "
-        f"noise model {variants(spec).noise_model.name}, "
+        f"noise model {design.problem.noise_model.name}, "
         f"operating point {spec.operating_point}.{some}"
     )
     print(f"\nThe least-squares fit{' of dx/dt' * spec.continuous}, which is an estimate\n")

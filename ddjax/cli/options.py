@@ -70,7 +70,7 @@ def parsing(name: str) -> dict[str, Any]:
     if option.choices:
         return {"choices": option.choices, "help": text}
     parse: Callable[[str], Any] = _number_or(option.search[0]) if option.search else float
-    parse = int if option.axes is None else pair if option.axes == "2" else parse
+    parse = int if option.axes is None else pair if option.axes in ("2", "m2") else parse
     return {"type": parse, "metavar": option.metavar, "help": text}
 
 

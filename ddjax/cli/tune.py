@@ -21,7 +21,6 @@ from ddjax.cli.terminal import print_paragraph, print_table, report
 from ddjax.errors import InputError
 from ddjax.plants.audit import Verdict
 from ddjax.studies.tuning_batch import Chunk
-from ddjax.synthesis.problem import variants
 from ddjax.text import counted, out_of, rounded
 
 if TYPE_CHECKING:
@@ -177,7 +176,7 @@ def _plot(args: argparse.Namespace, tuning: "Tuning") -> None:
     report("evaluating the landscape for the plot")
     recording, curve = tuning.objective.recording, None
     if args.objective == "noise" and recording.weights is None and tuning.design.certified.any():
-        tuned = tuning.objective.stated.replace(alpha=tuning.design.specification.alpha)
+        tuned = tuning.objective.problem.replace(alpha=tuning.design.specification.alpha)
         curve = tradeoff(recording, tuned, _TRADEOFF_POINTS, args.solver)
     save_figure(plot_tuning(tuning, curve), args.plot)
 
@@ -202,7 +201,7 @@ def print_outcome(tuning: Tuning) -> None:
             )
         return
     value = rounded(float(tuning.value), up=not is_noise)
-    if variants(tuning.design.specification).has_alpha:
+    if tuning.design.problem.has_alpha:
         before = "which was not certified"
         if np.isfinite(values[0]):
             before = f"with {rounded(values[0], up=not is_noise)}"

@@ -62,18 +62,17 @@ def run(args: argparse.Namespace) -> int:
 
 def _print_theorem(design: "Design") -> None:
     """All that the proof rests on is read from the file, so all of it is shown."""
-    from ddjax.explain.summary import assumptions, promises
-    from ddjax.synthesis.problem import variants
+    from ddjax.explain.assumptions import assumptions, promises
 
-    chosen = variants(design.specification)
+    problem = design.problem
     units = "the unit" if len(design.status) == 1 else f"all {len(design.status)} units"
     print_paragraph(
         f"Proved in exact arithmetic for {units}: the gains "
-        f"stabilise every linear network with a {chosen.method.form} coupling that fits the data."
+        f"stabilise every linear network with a {problem.method.form} coupling that fits the data."
     )
     for line in assumptions(design):
         print_paragraph(line, bullet=True)
-    for one, promise in zip(chosen.requirements, promises(design), strict=True):
+    for one, promise in zip(problem.requirements, promises(design), strict=True):
         limit = one.limits and span(getattr(design.specification, one.name))
         print_paragraph(f"{one.limits}: at most {limit}" if limit else promise, bullet=True)
 

@@ -65,7 +65,7 @@ def map_arrays(function: Callable[..., Any], *modules: Tree) -> Tree:
     return dataclasses.replace(first, **mapped)
 
 
-class Memory(NamedTuple):
+class LawStates(NamedTuple):
     """What a controller keeps: whether an integrator, and how many commands that are pending."""
 
     integral: bool = False
@@ -83,7 +83,7 @@ class Placement(NamedTuple):
 
     sizes: Sizes
     padded: Sizes
-    memory: Memory
+    law_states: LawStates
     slots: int = 0
     order: tuple[int, ...] | None = None
     widest: int | None = None
@@ -98,9 +98,9 @@ class Placement(NamedTuple):
             case "2" | "4":
                 return np.arange(int(axis)), int(axis)
             case "D" | "N":
-                parts = "n" + "p" * self.memory.integral if axis == "N" else ""
+                parts = "n" + "p" * self.law_states.integral if axis == "N" else ""
                 index, length = np.zeros(0, int), 0
-                for part, width in map(self.positions, parts + "m" * self.memory.pending):
+                for part, width in map(self.positions, parts + "m" * self.law_states.pending):
                     index, length = np.append(index, length + part), length + width
                 return index, length
             case "q":

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import Tree
 
 # The samples in a block. A log that is no longer than this is short, and is taken whole.
@@ -20,14 +20,14 @@ _MARGIN = 2
 class Block(NamedTuple):
     """`size` samples from `start` on, or without a `start` the whole log."""
 
-    start: Int[Array, ""] | None = None
+    start: Int[Array, ""] | int | None = None
     size: int = 0
 
     def positions(self, length: int) -> Int[Array, " cut"]:
         """Of the samples that `cut` takes from a log of this length."""
         if self.start is None:
-            return jnp.arange(length)
-        return self.start + jnp.arange(-_MARGIN, self.size + _MARGIN)
+            return xp.arange(length)
+        return self.start + xp.arange(-_MARGIN, self.size + _MARGIN)
 
     def cut(self, values: Float[Array, "*rows samples"], missing: float) -> Array:
         """With a margin on both sides. Beyond the ends of the log every value is `missing`."""
@@ -35,7 +35,7 @@ class Block(NamedTuple):
             return values
         index = self.positions(length := values.shape[-1])
         inside = (index >= 0) & (index < length)
-        return jnp.where(inside, jnp.take(values, index, axis=-1, mode="clip"), missing)
+        return xp.where(inside, xp.take(values, index, axis=-1, mode="clip"), missing)
 
     def trimmed(self, values: Float[Array, "*rows cut"]) -> Array:
         """Without the margins."""
@@ -43,6 +43,11 @@ class Block(NamedTuple):
 
 
 WHOLE = Block()
+
+
+def glimpse(length: int) -> Block:
+    """A short log whole, and of a long one just enough to show the form of a result."""
+    return WHOLE if length <= SAMPLES else Block(0, 1)
 
 
 def in_blocks(function: Callable[[Block], Tree], length: int, span: int = 1) -> Tree:
@@ -54,10 +59,13 @@ def in_blocks(function: Callable[[Block], Tree], length: int, span: int = 1) -> 
     size = max(SAMPLES, span)
     if length <= size:
         return function(WHOLE)
+    if xp.is_on_host():
+        blocks = [function(Block(start, size)) for start in range(0, length, size)]
+        return jax.tree.map(lambda *leaves: xp.concatenate(leaves, axis=-1), *blocks)
     each = jax.checkpoint(lambda start: function(Block(start, size)), prevent_cse=False)
     return jax.tree.map(
-        lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1),
-        jax.lax.map(each, jnp.arange(0, length, size)),
+        lambda leaf: xp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1),
+        jax.lax.map(each, xp.arange(0, length, size)),
     )
 
 

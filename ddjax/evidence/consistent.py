@@ -9,14 +9,12 @@ as further noise, so the computed set contains the exact one. docs/method.md has
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ddjax.evidence.regression import Regression, regress
 from ddjax.evidence.samples import Samples
 from ddjax.noise_bound import Noise
-from ddjax.numerics import linalg
+from ddjax.numerics import linalg, xp
 from ddjax.numerics.arrays import AnyArray, safe_sqrt, select
 from ddjax.numerics.precision import EPSILON
 
@@ -29,13 +27,13 @@ MOST_SHARE = 0.02
 class Ellipsoid(NamedTuple):
     """{centre + spread^½ Υ whitener : |Υ| ≤ 1}"""
 
-    centre: Float[Array, "q r"]
-    spread: Float[Array, "q q"]
-    whitener: Float[Array, "r r"]
+    centre: Float[AnyArray, "q r"]
+    spread: Float[AnyArray, "q q"]
+    whitener: Float[AnyArray, "r r"]
 
-    def radius(self) -> Float[Array, "q r"]:
+    def radius(self) -> Float[AnyArray, "q r"]:
         """How far each entry of a member can be from the centre."""
-        return safe_sqrt(jnp.outer(jnp.diagonal(self.spread), (self.whitener**2).sum(axis=0)))
+        return safe_sqrt(xp.outer(xp.diagonal(self.spread), (self.whitener**2).sum(axis=0)))
 
 
 class ConsistentSet(NamedTuple):
@@ -54,60 +52,56 @@ class ConsistentSet(NamedTuple):
     """
 
     ellipsoid: Ellipsoid
-    estimate: Float[Array, "q r"]
-    whitener: Float[Array, "r r"]
-    residual: Float[Array, "q q"]
-    bound: Float[Array, "q q"]
-    slack: Float[Array, " q"]
-    share: Float[Array, ""]
-    sample_error: Float[Array, ""]
-    samples: Int[Array, ""]
-    excitation: Float[Array, " r"]
-    smallest: Float[Array, ""]
-    in_range: Bool[Array, ""]
-    excited: Bool[Array, ""]
-    nonempty: Bool[Array, ""]
-    shares: Float[Array, " 4"] | None = None
-    window: Int[Array, ""] | None = None
+    estimate: Float[AnyArray, "q r"]
+    whitener: Float[AnyArray, "r r"]
+    residual: Float[AnyArray, "q q"]
+    bound: Float[AnyArray, "q q"]
+    slack: Float[AnyArray, " q"]
+    share: Float[AnyArray, ""]
+    sample_error: Float[AnyArray, ""]
+    samples: Int[AnyArray, ""]
+    excitation: Float[AnyArray, " r"]
+    smallest: Float[AnyArray, ""]
+    in_range: Bool[AnyArray, ""]
+    excited: Bool[AnyArray, ""]
+    nonempty: Bool[AnyArray, ""]
+    shares: Float[AnyArray, " 4"] | None = None
+    window: Int[AnyArray, ""] | None = None
 
     @property
     def usable(self) -> Bool[AnyArray, ""]:
         return self.excited & self.nonempty
 
-    def widened(self, slacks: int) -> Float[Array, "q q"]:
-        return self.bound + jnp.diag(slacks * self.slack)
+    def widened(self, slacks: int) -> Float[AnyArray, "q q"]:
+        return self.bound + xp.diag(slacks * self.slack)
 
 
 def consistent_set(
-    data: Samples, needed: Bool[Array, " r"], noise: Noise, *, per_sample: bool, native: bool
+    data: Samples, needed: Bool[AnyArray, " r"], noise: Noise, *, per_sample: bool, native: bool
 ) -> ConsistentSet:
     """A regressor that is not `needed` may be zero throughout."""
     fit = regress(_unit_weighted(data, noise), native)
-    (q, r), length = fit.estimate.shape, jnp.asarray(data.rows.shape[1])
-    samples = fit.samples.astype(jnp.int32)
-    if data.reduction is not None:
-        samples, length = data.count, 4 * data.count  # they have been orthogonalised twice
-    count = jnp.maximum(samples, 1)
-    shape = jnp.eye(q) if noise.shape is None else noise.shape
+    (q, r), length = fit.estimate.shape, xp.asarray(data.rows.shape[1])
+    samples = fit.samples.astype(xp.int32)
+    count = xp.maximum(samples, 1)
+    shape = xp.eye(q) if noise.shape is None else noise.shape
     bound = noise.level * shape
 
-    excitation, share, sample_error, floor = rounding(
-        jax.lax.stop_gradient(fit), length, per_sample
-    )
-    excited = jnp.where(needed | (fit.energy[:r] > 0), excitation > 0, True).all()
+    excitation, share, sample_error, floor = rounding(xp.stop_gradient(fit), length, per_sample)
+    excited = xp.where(needed | (fit.energy[:r] > 0), excitation > 0, True).all()
     excited &= share < MOST_SHARE
-    share = jnp.minimum(share, MOST_SHARE)
-    slack = share * q * jnp.diagonal(bound + fit.residual / count) + floor / (per_sample or count)
-    slack = jax.lax.stop_gradient(slack)
+    share = xp.minimum(share, MOST_SHARE)
+    slack = share * q * xp.diagonal(bound + fit.residual / count) + floor / (per_sample or count)
+    slack = xp.stop_gradient(slack)
 
     room = count * bound - fit.residual
-    nonempty = linalg.is_positive_definite(room + jnp.diag(count * slack))
+    nonempty = linalg.is_positive_definite(room + xp.diag(count * slack))
     found = Ellipsoid(
         fit.estimate,
-        room + jnp.diag(3 * count * slack),
-        fit.whitener * jax.lax.rsqrt(1 - 2 * share),
+        room + xp.diag(3 * count * slack),
+        fit.whitener * xp.rsqrt(1 - 2 * share),
     )
-    placeholder = Ellipsoid(jnp.zeros((q, r)), jnp.eye(q), jnp.eye(r))
+    placeholder = Ellipsoid(xp.zeros((q, r)), xp.eye(q), xp.eye(r))
     return ConsistentSet(
         ellipsoid=select(excited & nonempty, found, placeholder),
         estimate=fit.estimate,
@@ -130,44 +124,44 @@ def _unit_weighted(data: Samples, noise: Noise) -> Samples:
     """The data in coordinates in which Φ12 = 0 and Φ22 = −I. One missing value spoils them all."""
     if noise.centre is None or noise.weighting is None:
         return data
-    rows = jnp.concatenate([data.R, data.Z - noise.centre.T]) @ noise.weighting.T
-    return Samples(jnp.where(data.complete.all(), rows, jnp.nan), data.regressors)
+    rows = xp.concatenate([data.R, data.Z - noise.centre.T]) @ noise.weighting.T
+    return Samples(xp.where(data.complete.all(), rows, xp.nan), data.regressors)
 
 
 def rounding(
-    fit: Regression, length: Int[Array, ""] | int, per_sample: bool
-) -> tuple[Array, Array, Array, Array]:
+    fit: Regression, length: Int[AnyArray, ""] | int, per_sample: bool
+) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
     """Each regressor's excitation, and the relative and absolute widening that covers rounding.
 
     Each row of the data is off by at most γ times its norm. For any share η > 0, a perturbation δ
     of data D obeys (D + δ)(D + δ)' ≤ (1 + η) D D' + (1 + 1/η) δ δ'.
     """
     q, r = fit.estimate.shape
-    gamma = 2 * EPSILON * (q + r + jnp.sqrt(1.0 * length))
+    gamma = 2 * EPSILON * (q + r + xp.sqrt(1.0 * length))
     inflation = fit.energy[:r] * (fit.whitener**2).sum(axis=0)
-    independent = jnp.diagonal(fit.whitener) > 0
-    excitation = jnp.where(independent, jax.lax.rsqrt(inflation), 0.0)
-    whitened_error = gamma * jnp.sqrt(r * inflation.sum())
+    independent = xp.diagonal(fit.whitener) > 0
+    excitation = xp.where(independent, xp.rsqrt(inflation), 0.0)
+    whitened_error = gamma * xp.sqrt(r * inflation.sum())
     share = LEAST_SHARE[per_sample] + 2 * whitened_error
-    norms = jnp.sqrt(fit.energy)
-    error = gamma * (norms[r:] + (jnp.abs(fit.estimate) * norms[:r]).sum(axis=1))
+    norms = xp.sqrt(fit.energy)
+    error = gamma * (norms[r:] + (xp.abs(fit.estimate) * norms[:r]).sum(axis=1))
     floor = 2 * q * error**2 / share + 1e-200
     return excitation, share, 2 * whitened_error**2 / share, floor
 
 
 def smallest_level(
-    moment: Float[Array, "q q"], shape: Float[Array, "q q"], slack: Float[Array, " q"]
-) -> Float[Array, ""]:
+    moment: Float[AnyArray, "q q"], shape: Float[AnyArray, "q q"], slack: Float[AnyArray, " q"]
+) -> Float[AnyArray, ""]:
     """The least level with moment ≤ level·shape; inf if a channel without noise does not fit."""
     noisy, W = shape_whitener(shape)
     level = linalg.largest_eigenvalue(W @ moment @ W.T)
-    return jnp.where((noisy | (jnp.diagonal(moment) <= slack)).all(), level, jnp.inf)
+    return xp.where((noisy | (xp.diagonal(moment) <= slack)).all(), level, xp.inf)
 
 
-def shape_whitener(shape: Float[Array, "q q"]) -> tuple[Bool[Array, " q"], Float[Array, "q q"]]:
+def shape_whitener(
+    shape: Float[AnyArray, "q q"],
+) -> tuple[Bool[AnyArray, " q"], Float[AnyArray, "q q"]]:
     """Which channels have noise, and a W for which |W w|² is the level that a sample w needs."""
-    widths = jnp.diagonal(shape)
+    widths = xp.diagonal(shape)
     noisy = widths > 0
-    return noisy, linalg.inverse_root(
-        shape + jnp.diag(jnp.where(noisy, 1e-12 * widths, 1.0))
-    ) * noisy
+    return noisy, linalg.inverse_root(shape + xp.diag(xp.where(noisy, 1e-12 * widths, 1.0))) * noisy

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ddjax.evidence.consistent import ConsistentSet, Ellipsoid
 from ddjax.evidence.samples import Samples
 from ddjax.noise_bound import Noise
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray, namespace, safe_sqrt
 
 _ROUNDING = 1e-12
@@ -16,57 +16,59 @@ _ROUNDING = 1e-12
 class Intervals(NamedTuple):
     """Every consistent coupling of the assumed form lies within these, entry by entry."""
 
-    centre: Float[Array, "*units p outputs"]
-    radius: Float[Array, "*units p outputs"]
+    centre: Float[AnyArray, "*units p outputs"]
+    radius: Float[AnyArray, "*units p outputs"]
 
 
 def diffusive_rows(
-    weights: Float[Array, " slots"], p: int, outputs: int
-) -> Float[Array, "p outputs"]:
+    weights: Float[AnyArray, " slots"], p: int, outputs: int
+) -> Float[AnyArray, "p outputs"]:
     """The unit's rows of M for v = Σ weight·(y_j − y_i)."""
-    neighbours = jnp.kron(weights, jnp.eye(p, (outputs - p) // len(weights)))
-    return jnp.concatenate([-weights.sum() * jnp.eye(p), neighbours], axis=1)
+    neighbours = weights[:, None] * xp.eye(p, (outputs - p) // len(weights))[:, None]
+    return xp.concatenate([-weights.sum() * xp.eye(p), neighbours.reshape(p, -1)], axis=1)
 
 
-def admits(learnt: ConsistentSet, M: Float[Array, "p outputs"], as_bounds: bool) -> Bool[Array, ""]:
+def admits(
+    learnt: ConsistentSet, M: Float[AnyArray, "p outputs"], as_bounds: bool
+) -> Bool[AnyArray, ""]:
     """Whether each entry of a learnt coupling can be that of M, or else between it and zero."""
     centre, radius = any_form(learnt.ellipsoid, M.shape[1])
-    low, high = (jnp.minimum(M, 0.0), jnp.maximum(M, 0.0)) if as_bounds else (M, M)
+    low, high = (xp.minimum(M, 0.0), xp.maximum(M, 0.0)) if as_bounds else (M, M)
     within = (centre + radius >= low) & (centre - radius <= high)
     return learnt.nonempty & (within.all() | ~learnt.excited)
 
 
 def known_coupling(
-    weights: Float[Array, " slots"], data: Samples, noise: Noise, outputs: int
-) -> tuple[ConsistentSet, Bool[Array, ""]]:
+    weights: Float[AnyArray, " slots"], data: Samples, noise: Noise, outputs: int
+) -> tuple[ConsistentSet, Bool[AnyArray, ""]]:
     """The set that holds only v = Σ weight·(y_j − y_i), and whether the recorded v agrees.
 
     A regressor beyond `outputs` is the row of ones of an unknown operating point.
     """
     p, r = len(data.Z), len(data.R)
-    finite = jnp.isfinite(weights).all()
-    weights = jnp.where(finite, weights, 0.0)
-    M = jnp.pad(diffusive_rows(weights, p, outputs), ((0, 0), (0, r - outputs)))
+    finite = xp.isfinite(weights).all()
+    weights = xp.where(finite, weights, 0.0)
+    M = xp.pad(diffusive_rows(weights, p, outputs), ((0, 0), (0, r - outputs)))
     samples = data.count
     residual = data.Z - M @ data.R
     if r > outputs:
-        residual -= jnp.outer(residual @ data.ones / jnp.maximum(samples, 1), data.ones)
-    bound = noise.level * (jnp.eye(p) if noise.shape is None else noise.shape)
-    rounding = _ROUNDING * ((jnp.abs(M) @ jnp.abs(data.R)) ** 2).sum(axis=1)
-    agrees = (residual**2).sum(axis=1) <= samples * jnp.diagonal(bound) + rounding
-    zero, true = jnp.zeros(()), jnp.array(True)
-    exact = Ellipsoid(M, jnp.zeros((p, p)), jnp.zeros((r, r)))
+        residual -= xp.outer(residual @ data.ones / xp.maximum(samples, 1), data.ones)
+    bound = noise.level * (xp.eye(p) if noise.shape is None else noise.shape)
+    rounding = _ROUNDING * ((xp.abs(M) @ xp.abs(data.R)) ** 2).sum(axis=1)
+    agrees = (residual**2).sum(axis=1) <= samples * xp.diagonal(bound) + rounding
+    zero, true = xp.zeros(()), xp.array(True)
+    exact = Ellipsoid(M, xp.zeros((p, p)), xp.zeros((r, r)))
     known = ConsistentSet(
         ellipsoid=exact,
         estimate=M,
         whitener=exact.whitener,
         residual=exact.spread,
         bound=bound,
-        slack=jnp.zeros(p),
+        slack=xp.zeros(p),
         share=zero,
         sample_error=zero,
         samples=samples,
-        excitation=jnp.ones(r),
+        excitation=xp.ones(r),
         smallest=zero,
         in_range=true,
         excited=true,
@@ -75,32 +77,32 @@ def known_coupling(
     return known, finite & (agrees.all() | (noise.weighting is not None))
 
 
-def degree_bound(coupling: Ellipsoid) -> Float[Array, ""]:
+def degree_bound(coupling: Ellipsoid) -> Float[AnyArray, ""]:
     """Theorem 3 in closed form: the largest −M_ii of the set."""
     return (coupling.radius() - coupling.centre)[0, 0] * (1 + _ROUNDING)
 
 
 def any_form(coupling: Ellipsoid, outputs: int) -> Intervals:
     centre = coupling.centre[:, :outputs]
-    return Intervals(centre, coupling.radius()[:, :outputs] + _ROUNDING * jnp.abs(centre))
+    return Intervals(centre, coupling.radius()[:, :outputs] + _ROUNDING * xp.abs(centre))
 
 
 def diffusive_form(
-    coupling: Ellipsoid, present: Bool[Array, " outputs"]
-) -> tuple[Intervals, Bool[Array, ""]]:
+    coupling: Ellipsoid, present: Bool[AnyArray, " outputs"]
+) -> tuple[Intervals, Bool[AnyArray, ""]]:
     """The part of the set with zero row sum, and whether each weight can be positive in it."""
     loose = any_form(coupling, len(present))
     centre, W = loose.centre[0], coupling.whitener[:, : len(present)]
     normal = W.sum(axis=1)
-    length = normal @ normal + jnp.finfo(float).tiny
-    row_sum = jnp.sign(centre.sum()) * jnp.maximum(
-        jnp.abs(centre.sum()) - _ROUNDING * jnp.abs(centre).sum(), 0.0
+    length = normal @ normal + xp.finfo(float).tiny
+    row_sum = xp.sign(centre.sum()) * xp.maximum(
+        xp.abs(centre.sum()) - _ROUNDING * xp.abs(centre).sum(), 0.0
     )
     spread = coupling.spread[0, 0] - row_sum**2 / length
     along = normal @ W / length
-    across = ((W - jnp.outer(normal, along)) ** 2).sum(axis=0)
+    across = ((W - xp.outer(normal, along)) ** 2).sum(axis=0)
     centre -= row_sum * along
-    radius = safe_sqrt(spread * across) + 1e-6 * loose.radius[0] + _ROUNDING * jnp.abs(centre).sum()
+    radius = safe_sqrt(spread * across) + 1e-6 * loose.radius[0] + _ROUNDING * xp.abs(centre).sum()
     positive = (centre + radius > 0) | ~present
     return Intervals(centre[None], radius[None]), (spread >= 0) & positive[1:].all()
 
@@ -114,17 +116,17 @@ def ends_agree(
 
     A NaN radius marks a unit whose data say nothing. An edge that only one end lists fails.
     """
-    xp = namespace(centre, radius, neighbours)
-    units = xp.arange(len(neighbours))[:, None]
-    ends = xp.concatenate([units, neighbours], axis=1)
-    far = xp.clip(ends, 0, len(neighbours) - 1)
+    lib = namespace(centre, radius, neighbours)
+    units = lib.arange(len(neighbours))[:, None]
+    ends = lib.concatenate([units, neighbours], axis=1)
+    far = lib.clip(ends, 0, len(neighbours) - 1)
     back = ends[far] == units[..., None]
-    slot = xp.argmax(back, axis=-1)
+    slot = lib.argmax(back, axis=-1)
 
     def mirrored(blocks: AnyArray) -> AnyArray:
         return blocks[far, :, slot].mT
 
-    near_centre, near_radius = (xp.moveaxis(blocks, 2, 1) for blocks in (centre, radius))
-    apart = xp.abs(near_centre - mirrored(centre)) > near_radius + mirrored(radius)
+    near_centre, near_radius = (lib.moveaxis(blocks, 2, 1) for blocks in (centre, radius))
+    apart = lib.abs(near_centre - mirrored(centre)) > near_radius + mirrored(radius)
     listed = (back.sum(axis=-1) == 1) & (far == ends)
     return (ends < 0) | (listed & ~apart.any(axis=(-2, -1)))

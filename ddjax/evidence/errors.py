@@ -5,15 +5,12 @@ true Θ. Then T (D D' − Φ) T' ≤ 0, which is an ellipsoid if the R-block of 
 definite. It is found from the least-squares fit, in whose coordinates D D' is diag(I, residual).
 """
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence.consistent import MOST_SHARE, ConsistentSet, Ellipsoid, rounding
 from ddjax.evidence.regression import regress
 from ddjax.evidence.samples import Samples
-from ddjax.numerics import linalg
+from ddjax.numerics import linalg, xp
 from ddjax.numerics.arrays import product, safe_sqrt, select
 
 # Φ is widened by this share, so that it holds the one which the proof computes in its own way.
@@ -39,49 +36,49 @@ def errors_set(
     """
     fit = regress(data, native)
     (q, r), signals = fit.estimate.shape, len(needed)
-    excitation, share, _, floor = rounding(jax.lax.stop_gradient(fit), length, per_sample=True)
-    used = jnp.pad(needed, (r - signals, 0)) | (fit.energy[:r] > 0)
-    excited = jnp.where(used, excitation > 0, True).all() & (share < MOST_SHARE)
-    share = jnp.minimum(share, MOST_SHARE)
+    excitation, share, _, floor = rounding(xp.stop_gradient(fit), length, per_sample=True)
+    used = xp.pad(needed, (r - signals, 0)) | (fit.energy[:r] > 0)
+    excited = xp.where(used, excitation > 0, True).all() & (share < MOST_SHARE)
+    share = xp.minimum(share, MOST_SHARE)
 
-    to_residual = jnp.concatenate([-fit.estimate, jnp.eye(q)], axis=1)
+    to_residual = xp.concatenate([-fit.estimate, xp.eye(q)], axis=1)
     shares = _shares(to_residual, sources)
     Phi = (1 + WIDENING) * (sources / shares[:, None, None]).sum(axis=0)
-    T = jnp.concatenate([jnp.pad(fit.whitener, ((0, 0), (0, q))), to_residual])
+    T = xp.concatenate([xp.pad(fit.whitener, ((0, 0), (0, q))), to_residual])
     moved = product(product(T, Phi), T.T)
     signal, cross, bound = (
-        (1 - 2 * share) * jnp.eye(r) - moved[:r, :r],
+        (1 - 2 * share) * xp.eye(r) - moved[:r, :r],
         moved[r:, :r],
         moved[r:, r:],
     )
     # Regressors that stand clear of their errors by less than this are taken to drown in them.
-    excited &= linalg.is_positive_definite(signal - 1e-3 * jnp.eye(r))
-    U = linalg.inverse_root(jnp.where(excited, signal, jnp.eye(r)))
+    excited &= linalg.is_positive_definite(signal - 1e-3 * xp.eye(r))
+    U = linalg.inverse_root(xp.where(excited, signal, xp.eye(r)))
     whitener, shift = product(U, fit.whitener), product(cross, U.T) * excited
     estimate = fit.estimate - product(shift, whitener)
 
-    cancelled = (product(jnp.abs(to_residual), jnp.abs(Phi)) * jnp.abs(to_residual)).sum(axis=1)
-    slack = share * q * jnp.abs(jnp.diagonal(bound + fit.residual)) + floor + 1e-12 * cancelled
-    slack = jax.lax.stop_gradient(slack)
+    cancelled = (product(xp.abs(to_residual), xp.abs(Phi)) * xp.abs(to_residual)).sum(axis=1)
+    slack = share * q * xp.abs(xp.diagonal(bound + fit.residual)) + floor + 1e-12 * cancelled
+    slack = xp.stop_gradient(slack)
     room = bound - fit.residual + product(shift, shift.T)
     # Without excitation, the errors of the regressors could explain any residual.
-    nonempty = linalg.is_positive_definite(room + jnp.diag(slack))
+    nonempty = linalg.is_positive_definite(room + xp.diag(slack))
     nonempty |= ~excited & (moved[:r, :r] != 0).any()
     found = Ellipsoid(
-        estimate[:, -signals:], room + jnp.diag(3 * slack), whitener[-signals:, -signals:]
+        estimate[:, -signals:], room + xp.diag(3 * slack), whitener[-signals:, -signals:]
     )
-    placeholder = Ellipsoid(jnp.zeros((q, signals)), jnp.eye(q), jnp.eye(signals))
-    allowed = linalg.inverse_root(room + fit.residual + jnp.diag(slack))
-    count = jnp.maximum(samples, 1)
+    placeholder = Ellipsoid(xp.zeros((q, signals)), xp.eye(q), xp.eye(signals))
+    allowed = linalg.inverse_root(room + fit.residual + xp.diag(slack))
+    count = xp.maximum(samples, 1)
     return ConsistentSet(
         ellipsoid=select(excited & nonempty, found, placeholder),
-        estimate=jnp.roll(estimate, signals, axis=1),
+        estimate=xp.roll(estimate, signals, axis=1),
         whitener=found.whitener,
         residual=fit.residual,
         bound=bound / count,
         slack=slack / count,
         share=share,
-        sample_error=jnp.zeros(()),
+        sample_error=xp.zeros(()),
         samples=samples,
         excitation=excitation[-signals:],
         smallest=linalg.largest_eigenvalue(allowed @ fit.residual @ allowed.T),
@@ -96,11 +93,9 @@ def _shares(
     to_residual: Float[Array, "q r+q"], sources: Float[Array, "sources r+q r+q"]
 ) -> Float[Array, " sources"]:
     """The best shares go with the size of each source in the residual."""
-    sizes = jnp.abs((product(to_residual, sources) * to_residual).sum(axis=-1))
+    sizes = xp.abs((product(to_residual, sources) * to_residual).sum(axis=-1))
     # A row that no source reaches, but for rounding, has no say.
-    scale = (product(jnp.abs(to_residual), jnp.abs(sources)) * jnp.abs(to_residual)).sum(
-        axis=(0, 2)
-    )
+    scale = (product(xp.abs(to_residual), xp.abs(sources)) * xp.abs(to_residual)).sum(axis=(0, 2))
     sizes = safe_sqrt((sizes / (sizes.sum(axis=0) + 1e-9 * scale + 1e-200)).sum(axis=1))
     sizes += _LEAST_SHARE * sizes.sum() + 1e-100
     return sizes / sizes.sum() * (1 - 1e-12)
@@ -115,16 +110,16 @@ def largest_energy(
     of at most √π Γ(a, y) / (Γ(rows/2) Γ(columns/2)), where a = (rows + columns − 1)/2. And
     Γ(a, y) ≤ y^a exp(−y) / (y − a + 1).
     """
-    columns = jnp.maximum(columns, 2.0)
+    columns = xp.maximum(columns, 2.0)
     a = (rows + columns - 1) / 2
-    constant = jnp.log(jnp.pi) / 2 - gammaln(jnp.stack([rows, columns]) / 2).sum() - jnp.log(risk)
+    constant = xp.log(xp.pi) / 2 - xp.gammaln(xp.stack([rows, columns]) / 2).sum() - xp.log(risk)
 
     def newton(y: Array, _: None) -> tuple[Array, None]:
-        excess = constant + a * jnp.log(y) - y - jnp.log(y - a + 1)
+        excess = constant + a * xp.log(y) - y - xp.log(y - a + 1)
         return y + excess / (1 - a / y + 1 / (y - a + 1)), None
 
-    loose = (jnp.sqrt(rows) + jnp.sqrt(columns) + safe_sqrt(-2 * jnp.log(risk))) ** 2 / 2
-    return 2 * jax.lax.scan(newton, loose, length=_NEWTON_STEPS)[0]
+    loose = (xp.sqrt(rows) + xp.sqrt(columns) + safe_sqrt(-2 * xp.log(risk))) ** 2 / 2
+    return 2 * xp.scan(newton, loose, length=_NEWTON_STEPS)[0]
 
 
 def projected_energy(
@@ -142,7 +137,7 @@ def projected_energy(
 
     The risk is split over all V of powers of four, and one of them has V ≤ R R' / 8 narrowly.
     """
-    pivots = jnp.diagonal(whitener) ** 2
-    inflation = (whitener**2).sum(axis=0) / jnp.where(pivots > 0, pivots, 1.0)
-    volume = jnp.log(jnp.where(pivots > 0, 32 * regressors * inflation, 1.0)).sum() + 1 / 8
-    return 9 / 8 * (rows * volume + 2 * (regressors * jnp.log(PRIORS) - jnp.log(risk)))
+    pivots = xp.diagonal(whitener) ** 2
+    inflation = (whitener**2).sum(axis=0) / xp.where(pivots > 0, pivots, 1.0)
+    volume = xp.log(xp.where(pivots > 0, 32 * regressors * inflation, 1.0)).sum() + 1 / 8
+    return 9 / 8 * (rows * volume + 2 * (regressors * xp.log(PRIORS) - xp.log(risk)))

@@ -8,14 +8,13 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence.consistent import ConsistentSet, shape_whitener
 from ddjax.evidence.samples import Samples
 from ddjax.noise_bound import Noise
-from ddjax.numerics import linalg
+from ddjax.numerics import linalg, xp
 from ddjax.numerics.arrays import select
 from ddjax.sdp.model import Model
 from ddjax.sdp.program import Program, Start
@@ -65,16 +64,17 @@ def sample_sets(
     """
     (_, q, r), length = energy.estimate.shape, data.rows.shape[-1]
     kept = min(length, max(KEPT, 2 * q * r))
-    scaled, search = _begin(*jax.lax.stop_gradient((data, energy)), kept)
+    shares = np.full(len(energy.estimate), roughness)
+    scaled, search = _begin(*xp.stop_gradient((data, energy)), kept)
 
     def exchange(search: _Search) -> _Search:
-        solution = solver.solve(*_minimax_program(scaled, search.kept, roughness))
+        solution = solver.solve(*_minimax_program(scaled, search.kept, shares))
         return _exchange(scaled, search, solution.x[:, :kept], solution.duals[0][:, :q, q:])
 
     if kept == length:
         search = exchange(search)
     else:
-        search = jax.lax.scan(lambda last, _: (exchange(last), None), search, length=ROUNDS)[0]
+        search = xp.scan(lambda last, _: (exchange(last), None), search, length=ROUNDS)[0]
     return _conclude(data, energy, noise, scaled, search)
 
 
@@ -84,27 +84,25 @@ def _columns(array: Float[Array, "rows samples"], index: Int[Array, " kept"]) ->
 
 def _highest(score: Float[Array, " samples"], kept: int) -> Int[Array, " kept"]:
     if kept == len(score):
-        return jnp.arange(kept, dtype=jnp.int32)
-    return jax.lax.top_k(score, kept)[1]
+        return xp.arange(kept, dtype=xp.int32)
+    return xp.highest(score, kept)
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(xp.jit, static_argnums=2)
 def _begin(data: Samples, energy: ConsistentSet, kept: int) -> tuple[_Scaled, _Search]:
     def unit(data: Samples, energy: ConsistentSet) -> tuple[_Scaled, _Search]:
         scaled = _Scaled(
             linalg.inverse_root(energy.widened(1)) @ (data.Z - energy.estimate @ data.R),
-            jnp.sqrt(1.0 * energy.samples) * energy.whitener @ data.R,
+            xp.sqrt(1.0 * energy.samples) * energy.whitener @ data.R,
         )
         misfit = (scaled.residuals**2).sum(axis=0)
-        return scaled, _Search(
-            _highest(misfit, kept), jnp.zeros_like(energy.estimate), misfit.max()
-        )
+        return scaled, _Search(_highest(misfit, kept), xp.zeros_like(energy.estimate), misfit.max())
 
-    return jax.vmap(unit)(data, energy)
+    return xp.vmap(unit)(data, energy)
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(0, 0, None))
+@xp.jit
+@xp.vmap
 def _minimax_program(
     scaled: _Scaled, index: Int[Array, " kept"], roughness: Array
 ) -> tuple[Program, Start]:
@@ -113,58 +111,58 @@ def _minimax_program(
     Its own dual matrix is [[I, D], [D', ·]], where D is the correction to the least-squares fit.
     """
     (q, length), r, kept = scaled.residuals.shape, len(scaled.regressors), len(index)
-    size = jnp.sqrt((scaled.residuals**2).sum(axis=0).max()) + 1e-100
+    size = xp.sqrt((scaled.residuals**2).sum(axis=0).max()) + 1e-100
     residuals = scaled.residuals / size
     model = Model()
     weights, uniform, Y = model.matrix(kept, 1), model.scalar(), model.symmetric(q)
     block = model.inequality()
     response, regressor = block.rows(q), block.rows(r)
     chosen = [_columns(residuals, index), -_columns(scaled.regressors, index)]
-    block.add(block.directions(jnp.concatenate(chosen)), weights.diagonal_matrix())
+    block.add(block.directions(xp.concatenate(chosen)), weights.diagonal_matrix())
     block.add(response, uniform.times(residuals @ residuals.T / length) - Y)
     block.add(regressor, uniform.times_identity(r))
     model.nonnegative(weights)
     model.nonnegative(uniform)
     model.nonnegative(1.0 - weights.sum() - uniform)
     program = model.minimise(-Y.trace())
-    x = jnp.full(model.variables, 1 / (kept + 2))
-    enough = roughness * (kept == length) * jnp.stack([jnp.minimum(size**-2, 2.0), 1.0])
+    x = xp.full(model.variables, 1 / (kept + 2))
+    enough = roughness * (kept == length) * xp.stack([xp.minimum(size**-2, 2.0), 1.0])
     return program, Start(
-        Y.replace(x, -np.eye(q) / q), jnp.zeros(()), jnp.array(1 / (kept + 2)), enough
+        Y.replace(x, -np.eye(q) / q), xp.zeros(()), xp.array(1 / (kept + 2)), enough
     )
 
 
-@jax.jit
-@jax.vmap
+@xp.jit
+@xp.vmap
 def _exchange(
     scaled: _Scaled, search: _Search, weights: Float[Array, " kept"], dual: Float[Array, "q r"]
 ) -> _Search:
     """Keep the better fit, and the samples that carry weight. Add those that are fitted worst."""
     kept = len(search.kept)
-    correction = dual * jnp.sqrt((scaled.residuals**2).sum(axis=0).max())
+    correction = dual * xp.sqrt((scaled.residuals**2).sum(axis=0).max())
     misfit = scaled.misfit(correction)
     best = select(misfit.max() < search.worst_misfit, (correction, misfit.max()), search[1:])
     if kept == len(misfit):
         return _Search(search.kept, *best)
     support = search.kept[_highest(weights, kept // 2)]
-    return _Search(_highest(misfit.at[support].set(jnp.inf), kept), *best)
+    return _Search(_highest(xp.assign(misfit, support, xp.inf), kept), *best)
 
 
-@jax.jit
-@jax.vmap
+@xp.jit
+@xp.vmap
 def _conclude(
     data: Samples, energy: ConsistentSet, noise: Noise, scaled: _Scaled, search: _Search
 ) -> SampleSet:
-    bound = jax.lax.stop_gradient(energy.widened(1))
+    bound = xp.stop_gradient(energy.widened(1))
     to_bound = linalg.inverse_root(bound)
     correction = bound @ to_bound.T @ search.best @ energy.whitener
-    witness = jax.lax.stop_gradient(energy.estimate + jnp.sqrt(1.0 * energy.samples) * correction)
-    errors = jax.lax.stop_gradient(data.Z - witness @ data.R)
+    witness = xp.stop_gradient(energy.estimate + xp.sqrt(1.0 * energy.samples) * correction)
+    errors = xp.stop_gradient(data.Z - witness @ data.R)
     nonempty = (((to_bound @ errors) ** 2).sum(axis=0) <= 1).all()
 
-    noisy, to_level = shape_whitener(jnp.eye(len(bound)) if noise.shape is None else noise.shape)
+    noisy, to_level = shape_whitener(xp.eye(len(bound)) if noise.shape is None else noise.shape)
     fits = (noisy | (errors**2 <= energy.slack[:, None]).all(axis=1)).all()
-    smallest = jnp.where(fits, ((to_level @ errors) ** 2).sum(axis=0).max(), jnp.inf)
+    smallest = xp.where(fits, ((to_level @ errors) ** 2).sum(axis=0).max(), xp.inf)
 
     # A multiplier buys the sample's leverage, at the price of the trace of bound − e e'.
     room = noisy.sum() - scaled.misfit(search.best)
@@ -172,5 +170,5 @@ def _conclude(
     index = _highest(-room / (leverage + 1e-100), len(search.kept))
     R, Z = _columns(data.R, index), _columns(data.Z, index)
     columns = (Z - energy.ellipsoid.centre @ R, energy.ellipsoid.whitener @ R)
-    residuals, whitened = select(energy.usable, columns, jax.tree.map(jnp.zeros_like, columns))
+    residuals, whitened = select(energy.usable, columns, jax.tree.map(xp.zeros_like, columns))
     return SampleSet(index, residuals, whitened, witness, smallest, nonempty)

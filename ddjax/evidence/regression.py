@@ -3,13 +3,11 @@
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ddjax.evidence.samples import LARGEST, Samples
-from ddjax.native import kernels
+from ddjax.numerics import kernels, xp
 from ddjax.numerics.arrays import product
 from ddjax.numerics.orders import by_rule_only
 
@@ -35,13 +33,13 @@ class Regression(NamedTuple):
     overflows: Float[Array, ""]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(xp.custom_jvp, nondiff_argnums=(1,))
 def regress(data: Samples, native: bool) -> Regression:
     if native:
-        rows = jax.lax.stop_gradient(data.rows)
+        rows = xp.stop_gradient(data.rows)
         fit = Regression(*kernels.regress(rows, data.regressors, DEPENDENT, LARGEST))
         return by_rule_only(fit, data)
-    samples, overflows = data.complete, jnp.abs(data.rows) >= LARGEST
+    samples, overflows = data.complete, xp.abs(data.rows) >= LARGEST
     counts = samples.sum(dtype=float), overflows.sum(dtype=float)
     return by_rule_only(Regression(*_gram_schmidt(data.cleaned, data.regressors), *counts), data)
 
@@ -51,23 +49,23 @@ def _gram_schmidt(
 ) -> tuple[Array, Array, Array, Array]:
     """Modified Gram-Schmidt, R = L Q, whose triangular factor is as accurate as Householder's."""
     energy = (data**2).sum(axis=1)
-    index = jnp.arange(len(data))
+    index = xp.arange(len(data))
 
     def project(rest: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
         overlaps = rest @ rest[k]
         independent = overlaps[k] > DEPENDENT * energy[k]
-        scale = jnp.where(independent, jax.lax.rsqrt(overlaps[k]), 0.0)
-        column = jnp.where(index > k, overlaps * scale, 0.0)
-        return rest - jnp.outer(column * scale, rest[k]), (column, scale)
+        scale = xp.where(independent, xp.rsqrt(overlaps[k]), 0.0)
+        column = xp.where(index > k, overlaps * scale, 0.0)
+        return rest - xp.outer(column * scale, rest[k]), (column, scale)
 
-    rest, factor = jax.lax.scan(project, data, index[:r])
+    rest, factor = xp.scan(project, data, index[:r])
     columns, scales = factor
 
     def substitute(solved: Array, k: Array) -> tuple[Array, None]:
-        return solved.at[k].set((solved[k] - columns[k, :r] @ solved) * scales[k]), None
+        return xp.assign(solved, k, (solved[k] - columns[k, :r] @ solved) * scales[k]), None
 
-    right_side = jnp.concatenate([jnp.eye(r), columns[:, r:]], axis=1)
-    solved, _ = jax.lax.scan(substitute, right_side, index[:r], reverse=True)
+    right_side = xp.concatenate([xp.eye(r), columns[:, r:]], axis=1)
+    solved, _ = xp.scan(substitute, right_side, index[:r][::-1])
     return solved.T[r:], solved.T[:r], rest[r:] @ rest[r:].T, energy
 
 
@@ -77,12 +75,12 @@ def _regress_jvp(
 ) -> tuple[Regression, Regression]:
     fit = regress(primals[0], native)
     data, change = primals[0].cleaned, tangents[0].rows
-    change = jnp.where(primals[0].complete, change, 0.0)
+    change = xp.where(primals[0].complete, change, 0.0)
     (q, r), W = fit.estimate.shape, fit.whitener
     # T takes the data to the whitened regressors Q and the residual E.
-    T = jnp.block([[W, jnp.zeros((r, q))], [-fit.estimate, jnp.eye(q)]])
+    T = xp.block([[W, xp.zeros((r, q))], [-fit.estimate, xp.eye(q)]])
     half = product(T, change @ (T @ data).T)
     gram = half + half.T
     lower = np.tril(np.ones((r, r)), -1) + np.eye(r) / 2
     d_estimate, d_whitener = product(gram[r:, :r], W), -product(gram[:r, :r] * lower, W)
-    return fit, Regression(d_estimate, d_whitener, gram[r:, r:], *map(jnp.zeros_like, fit[3:]))
+    return fit, Regression(d_estimate, d_whitener, gram[r:, r:], *map(xp.zeros_like, fit[3:]))

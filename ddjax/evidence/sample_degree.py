@@ -9,8 +9,6 @@ second program finds weights that fit every sample, which shows that the constra
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -18,6 +16,7 @@ from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.regression import regress
 from ddjax.evidence.samples import Samples
 from ddjax.noise_bound import Noise
+from ddjax.numerics import xp
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.model import Model
 from ddjax.sdp.program import Program, Solution, Start
@@ -49,16 +48,16 @@ class _Frame(NamedTuple):
         """Require weights ≥ 0. Return δ, each sample's misfit in `unit`s, and the rows' scales."""
         slots = len(self.occupied)
         delta = model.matrix(len(self.estimate), 1)
-        estimate = jnp.where(self.occupied, self.estimate[:slots], 1.0)
+        estimate = xp.where(self.occupied, self.estimate[:slots], 1.0)
         slopes = unit * self.axes[:slots]
-        scales = jax.lax.stop_gradient(jax.lax.rsqrt(estimate**2 + (slopes**2).sum(axis=1)))
+        scales = xp.stop_gradient(xp.rsqrt(estimate**2 + (slopes**2).sum(axis=1)))
         weights = delta.premultiplied(slopes * scales[:, None]) + (estimate * scales)[:, None]
         model.nonnegative(weights)
         fitted = delta.premultiplied(self.differences.T @ self.axes)
         return delta, self.residual[:, None] / unit - fitted, scales
 
     def spread(self) -> Float[Array, ""]:
-        return jnp.abs(self.residual).max() + 1e-3 * self.radius
+        return xp.abs(self.residual).max() + 1e-3 * self.radius
 
 
 def sample_degrees(
@@ -71,29 +70,30 @@ def sample_degrees(
 ) -> SampleDegree:
     """For a batch of units with one port channel. `roughness` is that of `sample_sets`."""
     frame = _frames(data, present[:, 1:], energy, solver.name == "native")
-    fit = solver.solve(*_witness_program(jax.lax.stop_gradient(frame), roughness))
+    shares = np.full(len(present), roughness)
+    fit = solver.solve(*_witness_program(xp.stop_gradient(frame), shares))
     program, start, scales = _degree_program(frame)
     value, solution = solver.minimise(program, start)
     return _conclude(frame, energy, noise, fit.x, value, solution, scales)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(xp.jit, static_argnums=3)
 def _frames(data: Samples, occupied: Array, energy: ConsistentSet, native: bool) -> _Frame:
     def unit(data: Samples, occupied: Array, energy: ConsistentSet) -> _Frame:
         slots = len(occupied)
         differences = (data.R[1 : slots + 1] - data.R[0]) * occupied[:, None]
-        differences = jnp.concatenate([differences, data.R[slots + 1 :]]) * energy.excited
-        fit = regress(Samples(jnp.concatenate([differences, data.Z]), len(differences)), native)
-        axes = jnp.sqrt(1.0 * energy.samples) * fit.whitener.T
+        differences = xp.concatenate([differences, data.R[slots + 1 :]]) * energy.excited
+        fit = regress(Samples(xp.concatenate([differences, data.Z]), len(differences)), native)
+        axes = xp.sqrt(1.0 * energy.samples) * fit.whitener.T
         residual = data.Z[0] - fit.estimate[0] @ differences
-        radius = jnp.sqrt(energy.widened(3)[0, 0])
+        radius = xp.sqrt(energy.widened(3)[0, 0])
         return _Frame(differences, residual, fit.estimate[0], axes, radius, occupied)
 
-    return jax.vmap(unit)(data, occupied, energy)
+    return xp.vmap(unit)(data, occupied, energy)
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(0, None))
+@xp.jit
+@xp.vmap
 def _witness_program(frame: _Frame, roughness: Array) -> tuple[Program, Start]:
     model = Model()
     _, misfit, _ = frame.constraints(model, frame.spread())
@@ -101,12 +101,12 @@ def _witness_program(frame: _Frame, roughness: Array) -> tuple[Program, Start]:
     everywhere = worst.times(np.ones((len(frame.residual), 1)))
     model.nonnegative(everywhere - misfit)
     model.nonnegative(everywhere + misfit)
-    enough = roughness * jnp.stack([jnp.minimum(frame.radius / frame.spread(), 2.0), -1.0])
-    return model.minimise(worst), _start(frame, model, jnp.array(1.0))._replace(early_stop=enough)
+    enough = roughness * xp.stack([xp.minimum(frame.radius / frame.spread(), 2.0), -1.0])
+    return model.minimise(worst), _start(frame, model, xp.array(1.0))._replace(early_stop=enough)
 
 
-@jax.jit
-@jax.vmap
+@xp.jit
+@xp.vmap
 def _degree_program(frame: _Frame) -> tuple[Program, Start, Array]:
     model = Model()
     delta, misfit, scales = frame.constraints(model, frame.radius)
@@ -120,16 +120,16 @@ def _degree_program(frame: _Frame) -> tuple[Program, Start, Array]:
 
 def _degree_slope(frame: _Frame) -> tuple[Array, Array]:
     slope = frame.axes[: len(frame.occupied)].sum(axis=0)
-    return slope, jax.lax.stop_gradient(jnp.sqrt(slope @ slope) + 1e-100)
+    return slope, xp.stop_gradient(xp.sqrt(slope @ slope) + 1e-100)
 
 
 def _start(frame: _Frame, model: Model, misfit: Array) -> Start:
-    shift = jax.lax.stop_gradient(jnp.maximum(misfit, 1.0)) + 0.5
-    return Start(jnp.zeros(model.variables), shift, shift / len(frame.residual))
+    shift = xp.stop_gradient(xp.maximum(misfit, 1.0)) + 0.5
+    return Start(xp.zeros(model.variables), shift, shift / len(frame.residual))
 
 
-@jax.jit
-@jax.vmap
+@xp.jit
+@xp.vmap
 def _conclude(
     frame: _Frame,
     energy: ConsistentSet,
@@ -142,23 +142,23 @@ def _conclude(
     slots = len(frame.occupied)
     _, length = _degree_slope(frame)
     optimum = frame.estimate[:slots].sum() - frame.radius * length * value
-    frame, energy, noise = jax.lax.stop_gradient((frame, energy, noise))
+    frame, energy, noise = xp.stop_gradient((frame, energy, noise))
 
-    duals = jnp.nan_to_num(jax.lax.stop_gradient(solution.scalar_duals), posinf=0.0, neginf=0.0)
+    duals = xp.nan_to_num(xp.stop_gradient(solution.scalar_duals), posinf=0.0, neginf=0.0)
     below, above = duals[slots:].reshape(2, -1)
     lam = length * (above - below)
-    mu = jnp.maximum(duals[:slots], 0.0) * scales * frame.radius * length * frame.occupied
+    mu = xp.maximum(duals[:slots], 0.0) * scales * frame.radius * length * frame.occupied
     # Σ a ≤ (1 + μ)'a. What λ leaves of that direction is bounded over the energy set, |δ| ≤ 1.
-    direction = jnp.pad((1 + mu) * frame.occupied, (0, len(frame.estimate) - slots))
+    direction = xp.pad((1 + mu) * frame.occupied, (0, len(frame.estimate) - slots))
     left_over = (direction - frame.differences @ lam) @ frame.axes
     centre = direction @ frame.estimate + lam @ frame.residual
-    spread = frame.radius * (jnp.abs(lam).sum() + jnp.sqrt(left_over @ left_over))
-    safe = centre + spread + 4 * energy.share * (direction @ jnp.abs(frame.estimate) + spread)
+    spread = frame.radius * (xp.abs(lam).sum() + xp.sqrt(left_over @ left_over))
+    safe = centre + spread + 4 * energy.share * (direction @ xp.abs(frame.estimate) + spread)
 
     witness = frame.estimate + frame.spread() * frame.axes @ fit[:-1]
-    witness = jnp.concatenate([jnp.maximum(witness[:slots], 0.0), witness[slots:]])
+    witness = xp.concatenate([xp.maximum(witness[:slots], 0.0), witness[slots:]])
     worst = ((frame.residual - (witness - frame.estimate) @ frame.differences) ** 2).max()
     smallest = worst / (1.0 if noise.shape is None else noise.shape[0, 0])
     nonempty = worst <= energy.widened(1)[0, 0]
-    bound = safe + jnp.nan_to_num(optimum - jax.lax.stop_gradient(optimum))
+    bound = safe + xp.nan_to_num(optimum - xp.stop_gradient(optimum))
     return SampleDegree(bound, lam, mu, witness, smallest, nonempty)

@@ -1,25 +1,13 @@
 """The data of one regression."""
 
-from typing import NamedTuple
-
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.evidence.blocks import Block, slices
-from ddjax.numerics.arrays import AnyArray, namespace
+from ddjax.evidence.blocks import Block
+from ddjax.numerics import xp
 
 # Larger values would overflow in the products that follow.
 LARGEST = 1e60
-
-
-class Reduction(NamedTuple):
-    """What a triangular factor does not tell of the samples that it stands for."""
-
-    ones: Float[Array, "*units columns"]
-    samples: Int[Array, "*units"]
-    constant: Bool[Array, "*units r"]
 
 
 class Samples(eqx.Module):
@@ -30,7 +18,6 @@ class Samples(eqx.Module):
 
     rows: Float[Array, "*units channels samples"]
     regressors: int = eqx.field(static=True)
-    reduction: Reduction | None = None
 
     @property
     def length(self) -> int:
@@ -42,7 +29,7 @@ class Samples(eqx.Module):
 
     @property
     def cleaned(self) -> Float[Array, "*units channels samples"]:
-        return jnp.where(self.complete[..., None, :], self.rows, 0.0)
+        return xp.where(self.complete[..., None, :], self.rows, 0.0)
 
     @property
     def R(self) -> Float[Array, "*units r samples"]:
@@ -55,54 +42,22 @@ class Samples(eqx.Module):
     @property
     def ones(self) -> Float[Array, "*units samples"]:
         """The regressor of an offset."""
-        return 1.0 * self.complete if self.reduction is None else self.reduction.ones
+        return 1.0 * self.complete
 
     @property
     def count(self) -> Int[Array, "*units"]:
         """Of the complete samples."""
-        if self.reduction is None:
-            return self.complete.sum(axis=-1, dtype=jnp.int32)
-        return self.reduction.samples
+        return self.complete.sum(axis=-1, dtype=xp.int32)
 
     def cut(self, block: Block) -> "Samples":
-        return Samples(block.cut(self.rows, jnp.nan), self.regressors, self.reduction)
+        return Samples(block.cut(self.rows, xp.nan), self.regressors)
 
     def with_offset(self, needed: Bool[Array, " r"]) -> "Samples":
         """An unknown operating point is one more regressor, a row of ones.
 
         That row stands in for a constant regressor that is not `needed`, which becomes zero.
         """
-        (R, Z), complete = jnp.split(self.rows, [self.regressors]), self.complete
-        constant = self._constant() if self.reduction is None else self.reduction.constant
-        R = jnp.where((constant & ~needed)[:, None] & complete, 0.0, R)
-        return Samples(
-            jnp.concatenate([R, self.ones[None], Z]), self.regressors + 1, self.reduction
-        )
-
-    def reduced(self) -> "Samples":
-        """A few columns with the same products of rows, whatever the number of samples.
-
-        They are the triangular factor of the rows and a row of ones. The arrays must be NumPy's.
-        """
-        parts = [Samples(self.rows[..., part], self.regressors) for part in slices(self.length)]
-        factors = [_triangular(part._with_ones()) for part in parts]
-        factor = factors[0] if len(parts) == 1 else _triangular(np.concatenate(factors, axis=-1))
-        for part in parts:
-            factor[(np.abs(part.rows) >= LARGEST).any(axis=(-2, -1)), 0, 0] = np.inf
-        reduction = Reduction(factor[:, -1], self.count, self._constant())
-        return Samples(factor[:, :-1], self.regressors, reduction)
-
-    def _with_ones(self) -> AnyArray:
-        complete = self.complete[..., None, :]
-        return np.concatenate([np.where(complete, self.rows, 0.0), complete], axis=-2)
-
-    def _constant(self) -> Bool[Array, "*units r"]:
-        R, complete = self.rows[..., : self.regressors, :], self.complete[..., None, :]
-        first = namespace(R).take_along_axis(R, complete.argmax(axis=-1, keepdims=True), axis=-1)
-        return ((first == R) | ~complete).all(axis=-1)
-
-
-def _triangular(rows: Float[np.ndarray, "units rows columns"]) -> AnyArray:
-    """The lower triangular L with L L' = rows rows'."""
-    rows = np.pad(rows, ((0, 0), (0, 0), (0, max(rows.shape[-2] - rows.shape[-1], 0))))
-    return np.asarray(np.linalg.qr(rows.mT, mode="r")).mT
+        (R, Z), complete = xp.split(self.rows, [self.regressors]), self.complete
+        constant = ((R[:, complete.argmax(), None] == R) | ~complete).all(axis=-1)
+        R = xp.where((constant & ~needed)[:, None] & complete, 0.0, R)
+        return Samples(xp.concatenate([R, 1.0 * complete[None], Z]), self.regressors + 1)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -11,6 +10,7 @@ from ddjax.evidence.blocks import slices
 from ddjax.evidence.coupling import diffusive_rows
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import UnitData
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import namespace, product
 
 _ROUNDING = 1e-9
@@ -25,15 +25,15 @@ class Errors(NamedTuple):
 
 def state_outputs(recording: Recording) -> Float[Array, "*batch units p n"]:
     """The C of each output that is identical to a state, and a row of zeros for any other."""
-    states, xp = recording.x[..., :-1, :, :], namespace(recording.x, recording.y)
+    states, lib = recording.x[..., :-1, :, :], namespace(recording.x, recording.y)
     alike, nonzero = True, False
-    for part in slices(recording.samples) if xp is np else [slice(None)]:
+    for part in slices(recording.samples) if lib is np else [slice(None)]:
         x, y = states[..., part, :, None, :], recording.y[..., part, :, :, None]
-        missing = xp.isnan(x) | xp.isnan(y)
+        missing = lib.isnan(x) | lib.isnan(y)
         alike &= ((x == y) | missing).all(axis=-4)
         nonzero |= ((x != 0) & ~missing).any(axis=-4)
     same = alike & nonzero
-    return 1.0 * (same & (xp.cumsum(same, axis=-1) == 1))
+    return 1.0 * (same & (lib.cumsum(same, axis=-1) == 1))
 
 
 def sample_errors(
@@ -50,24 +50,24 @@ def sample_errors(
     """
     assert data.states is not None
     (p, n), m = data.states.shape, len(variances["u"])
-    x, u, v, y = jnp.split(jnp.eye(n + m + 2 * p), [n, n + m, n + m + p])
-    own = jnp.concatenate([variances[signal] for signal in "xuvy"])
+    x, u, v, y = xp.split(xp.eye(n + m + 2 * p), [n, n + m, n + m + p])
+    own = xp.concatenate([variances[signal] for signal in "xuvy"])
     y = product(data.states, x) + (1 - data.states.sum(axis=1, keepdims=True)) * y
     together = 1.0 if independent else 1.0 + data.degree
     theirs = theirs * data.present[p:]
-    ports = together * jnp.concatenate([y @ own, theirs, variances["v"]])
+    ports = together * xp.concatenate([y @ own, theirs, variances["v"]])
 
-    foreign, factor = jnp.zeros(p), jnp.ones(())
+    foreign, factor = xp.zeros(p), xp.ones(())
     if data.weights is not None:
         M = diffusive_rows(data.weights, p, len(data.present))
         computed = _is_computed(data, M)
-        v = jnp.where(computed, product(M[:, :p], y), v)
-        foreign, factor = computed * M[:, p:] ** 2 @ theirs, jnp.where(computed, together, 1.0)
-    sensors = jnp.concatenate([x, u, v, y])
-    local = product(sensors * own, sensors.T) + jnp.diag(jnp.pad(foreign, (n + m, p)))
-    return Errors(factor * local, jnp.diag(ports))
+        v = xp.where(computed, product(M[:, :p], y), v)
+        foreign, factor = computed * M[:, p:] ** 2 @ theirs, xp.where(computed, together, 1.0)
+    sensors = xp.concatenate([x, u, v, y])
+    local = product(sensors * own, sensors.T) + xp.diag(xp.pad(foreign, (n + m, p)))
+    return Errors(factor * local, xp.diag(ports))
 
 
 def _is_computed(data: UnitData, M: Float[Array, "p outputs"]) -> Bool[Array, ""]:
     y, v = data.coupling.R[: M.shape[1]], data.coupling.Z
-    return (jnp.abs(v - M @ y) <= _ROUNDING * jnp.abs(M) @ jnp.abs(y)).all()
+    return (xp.abs(v - M @ y) <= _ROUNDING * xp.abs(M) @ xp.abs(y)).all()

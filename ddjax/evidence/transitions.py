@@ -7,13 +7,13 @@ exact, and the others come from the trapezoid rule, whose error is estimated.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ddjax.evidence.blocks import WHOLE, Block
 from ddjax.evidence.samples import Samples
 from ddjax.evidence.units import UnitData
+from ddjax.numerics import xp
 
 # The error of the trapezoid rule is taken to be at most this many times its estimate.
 QUADRATURE_SAFETY = 2.0
@@ -54,8 +54,8 @@ class Transitions(NamedTuple):
         An output that is a state has the error of that state.
         """
         (p, n), x = states.shape, self.averaged.T[: states.shape[1]]
-        own = jnp.pad(1 - states.sum(axis=1), (len(errors) - p, 0), constant_values=1.0)
-        tied = jnp.diag(own).at[-p:].add(states @ x)
+        own = xp.pad(1 - states.sum(axis=1), (len(errors) - p, 0), constant_values=1.0)
+        tied = xp.diag(own) + xp.pad(states @ x, ((len(errors) - p, 0), (0, 0)))
         count = n + 2 * p + self.disturbances - states.sum()
         energy = count * QUADRATURE_SAFETY**2 * (errors**2).sum(axis=1)
         return (tied * energy) @ tied.T
@@ -79,12 +79,12 @@ def local_transitions(
         return np.pad(np.concatenate(blocks), ((further, 0), (0, 0)))
 
     if data.steps is None:
-        rows, further = jnp.concatenate([R[r:], R[:r], Z]), len(R) - r
+        rows, further = xp.concatenate([R[r:], R[:r], Z]), len(R) - r
         differenced, held = by_row(further + r, x, 0 * y), by_row(further, x, u, v, x, y)
         h = 1.0 * local.complete
         return Transitions(rows, len(R), h, None, differenced, 0 * held, held).trimmed(block)
 
-    h, start, change = _stretches(local, block.cut(data.steps, 0.0), jnp.concatenate([R, Z[n:]]))
+    h, start, change = _stretches(local, block.cut(data.steps, 0.0), xp.concatenate([R, Z[n:]]))
     middle = start + change / 2
     extra = [middle[r : len(R)]]
     if not causal:
@@ -92,16 +92,16 @@ def local_transitions(
         first, last = start[:n] - mean[:n, None], start[:n] + change[:n] - mean[:n, None]
         inputs = np.r_[n : n + m, r : r + data.disturbances]
         extra += [(first[i] * first[j] + last[i] * last[j]) / 2, change[inputs]]
-    levels = jnp.concatenate([*extra, middle[:n], start[n : n + m], middle[n + m : r]])
-    rows = jnp.concatenate([h * levels, change[:n], h * middle[len(R) :]])
+    levels = xp.concatenate([*extra, middle[:n], start[n : n + m], middle[n + m : r]])
+    rows = xp.concatenate([h * levels, change[:n], h * middle[len(R) :]])
     further, error = len(levels) - r, _trapezoid_error(h, change)
     averaged = by_row(further, x, 0 * u, v, 0 * x, y)
-    quadrature, k = averaged @ jnp.concatenate([error[:r], error[len(R) :]]), data.disturbances
+    quadrature, k = averaged @ xp.concatenate([error[:r], error[len(R) :]]), data.disturbances
     return Transitions(
         rows,
         len(levels),
         h,
-        quadrature.at[:k].set(error[r : r + k]),
+        xp.assign(quadrature, np.s_[:k], error[r : r + k]),
         by_row(further + r, x, 0 * y),
         averaged,
         by_row(further, 0 * x, u, 0 * v, 0 * x, 0 * y),
@@ -117,15 +117,15 @@ def coupling_transitions(data: UnitData, block: Block = WHOLE, *, lagging: bool)
     """
     ports, length = data.coupling.cut(block), data.coupling.length
     R, Z, outputs = ports.R, ports.Z, len(data.present)
-    signals, h = jnp.concatenate([R[:outputs], Z]), 1.0 * ports.complete
+    signals, h = xp.concatenate([R[:outputs], Z]), 1.0 * ports.complete
     further = R[outputs:]
     if data.coupling_steps is not None:
         h, _, change = _stretches(ports, block.cut(data.coupling_steps, 0.0), signals)
         # On lines without lag, the rate of v would depend on the others exactly.
-        rate = change[outputs:] * (1 + 1e-4 * jnp.cos(block.positions(length) * (10 / length)))
-        further = jnp.concatenate([h * further, change[:outputs], *[rate] * lagging])
+        rate = change[outputs:] * (1 + 1e-4 * xp.cos(block.positions(length) * (10 / length)))
+        further = xp.concatenate([h * further, change[:outputs], *[rate] * lagging])
     held = np.pad(np.eye(len(signals)), ((len(further), 0), (0, 0)))
-    rows = jnp.concatenate([further, h * signals])
+    rows = xp.concatenate([further, h * signals])
     equations = Transitions(rows, len(further) + outputs, h, None, 0 * held, 0 * held, held)
     return equations.trimmed(block)
 
@@ -136,15 +136,15 @@ def _stretches(
     """The length, first signals and change of each transition whose two ends are complete."""
     usable: Bool[Array, " samples"] = data.complete & _following(data.complete) & (steps > 0)
     change = _following(signals) - signals
-    return jnp.where(usable, steps, 0.0), signals * usable, change * usable
+    return xp.where(usable, steps, 0.0), signals * usable, change * usable
 
 
 def _trapezoid_error(h: Float[Array, " samples"], change: Float[Array, "signals samples"]) -> Array:
     """h²/12 times the change of the slope, which at each row is that of the chord around it."""
-    around = h + jnp.roll(h, 1)
-    slope = (change + jnp.roll(change, 1, axis=1)) / jnp.where(around > 0, around, 1.0)
+    around = h + xp.roll(h, 1)
+    slope = (change + xp.roll(change, 1, axis=1)) / xp.where(around > 0, around, 1.0)
     return h**2 / 12 * (_following(slope) - slope)
 
 
 def _following(values: Array) -> Array:
-    return jnp.concatenate([values[..., 1:], jnp.zeros_like(values[..., :1])], axis=-1)
+    return xp.concatenate([values[..., 1:], xp.zeros_like(values[..., :1])], axis=-1)

@@ -74,8 +74,13 @@ def numbers_in_view(recording: Recording, group: Group) -> int:
     return local * recording.samples + coupling * ports.shape[-3]
 
 
-def unit_data(recording: Recording, group: Group, *, continuous: bool, as_bounds: bool) -> UnitData:
-    """The views of a group's units in all networks, along one leading axis."""
+def unit_data(
+    recording: Recording, group: Group, *, seconds: Array | None, as_bounds: bool
+) -> UnitData:
+    """The views of a group's units in all networks, along one leading axis.
+
+    `seconds` are those of each transition, for a plant in continuous time.
+    """
     xp, batch, (n, m, p) = namespace(recording), recording.batch_shape, group.sizes
     lists = (*batch, *recording.topology.neighbours.shape[-2:])
     neighbours = xp.broadcast_to(recording.topology.neighbours, lists)
@@ -106,8 +111,8 @@ def unit_data(recording: Recording, group: Group, *, continuous: bool, as_bounds
     if recording.d is not None:
         local.insert(3, own(recording.d, k))
     weights, steps, coupling_steps = recording.known(as_bounds), None, None
-    if continuous:
-        seconds = xp.nan_to_num(xp.asarray(recording.steps)).reshape(-1, recording.samples)
+    if seconds is not None:
+        seconds = xp.nan_to_num(xp.asarray(seconds)).reshape(-1, recording.samples)
         steps = coupling_steps = xp.repeat(seconds, len(x) // len(seconds), axis=0)
         if recording.coupling_v is not None:
             coupling_steps = xp.ones((len(x), port_v.shape[-3]))

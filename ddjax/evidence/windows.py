@@ -9,12 +9,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddjax.evidence.blocks import WHOLE, Block, in_blocks
+from ddjax.evidence.blocks import Block, glimpse, in_blocks
 from ddjax.evidence.transitions import Transitions
+from ddjax.numerics import xp
 
 # A span is one of the powers of two up to 2**SPANS, and each has its share of the risk.
 SPANS = 16
@@ -30,6 +30,7 @@ class Windows(NamedTuple):
         moments: a bound on the sums of products of the coefficients that a sample's error has in
             a window, as `differenced`, `averaged` and `held` of the transitions give them.
         noise_gain: a bound on Σ weight²·h, the variance that white noise of unit intensity adds.
+        duration: Σ h over the whole log.
     """
 
     span: Float[Array, ""]
@@ -38,13 +39,15 @@ class Windows(NamedTuple):
     count: Float[Array, ""]  # type: ignore[assignment]
     moments: Float[Array, "3 3"]
     noise_gain: Float[Array, ""]
+    duration: Float[Array, ""]
 
     def covariance(
         self, equations: Transitions, sensors: Float[Array, "sensors sensors"]
     ) -> Float[Array, "rows rows"]:
         """Bounds that of a window's errors, given that of one sample's."""
         maps = np.stack([equations.differenced, equations.averaged, equations.held])
-        return jnp.einsum("ab,aik,kl,bjl->ij", self.moments, maps, sensors, maps)
+        mixed = (self.moments @ maps.reshape(3, -1)).reshape(maps.shape)
+        return (maps @ sensors @ mixed.mT).sum(axis=0)
 
 
 def spans_to_try(samples: int, regressors: int, *, continuous: bool) -> list[int]:
@@ -57,21 +60,19 @@ def spans_to_try(samples: int, regressors: int, *, continuous: bool) -> list[int
 
 
 def windows(
-    whole: Transitions, equations: Callable[[Block], Transitions], spans: Sequence[int]
+    equations: Callable[[Block], Transitions], length: int, spans: Sequence[int]
 ) -> list[Windows]:
-    """For each span, from the transitions of the whole log and a function for those of a block.
+    """For each span, from a function that gives the transitions of a block of the log."""
+    averaged = bool(equations(glimpse(length)).averaged.any())
 
-    A long log's sums come from its blocks alone, so the rows of `whole` are never computed.
-    """
-    length, averaged = len(whole.steps), bool(whole.averaged.any())
+    def of_block(block: Block) -> tuple[list[_Each], Array]:
+        transitions = equations(block)
+        return [_each_window(transitions, span) for span in spans], transitions.steps.sum()[None]
 
-    def of_block(block: Block) -> list[_Each]:
-        own = whole if block is WHOLE else equations(block)
-        return [_each_window(own, span) for span in spans]
-
+    by_span, durations = in_blocks(of_block, length, max(spans))
     return [
-        _summary(each, span, length // span, averaged=averaged)
-        for each, span in zip(in_blocks(of_block, length, max(spans)), spans, strict=True)
+        _summary(each, span, length // span, durations.sum(), averaged=averaged)
+        for each, span in zip(by_span, spans, strict=True)
     ]
 
 
@@ -81,10 +82,10 @@ def stacked(spans: Sequence[Windows]) -> Windows:
 
     def padded(sums: Windows) -> Windows:
         zeros = ((0, 0), (0, most - sums.rows.shape[-1]))
-        rows, errors = jax.tree.map(lambda part: jnp.pad(part, zeros), (sums.rows, sums.quadrature))
+        rows, errors = jax.tree.map(lambda part: xp.pad(part, zeros), (sums.rows, sums.quadrature))
         return sums._replace(rows=rows, quadrature=errors)
 
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(padded, spans))
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *map(padded, spans))
 
 
 class _Each(NamedTuple):
@@ -107,10 +108,10 @@ def _each_window(equations: Transitions, span: int) -> _Each:
         return values[..., : count * span].reshape(*values.shape[:-1], count, span)
 
     h = by_window(equations.steps) * (np.arange(span) < span - 1)
-    middle = jnp.cumsum(h, axis=1) - h / 2
+    middle = xp.cumsum(h, axis=1) - h / 2
     weights = (h > 0) * middle * (h.sum(axis=1, keepdims=True) - middle)
     size = ((_earlier(weights) - weights) ** 2).sum(axis=1, keepdims=True)
-    weights /= jnp.sqrt(jnp.where(size > 0, size, 1.0))
+    weights /= xp.sqrt(xp.where(size > 0, size, 1.0))
 
     def summed(rows: Array) -> Array:
         return (by_window(rows) * weights).sum(axis=-1)
@@ -123,12 +124,12 @@ def _each_window(equations: Transitions, span: int) -> _Each:
         size[:, 0] > 0,
         (held**2).sum(axis=1),
         (mean**2).sum(axis=1),
-        jnp.abs(((_earlier(weights) - weights) * mean).sum(axis=1)),
+        xp.abs(((_earlier(weights) - weights) * mean).sum(axis=1)),
         (weights**2 * h).sum(axis=1),
     )
 
 
-def _summary(each: _Each, span: int, count: int, *, averaged: bool) -> Windows:
+def _summary(each: _Each, span: int, count: int, duration: Array, *, averaged: bool) -> Windows:
     """Of the first `count` windows, which lie wholly within the log.
 
     The differences have a norm of 1. They meet the held values only in discrete time, where their
@@ -137,13 +138,13 @@ def _summary(each: _Each, span: int, count: int, *, averaged: bool) -> Windows:
     rows, quadrature, has_data, *sums = jax.tree.map(lambda leaf: leaf[..., :count], each)
     hold, level, cross, noise_gain = (values.max(initial=0.0) for values in sums)
     if averaged:
-        leaning = 1 + cross / jnp.sqrt(level + 1e-300)
-        moments = jnp.diag(jnp.stack([leaning, leaning * level, hold]))
+        leaning = 1 + cross / xp.sqrt(level + 1e-300)
+        moments = xp.diag(xp.stack([leaning, leaning * level, hold]))
     else:
-        moments = jnp.array([[1.0, 0.0, -0.5], [0.0, 0.0, 0.0], [-0.5, 0.0, hold]])
+        moments = np.array([[1, 0, -0.5], [0, 0, 0], [-0.5, 0, 0]]) + hold * np.diag([0, 0, 1])
     filled = has_data.sum(dtype=float)
-    return Windows(jnp.array(1.0 * span), rows, quadrature, filled, moments, noise_gain)
+    return Windows(xp.array(1.0 * span), rows, quadrature, filled, moments, noise_gain, duration)
 
 
 def _earlier(values: Array) -> Array:
-    return jnp.pad(values[:, :-1], ((0, 0), (1, 0)))
+    return xp.pad(values[:, :-1], ((0, 0), (1, 0)))

@@ -1,7 +1,7 @@
 """Why a unit has no certificate, and what to do about it, in plain words."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,10 +15,14 @@ from ddjax.evidence.sensors import state_outputs
 from ddjax.numerics.precision import EPSILON
 from ddjax.refutation.findings import NOT_RUN, Cause, in_words
 from ddjax.synthesis.check import findings
-from ddjax.synthesis.problem import Variants, variants
+from ddjax.synthesis.noise.base import NoiseModel
+from ddjax.synthesis.noise.energy import Energy
+from ddjax.synthesis.noise.statement import SeveralSources
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
-from ddjax.text import by_reader, spelled
+from ddjax.synthesis.time.continuous import Continuous
+from ddjax.text import by_reader, rounded, spelled
 
 Columns = Sequence[Mapping[str, Sequence[str]]]
 
@@ -37,6 +41,10 @@ _KNOWN_BOUND = (
 _INVALID = (
     "Its signals, its neighbours' outputs or its bounds hold a value that is infinite or too large "
     "to square. Mark a bad sample as missing (an empty cell, or NaN)."
+)
+_NOT_SYMMETRIC = (
+    "No symmetric coupling fits the data, and both methods need one. Check the edge list, and the "
+    "sign and the physical unit of each channel of v and y."
 )
 _MOST_UNITS = 50
 # Errors of a sensor alone give a residual the correlation −1/2 with the one before it.
@@ -98,7 +106,9 @@ class _Adviser:
     def __init__(
         self, design: Design, recording: Recording | None, columns: Columns | None
     ) -> None:
-        self.design, self.fit, self.spec = design, design.fit, design.specification
+        self.design, self.fit, self.problem = design, design.fit, design.problem
+        self.noise_model = self.problem.noise_model
+        self.is_continuous = isinstance(self.problem.time, Continuous)
         self.names, self.sizes, self.columns = design.unit_names, design.unit_sizes, columns
         self.states = None if recording is None else np.abs(np.asarray(recording.x))
 
@@ -129,9 +139,6 @@ class _Adviser:
     def _of_unit(self, values: Any, i: int) -> float:
         return float(np.broadcast_to(values, len(self.names))[i])
 
-    def _chosen(self, i: int) -> Variants:
-        return variants(self.spec.of_unit(i, len(self.names)))
-
     def _invalid(self, i: int) -> str:
         coarseness = 0.0 if self.fit.coarseness is None else self.fit.coarseness[i]
         if coarseness > 1:
@@ -140,7 +147,7 @@ class _Adviser:
                 f"next to be integrated. Sample at least {np.ceil(2 * coarseness):.0f} times "
                 "as fast."
             )
-        if self.spec.continuous:
+        if self.is_continuous:
             return (
                 f"{_INVALID} Or the options have no proof for it: an integrator needs an output "
                 "that is a state, and a decay must be slower than the controller and the lines."
@@ -158,7 +165,7 @@ class _Adviser:
         if not size.size:
             return None
         start, peak = size[:5].max(), size.max()
-        swamped = EPSILON * peak > 0.01 * np.sqrt(self._of_unit(self.spec.noise.level, i))
+        swamped = EPSILON * peak > 0.01 * np.sqrt(self._of_unit(self.noise_model.noise.level, i))
         if peak / _RUNAWAY < start and not (swamped and peak > 1e6 * start):
             return None
         return (
@@ -168,7 +175,7 @@ class _Adviser:
         )
 
     def _infeasible(self, i: int, cause: Cause) -> list[str]:
-        chosen = self._chosen(i)
+        problem = self.problem.of_unit(i, len(self.names))
         systems = "for every system that the data and the noise bound allow"
         search = by_reader("ddjax inspect", "largest_noise")
         first = (
@@ -178,15 +185,17 @@ class _Adviser:
         )
         if cause and cause != Cause.TOO_LITTLE_DATA:
             first = f"No gain can be certified {systems}."
-        if chosen.targets.gain is not None:
+        if any(one.name == "gain" for one in problem.requirements):
             first = f"The given gain cannot be certified {systems}. Mind the sign: u = K x."
-        less = [f"a {one.easier} {spelled(one.name)}" for one in chosen.requirements if one.easier]
+        less = [f"a {one.easier} {spelled(one.name)}" for one in problem.requirements if one.easier]
         asking = [f"Ask for less, with {' or '.join(less)}."] if less else []
-        return [first, *asking, *chosen.method.advice(), *chosen.noise_model.advice()]
+        return [first, *asking, *_other_options(problem)]
 
     def _contradicted(self, i: int, cause: Cause, shown: list[str]) -> list[str]:
         smallest = (self.fit.smallest_noise[i], self.fit.smallest_coupling_noise[i])
-        finding, ports = self._chosen(i).noise_model.contradiction(*smallest)
+        finding, ports = self._contradiction(
+            self.noise_model.of_unit(i, len(self.names)), *smallest
+        )
         if cause == Cause.COLOURED:
             return [finding, *shown, _KNOWN_BOUND]
         if cause.is_misfit:
@@ -196,14 +205,32 @@ class _Adviser:
         causes = [
             "The true bound is larger than the smallest: take it from what you know of the plant."
         ]
-        if self._chosen(i).noise_model.reads_sensors:
+        if self.noise_model.reads_sensors:
             causes.append(f"For what a linear model leaves unexplained, add {spelled('noise')}.")
-        if self.spec.operating_point == "zero":
+        if not self.noise_model.has_offset:
             estimate = spelled("operating_point", "estimate")
             causes.append(f"If the signals do not rest at zero, add {estimate}.")
         if ports:
             causes.append("An edge that the edge list lacks also looks like noise on v.")
         return [finding, " ".join(causes)]
+
+    def _contradiction(self, model: NoiseModel, local: float, coupling: float) -> tuple[str, bool]:
+        """How one unit's smallest levels contradict its noise, and whether the coupling's do."""
+        if not isinstance(model, SeveralSources):
+            ports = _beneath("coupling_noise", float(model.coupling_noise.level), coupling)
+            both = filter(None, (_beneath("noise", float(model.noise.level), local), ports))
+            return " ".join(both) or "The data contradict the noise bound.", bool(ports)
+        level, least = float(model.level), np.fmax(local, coupling)
+        text = f"The data contradict {spelled(model.leading, level)}"
+        if np.isfinite(least) and least > level:
+            text += f": they need about {rounded(least, up=True, digits=2)} or more"
+        text += "."
+        if self.is_continuous and coupling > max(local, level):
+            text += (
+                " Lines that lag cannot be learnt: put their conductances in the edge list, and "
+                f"use {spelled('known_weights', True)}."
+            )
+        return text, bool(coupling > level)
 
     def _excitation(self, i: int) -> tuple[list[str], Float[np.ndarray, " signals"]]:
         shares = np.asarray(self.fit.excitation)[i, self.sizes[i].columns(self.design.padded)]
@@ -215,7 +242,7 @@ class _Adviser:
         return _in_step(weak, "this unit's other signals") if weak else None
 
     def _unexcited(self, i: int) -> str:
-        size, offset = self.sizes[i], self.spec.operating_point == "estimate"
+        size, offset = self.sizes[i], self.noise_model.has_offset
         if (count := self.fit.samples[i]) < (needed := sum(size) + offset):
             return _too_few(count, needed, "transitions")
         if in_step := self._in_step(i):
@@ -232,14 +259,14 @@ class _Adviser:
         ]
         if weak:
             return _in_step(weak, "the other outputs around this unit")
-        learnt = self.spec.continuous and not self.spec.known_weights
+        learnt = self.is_continuous and not self.noise_model.known_weights
         if learnt and self._neighbours(i) and np.isnan(self.fit.coupling_radius[i]).all():
             return (
                 "Its lines cannot be learnt from this log: a current lags too much, or a signal "
                 "drowns in its sensor's noise. Put the conductances in the edge list, and use "
                 f"{spelled('known_weights', True)}."
             )
-        if self.spec.sensor_std is not None or self.spec.sensor_noise is not None:
+        if self.noise_model.has_sensor_errors:
             return (
                 "A signal drowns in its sensor's noise. Record with larger inputs or finer "
                 "sensors. On stiff lines it is the differences of the outputs that do: put the "
@@ -250,7 +277,7 @@ class _Adviser:
 
     def _coupling(self, i: int) -> str:
         M, radius = self.fit.coupling, self.fit.coupling_radius
-        if self.spec.known_weights and np.isnan(radius[i]).all():
+        if self.noise_model.known_weights and np.isnan(radius[i]).all():
             seen = (
                 f"{M[i, 0, 1 + slot, 0]:.3g} to {self.names[j]}" for slot, j in self._neighbours(i)
             )
@@ -274,7 +301,7 @@ class _Adviser:
                     "check the sign and the physical unit of v and y at both ends."
                 )
         weights = {self.names[j]: M[i, 0, 1 + slot, 0] for slot, j in self._neighbours(i)}
-        return variants(self.spec).method.ill_formed(weights)
+        return _not_diffusive(weights) if self.problem.method.bounds_degree else _NOT_SYMMETRIC
 
     def _solver_failure(self) -> str:
         other = "jax" if self.design.solver == "cvxpylayers" else "cvxpylayers"
@@ -282,6 +309,41 @@ class _Adviser:
             f"The {self.design.solver} solver found no point that passes the check, which says "
             f"nothing about the unit itself. Try {spelled('solver', other)}."
         )
+
+
+def _other_options(problem: Problem) -> Iterator[str]:
+    """Those under which a unit that is infeasible may be certified."""
+    if problem.method.has_alpha and problem.method.alpha != 1:
+        yield f"Try {spelled('alpha', 1)}, which usually certifies the most noise."
+    if type(problem.noise_model) is Energy and problem.noise_model.noise.weighting is None:
+        yield (
+            "If the bound holds at every single sample, and not only on average, "
+            f"{spelled('noise_model', 'per-sample')} certifies more."
+        )
+
+
+def _beneath(option: str, level: float, smallest: float) -> str:
+    if np.isposinf(smallest):
+        return f"A channel that the bound ({spelled(option)}) takes to be free of noise is noisy."
+    if not smallest > level:
+        return ""
+    least = rounded(smallest, up=True)
+    return (
+        f"The data contradict {spelled(option, level)}: the smallest bound they allow is {least}."
+    )
+
+
+def _not_diffusive(weights: Mapping[str, float]) -> str:
+    negative = "".join(
+        f", and the edge to {name} has a weight of about {weight:.3g}"
+        for name, weight in weights.items()
+        if weight <= 0
+    )
+    return (
+        "The coupling is not diffusive: v is not a sum of weight * (neighbour's y - own y) "
+        f"with positive weights{negative}. Check the sign of v and the edge list, or use "
+        f"{spelled('method', 'general')}."
+    )
 
 
 def _too_few(count: int, needed: int, what: str) -> str:
@@ -300,8 +362,8 @@ def _in_step(names: Sequence[str], others: str) -> str:
 
 def circuit_hint(design: Design, recording: Recording) -> str | None:
     """For a failed design of one network in discrete time, the flags that fit such a log."""
-    stated = design.specification
-    if stated.continuous or design.certified or design.check.refuted:
+    model = design.problem.noise_model
+    if isinstance(design.problem.time, Continuous) or design.certified or design.check.refuted:
         return None
     recording = jax.tree.map(np.asarray, recording)
     has_state_output = state_outputs(recording).any(axis=(1, 2))
@@ -310,11 +372,11 @@ def circuit_hint(design: Design, recording: Recording) -> str | None:
     if 2 * len(found) <= len(units):
         return None
     flags = [spelled("continuous", True)]
-    if stated.sensor_std is None and stated.sensor_noise is None:
+    if not model.has_sensor_errors:
         flags.append(f"{spelled('sensor_std')} in the place of {spelled('noise')}")
-    if stated.operating_point == "zero":
+    if not model.has_offset:
         flags.append(spelled("operating_point", "estimate"))
-    if recording.weights is None and not stated.known_weights:
+    if recording.weights is None and not model.known_weights:
         listed = "" if recording.weight_bounds is not None else " with weights in the edge list"
         flags.append(spelled("known_weights", True) + listed)
     return (

@@ -5,11 +5,11 @@ import numpy as np
 
 from ddjax.evidence.recording import Recording
 from ddjax.explain.advice import Columns, advise
+from ddjax.explain.assumptions import control_law, promises
 from ddjax.explain.delay_check import delay_warning
 from ddjax.refutation.findings import NOT_RUN, Cause, Finding
 from ddjax.refutation.result import Check
-from ddjax.synthesis.law import control_law, gain_matrices, operating_points
-from ddjax.synthesis.problem import variants
+from ddjax.synthesis.law import gain_matrices, operating_points
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 from ddjax.text import (
@@ -19,12 +19,10 @@ from ddjax.text import (
     counted,
     out_of,
     paragraph,
-    rounded,
     rows_to_show,
     table,
 )
 
-WHOLE_STATE = "the whole state is measured: no lag, filter or late command hides in a unit"
 # Printing must stay quick.
 _MOST_CHECKED_FOR_DELAY = 2000
 
@@ -34,10 +32,10 @@ def describe(
 ) -> str:
     """The last two arguments are those of `advise`."""
     design = jax.tree.map(np.asarray, design)
-    stated, units = design.specification, design.status.shape[-1]
+    problem, units = design.problem, design.status.shape[-1]
     heading = paragraph(
-        f"{counted(units, 'unit')}, method {stated.method}, noise model "
-        f"{variants(stated).noise_model.name}, solver {design.solver}"
+        f"{counted(units, 'unit')}, method {problem.method.name}, noise model "
+        f"{problem.noise_model.name}, solver {design.solver}"
     )
     if design.status.ndim > 1:
         return f"{heading}\n\n{_batch(design)}"
@@ -72,44 +70,22 @@ def check_line(check: Check) -> str:
 
 def _certified(design: Design) -> list[str]:
     """One sentence for a rate and a gain limit, and a list for anything more."""
-    stated, when = design.specification, "if the noise is within its bound"
-    if stated.confidence is not None:
-        when = f"with a confidence of {stated.confidence.min():.6g} if the noise is as stated"
+    problem, when = design.problem, "if the noise is within its bound"
+    if (confidence := problem.noise_model.confidence) is not None:
+        when = f"with a confidence of {confidence.min():.6g} if the noise is as stated"
     stable, more = f"Certified: {when}, these gains make the network stable", promises(design)
-    if all(one.name in ("rate", "max_gain", "gain") for one in variants(stated).requirements):
+    if all(one.name in ("rate", "max_gain", "gain") for one in problem.requirements):
         return [paragraph(f"{', and '.join([stable, *more])}.")]
     return [paragraph(f"{stable}, and:"), *(paragraph(line, bullet=True) for line in more)]
 
 
-def promises(design: Design) -> list[str]:
-    """What a certified design promises beyond stability."""
-    cost = "" if design.cost_bound is None else rounded(float(design.cost_bound), up=True, digits=4)
-    asked = variants(design.specification).requirements
-    return [requirement.promise().replace("{cost}", cost) for requirement in asked]
-
-
-def assumptions(design: Design) -> list[str]:
-    """What its certificate takes on trust."""
-    stated, later = design.specification, design.certificate
-    lines = [WHOLE_STATE, *variants(stated).loop.assumptions()]
-    lines += variants(stated).noise_model.assumptions()
-    for what, bound in (
-        ("noise", later.later_bound),
-        ("coupling noise", later.later_coupling_bound),
-    ):
-        if bound is not None:
-            lines.append(f"{what} in the later log of kept units: at most {np.max(bound):.3g}")
-    point = "zero" if stated.operating_point == "zero" else "any constant"
-    return [*lines, f"operating point: {point}"]
-
-
 def _units(design: Design) -> str:
-    names, sizes, stated = design.unit_names, design.unit_sizes, design.specification
+    names, sizes, problem = design.unit_names, design.unit_sizes, design.problem
     numbers = {"margin": design.margin}
-    if variants(stated).method.bounds_degree:
+    if problem.method.bounds_degree:
         numbers["degree bound"] = design.degree_bound
     matrices = gain_matrices(design)
-    if stated.operating_point == "estimate":
+    if problem.noise_model.has_offset:
         x0, u0 = operating_points(design)
         matrices |= {"x0": ("n", x0), "u0": ("m", u0)}
     rows = []

@@ -1,4 +1,4 @@
-// The kernels as XLA custom calls: choose the instruction set, and share the batch among the cores.
+// The kernels for XLA and for NumPy: choose the instruction set, and share a batch among the cores.
 #include <algorithm>
 #include <atomic>
 #include <cstdlib>
@@ -66,10 +66,11 @@ std::int64_t reserve_helpers(std::int64_t wanted, std::int64_t most) {
 // Starting a thread pays off from this many input numbers for the solver, and for one pass.
 constexpr std::int64_t kSolveGrain = 4'000, kPassGrain = 200'000;
 
-// The threads are our own: blocking on XLA's pool from inside that pool can deadlock.
+// False if memory ran out. The threads are our own: blocking on XLA's pool from inside that pool
+// can deadlock.
 template <class Job>
-ffi::Error run(void (*kernel)(const Job&, Queue&), const Job& job, std::int64_t problems,
-               std::int64_t grains) {
+bool run(void (*kernel)(const Job&, Queue&), const Job& job, std::int64_t problems,
+         std::int64_t grains) {
   Queue queue{problems};
   std::atomic<bool> out_of_memory{false};
   const auto work = [&] {
@@ -91,74 +92,76 @@ ffi::Error run(void (*kernel)(const Job&, Queue&), const Job& job, std::int64_t 
   work();
   for (std::thread& helper : helpers) helper.join();
   helpers_at_work -= reserved;
-  if (!out_of_memory) return ffi::Error::Success();
-  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "ddjax's native kernel ran out of memory");
+  return !out_of_memory;
 }
 
-// Collects the arrays, and returns how many numbers they hold.
-ffi::ErrorOr<std::int64_t> unpack(ffi::RemainingArgs arguments, std::vector<const double*>& in) {
+// Each kernel takes its inputs in the order of its job, and how many numbers they hold.
+using Inputs = const double* const*;
+
+bool solve(Inputs in, std::int64_t numbers, double* const* out, std::int64_t problems,
+           const std::int32_t* layout, double tolerance, int max_iterations, bool centring) {
+  const SolveJob job{layout, in[0],  in[1],  in[2],  in[3],  in[4],     in[5],          in[6],
+                     in + 7, out[0], out[1], out[2], out[3], tolerance, max_iterations, centring};
+  return run(kernels().solve, job, problems, numbers / kSolveGrain);
+}
+
+bool check(Inputs in, std::int64_t numbers, bool* holds, std::int64_t problems,
+           const std::int32_t* layout, const double* rounding) {
+  const CheckJob job{layout, rounding, in[0], in[1], in + 2, holds};
+  return run(kernels().check, job, problems, numbers / kPassGrain);
+}
+
+bool regress(Inputs in, std::int64_t numbers, double* const* out, std::int64_t problems,
+             int channels, int regressors, double dependent, double largest) {
+  const std::int64_t samples = numbers / std::max<std::int64_t>(problems * channels, 1);
+  const RegressJob job{in[0],  channels, regressors, samples, dependent, largest,
+                       out[0], out[1],   out[2],     out[3],  out[4],    out[5]};
+  return run(kernels().regress, job, problems, numbers / kPassGrain);
+}
+
+// Calls a kernel on XLA's buffers.
+template <class Kernel>
+ffi::Error with_inputs(ffi::RemainingArgs arguments, Kernel kernel) {
+  std::vector<const double*> in;
   std::int64_t numbers = 0;
   for (std::size_t i = 0; i < arguments.size(); ++i) {
     const auto buffer = arguments.get<Input>(i);
-    if (buffer.has_error()) return ffi::Unexpected(buffer.error());
+    if (buffer.has_error()) return buffer.error();
     in.push_back(buffer->typed_data());
     numbers += buffer->element_count();
   }
-  return numbers;
+  if (kernel(in.data(), numbers)) return ffi::Error::Success();
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "ddjax's native kernel ran out of memory");
 }
 
-ffi::Error solve(ffi::RemainingArgs arguments, Output x, Output duals, Output error,
-                 Output iterations, ffi::Span<const std::int32_t> layout, double tolerance,
-                 std::int32_t max_iterations, bool centring) {
-  std::vector<const double*> in;
-  const auto numbers = unpack(arguments, in);
-  if (numbers.has_error()) return numbers.error();
-  const SolveJob job{layout.begin(),
-                     in[0],
-                     in[1],
-                     in[2],
-                     in[3],
-                     in[4],
-                     in[5],
-                     in[6],
-                     in.data() + 7,
-                     x->typed_data(),
-                     duals->typed_data(),
-                     error->typed_data(),
-                     iterations->typed_data(),
-                     tolerance,
-                     max_iterations,
-                     centring};
-  return run(kernels().solve, job, error->element_count(), *numbers / kSolveGrain);
+ffi::Error solve_in_xla(ffi::RemainingArgs arguments, Output x, Output duals, Output error,
+                        Output iterations, ffi::Span<const std::int32_t> layout, double tolerance,
+                        std::int32_t max_iterations, bool centring) {
+  double* const out[] = {x->typed_data(), duals->typed_data(), error->typed_data(),
+                         iterations->typed_data()};
+  return with_inputs(arguments, [&](Inputs in, std::int64_t numbers) {
+    return solve(in, numbers, out, error->element_count(), layout.begin(), tolerance,
+                 max_iterations, centring);
+  });
 }
 
-ffi::Error check(ffi::RemainingArgs arguments, ffi::ResultBuffer<ffi::PRED> holds,
-                 ffi::Span<const std::int32_t> layout, ffi::Span<const double> rounding) {
-  std::vector<const double*> in;
-  const auto numbers = unpack(arguments, in);
-  if (numbers.has_error()) return numbers.error();
-  const CheckJob job{layout.begin(), rounding.begin(), in[0],
-                     in[1],          in.data() + 2,    holds->typed_data()};
-  return run(kernels().check, job, holds->element_count(), *numbers / kPassGrain);
+ffi::Error check_in_xla(ffi::RemainingArgs arguments, ffi::ResultBuffer<ffi::PRED> holds,
+                        ffi::Span<const std::int32_t> layout, ffi::Span<const double> rounding) {
+  return with_inputs(arguments, [&](Inputs in, std::int64_t numbers) {
+    return check(in, numbers, holds->typed_data(), holds->element_count(), layout.begin(),
+                 rounding.begin());
+  });
 }
 
-ffi::Error regress(Input data, Output estimate, Output whitener, Output residual, Output energy,
-                   Output complete, Output overflows, double dependent, double largest) {
-  const int channels = energy->dimensions().back(), regressors = whitener->dimensions().back();
-  const RegressJob job{data.typed_data(),
-                       channels,
-                       regressors,
-                       data.dimensions().back(),
-                       dependent,
-                       largest,
-                       estimate->typed_data(),
-                       whitener->typed_data(),
-                       residual->typed_data(),
-                       energy->typed_data(),
-                       complete->typed_data(),
-                       overflows->typed_data()};
-  return run(kernels().regress, job, complete->element_count(),
-             data.element_count() / kPassGrain);
+ffi::Error regress_in_xla(ffi::RemainingArgs arguments, Output estimate, Output whitener,
+                          Output residual, Output energy, Output complete, Output overflows,
+                          double dependent, double largest) {
+  double* const out[] = {estimate->typed_data(), whitener->typed_data(), residual->typed_data(),
+                         energy->typed_data(),   complete->typed_data(), overflows->typed_data()};
+  return with_inputs(arguments, [&](Inputs in, std::int64_t numbers) {
+    return regress(in, numbers, out, complete->element_count(), energy->dimensions().back(),
+                   whitener->dimensions().back(), dependent, largest);
+  });
 }
 
 }  // namespace
@@ -166,7 +169,7 @@ ffi::Error regress(Input data, Output estimate, Output whitener, Output residual
 
 #pragma GCC visibility push(default)
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_solve, ddjax::solve,
+XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_solve, ddjax::solve_in_xla,
                               ffi::Ffi::Bind()
                                   .RemainingArgs()
                                   .Ret<ddjax::Input>()
@@ -178,16 +181,16 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_solve, ddjax::solve,
                                   .Attr<std::int32_t>("max_iterations")
                                   .Attr<bool>("centring"));
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_check, ddjax::check,
+XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_check, ddjax::check_in_xla,
                               ffi::Ffi::Bind()
                                   .RemainingArgs()
                                   .Ret<ffi::Buffer<ffi::PRED>>()
                                   .Attr<ffi::Span<const std::int32_t>>("layout")
                                   .Attr<ffi::Span<const double>>("rounding"));
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_regress, ddjax::regress,
+XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_regress, ddjax::regress_in_xla,
                               ffi::Ffi::Bind()
-                                  .Arg<ddjax::Input>()
+                                  .RemainingArgs()
                                   .Ret<ddjax::Input>()
                                   .Ret<ddjax::Input>()
                                   .Ret<ddjax::Input>()
@@ -196,6 +199,24 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_regress, ddjax::regress,
                                   .Ret<ddjax::Input>()
                                   .Attr<double>("dependent")
                                   .Attr<double>("largest"));
+
+extern "C" bool ddjax_solve_on_host(ddjax::Inputs in, std::int64_t numbers, double* const* out,
+                                    std::int64_t problems, const std::int32_t* layout,
+                                    double tolerance, int max_iterations, bool centring) {
+  return ddjax::solve(in, numbers, out, problems, layout, tolerance, max_iterations, centring);
+}
+
+extern "C" bool ddjax_check_on_host(ddjax::Inputs in, std::int64_t numbers, bool* const* out,
+                                    std::int64_t problems, const std::int32_t* layout,
+                                    const double* rounding) {
+  return ddjax::check(in, numbers, out[0], problems, layout, rounding);
+}
+
+extern "C" bool ddjax_regress_on_host(ddjax::Inputs in, std::int64_t numbers, double* const* out,
+                                      std::int64_t problems, double dependent, double largest,
+                                      int channels, int regressors) {
+  return ddjax::regress(in, numbers, out, problems, channels, regressors, dependent, largest);
+}
 
 extern "C" void ddjax_limit_threads(int most) { ddjax::thread_limit = most; }
 

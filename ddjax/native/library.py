@@ -6,6 +6,7 @@ import functools
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -56,6 +57,13 @@ def sharing_cores() -> Iterator[None]:
         yield
     finally:
         count(-1)
+
+
+def function(name: str) -> Any:
+    """One that NumPy's arrays are handed to. It returns whether it had memory enough."""
+    kernel = getattr(_load(), name)
+    kernel.restype = ctypes.c_bool
+    return kernel
 
 
 def why_unavailable() -> str | None:

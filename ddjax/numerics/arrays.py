@@ -12,13 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError
+from ddjax.numerics import xp
+from ddjax.numerics.lanes import Lanes
 from ddjax.numerics.precision import is_traced
 
 # Containers hold NumPy arrays while float64 is off, and JAX arrays otherwise.
 if TYPE_CHECKING:
     AnyArray: TypeAlias = Any
 else:
-    AnyArray = jax.Array | np.ndarray | np.bool
+    AnyArray = jax.Array | np.ndarray | np.generic | Lanes
 
 Tree = TypeVar("Tree")
 
@@ -44,7 +46,7 @@ def product(
 ) -> Float[Array, "*b i j"]:
     """left @ right. XLA fuses the spelled-out sum, which beats a batch of tiny matrix products."""
     inner = left.shape[-1]
-    if not 0 < inner <= SMALL:
+    if xp.is_on_host() or not 0 < inner <= SMALL:
         return left @ right
     total = left[..., :, :1] * right[..., :1, :]
     for k in range(1, inner):
@@ -63,23 +65,22 @@ def select(condition: Bool[Array, "*b"], chosen: Tree, otherwise: Tree) -> Tree:
     """jnp.where over two pytrees whose leaves start with the axes of the condition."""
 
     def leaf(a: Array, b: Array) -> Array:
-        return namespace(condition, a, b).where(
-            condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b
-        )
+        extra = (None,) * (np.ndim(a) - condition.ndim)
+        return namespace(condition, a, b).where(condition[..., *extra], a, b)
 
     return jax.tree.map(leaf, chosen, otherwise)
 
 
 def safe_sqrt(value: Float[Array, "*b"]) -> Float[Array, "*b"]:
     """The root of the positive part, with a finite derivative everywhere."""
-    return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1.0)), 0.0)
+    return xp.where(value > 0, xp.sqrt(xp.where(value > 0, value, 1.0)), 0.0)
 
 
 def pick(values: AnyArray, index: Int[np.ndarray, "..."]) -> AnyArray:
     """values[..., index] for a static index without negative entries; a slice where possible."""
     if index.ndim == 1 and len(index) and np.array_equal(index, index[0] + np.arange(len(index))):
         return values[..., int(index[0]) : int(index[-1]) + 1]
-    if isinstance(values, np.ndarray):
+    if isinstance(values, np.ndarray | Lanes):
         return values[..., index]
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

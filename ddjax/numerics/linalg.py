@@ -13,90 +13,101 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from ddjax.numerics.arrays import product
+from ddjax.numerics import xp
+from ddjax.numerics.arrays import AnyArray, product
 
 UNROLLED = 11
 LARGE = 64
 
 
-def symmetric_part(matrix: Float[Array, "*b n n"]) -> Float[Array, "*b n n"]:
+def symmetric_part(matrix: Float[AnyArray, "*b n n"]) -> Float[AnyArray, "*b n n"]:
     return (matrix + matrix.mT) / 2
 
 
-def is_positive_definite(matrix: Float[Array, "n n"], *, unroll: bool = False) -> Bool[Array, ""]:
+def is_positive_definite(
+    matrix: Float[AnyArray, "n n"], *, unroll: bool = False
+) -> Bool[AnyArray, ""]:
     """Whether every Cholesky pivot is positive. Unrolled, that runs faster but traces slower."""
-    if len(matrix) == 1 or (unroll and len(matrix) <= UNROLLED):
+    if len(matrix) == 1:
+        return matrix[0, 0] > 0
+    if unroll and len(matrix) <= UNROLLED:
         return _pivots_are_positive(matrix)
-    root = _cholesky(lax.stop_gradient(matrix)) if len(matrix) > LARGE else _eliminate(matrix)
-    return (jnp.diagonal(root) > 0).all()
+    root = _cholesky(xp.stop_gradient(matrix)) if _is_large(matrix) else _eliminate(matrix)
+    return (xp.diagonal(root) > 0).all()
 
 
-def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def inverse_root(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, "n n"]:
     """The lower triangular W with W matrix W' = I, so that matrix⁻¹ = W'W."""
     n = len(matrix)
     if n == 1:
-        return lax.rsqrt(matrix)
-    if n > LARGE:
+        return xp.rsqrt(matrix)
+    if _is_large(matrix):
         return _large_inverse_root(matrix)
-    return _eliminate(jnp.concatenate([matrix, jnp.eye(n)], axis=1))[:, n:]
+    return _eliminate(xp.concatenate([matrix, xp.eye(n)], axis=1))[:, n:]
 
 
-def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _is_large(matrix: Float[AnyArray, "n n"]) -> bool:
+    return len(matrix) > LARGE and not xp.is_on_host()
+
+
+def inverse(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, "n n"]:
     W = inverse_root(matrix)
     return product(W.T, W)
 
 
 @jax.custom_jvp
-def general_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def general_inverse(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, "n n"]:
     """Of a matrix that need not be symmetric or definite."""
     return _singly_on_cpu(jnp.linalg.inv)(matrix)
 
 
 @general_inverse.defjvp
-def _general_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _general_inverse_jvp(
+    primals: tuple[AnyArray], tangents: tuple[AnyArray]
+) -> tuple[AnyArray, AnyArray]:
     result = general_inverse(*primals)
     return result, -result @ tangents[0] @ result
 
 
-def spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+def spectral_radius(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, ""]:
     """As the limit of |matrix^k|^(1/k). Not differentiable."""
     squarings = 40
 
-    def square(power: Array, _: None) -> tuple[Array, Array]:
-        norm = jnp.abs(power).max() + 1e-150
-        return product(power / norm, power / norm), jnp.log(norm)
+    def square(power: AnyArray, _: None) -> tuple[AnyArray, AnyArray]:
+        norm = xp.abs(power).max() + 1e-150
+        return product(power / norm, power / norm), xp.log(norm)
 
-    _, logarithms = jax.lax.scan(square, jax.lax.stop_gradient(matrix), length=squarings)
-    return jnp.where(matrix.any(), jnp.exp(logarithms @ 0.5 ** jnp.arange(squarings)), 0.0)
+    _, logarithms = xp.scan(square, xp.stop_gradient(matrix), length=squarings)
+    return xp.where(matrix.any(), xp.exp(logarithms @ 0.5 ** xp.arange(squarings)), 0.0)
 
 
-def largest_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+def largest_eigenvalue(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, ""]:
     """Of a positive semidefinite matrix, as the limit of tr(matrix^k)^(1/k). Not differentiable."""
     squarings = 40
 
-    def square(power: Array, _: None) -> tuple[Array, Array]:
-        trace = jnp.trace(power) + jnp.finfo(float).tiny
-        return product(power / trace, power / trace), jnp.log(trace)
+    def square(power: AnyArray, _: None) -> tuple[AnyArray, AnyArray]:
+        trace = xp.trace(power) + xp.finfo(float).tiny
+        return product(power / trace, power / trace), xp.log(trace)
 
-    _, logarithms = jax.lax.scan(square, jax.lax.stop_gradient(matrix), length=squarings)
-    return jnp.where(jnp.trace(matrix) > 0, jnp.exp(logarithms @ 0.5 ** jnp.arange(squarings)), 0.0)
+    _, logarithms = xp.scan(square, xp.stop_gradient(matrix), length=squarings)
+    return xp.where(xp.trace(matrix) > 0, xp.exp(logarithms @ 0.5 ** xp.arange(squarings)), 0.0)
 
 
-@jax.jit
-def _eliminate(rows: Float[Array, "n width"]) -> Float[Array, "n width"]:
+@xp.jit
+def _eliminate(rows: Float[AnyArray, "n width"]) -> Float[AnyArray, "n width"]:
     """L⁻¹ rows, where L L' is the leading square of the rows."""
 
-    def next_row(done: Array, k: Array) -> tuple[Array, None]:
+    def next_row(done: AnyArray, k: AnyArray) -> tuple[AnyArray, None]:
         row = rows[k] - done[:, k] @ done
-        return done.at[k].set(row * lax.rsqrt(row[k])), None
+        return xp.assign(done, k, row * xp.rsqrt(row[k])), None
 
-    return lax.scan(next_row, jnp.zeros_like(rows), jnp.arange(len(rows), dtype=jnp.uint32))[0]
+    return xp.scan(next_row, xp.zeros_like(rows), xp.arange(len(rows), dtype=xp.uint32))[0]
 
 
 @jax.jit
-def _pivots_are_positive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+def _pivots_are_positive(matrix: Float[AnyArray, "n n"]) -> Bool[AnyArray, ""]:
     lower = [[matrix[i, j] for j in range(i + 1)] for i in range(len(matrix))]
     for k, pivot_row in enumerate(lower[:-1]):
         reciprocal = 1 / pivot_row[k]
@@ -107,11 +118,11 @@ def _pivots_are_positive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     return functools.reduce(lax.bitwise_and, [row[-1] > 0 for row in lower])
 
 
-def _singly_on_cpu(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def _singly_on_cpu(function: Callable[[AnyArray], AnyArray]) -> Callable[[AnyArray], AnyArray]:
     """A function of one matrix, for which vmap is a loop if the device that runs it is a CPU."""
 
     @custom_vmap
-    def mapped(matrices: Array) -> Array:
+    def mapped(matrices: AnyArray) -> AnyArray:
         if matrices.ndim == 2:
             return function(matrices)
         flat = matrices.reshape(-1, *matrices.shape[-2:])
@@ -124,19 +135,21 @@ def _singly_on_cpu(function: Callable[[Array], Array]) -> Callable[[Array], Arra
 
 
 @_singly_on_cpu
-def _cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _cholesky(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, "n n"]:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 @jax.custom_jvp
 @_singly_on_cpu
-def _large_inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _large_inverse_root(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, "n n"]:
     root = lax.linalg.cholesky(matrix, symmetrize_input=False)
     return lax.linalg.triangular_solve(root, jnp.eye(len(root)), left_side=True, lower=True)
 
 
 @_large_inverse_root.defjvp
-def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _inverse_root_jvp(
+    primals: tuple[AnyArray], tangents: tuple[AnyArray]
+) -> tuple[AnyArray, AnyArray]:
     W = _large_inverse_root(*primals)
     lower = jnp.tri(len(W)) - jnp.eye(len(W)) / 2
     return W, -(W @ symmetric_part(*tangents) @ W.T * lower) @ W

@@ -9,6 +9,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ddjax.errors import UnavailableError
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import Tree
 
 
@@ -41,6 +42,8 @@ def by_rule_only(result: Tree, arguments: Any) -> Tree:
 
 
 def _guarded(tree: Tree, arguments: Any, message: str) -> Tree:
+    if xp.is_on_host():
+        return tree
     one = _one.bind(*jax.tree.leaves(arguments), message=message)
     return jax.tree.map(lambda leaf: one.astype(leaf.dtype) * leaf, tree)
 

@@ -30,6 +30,7 @@ from jax import export
 
 from ddjax.native.library import TARGETS
 from ddjax.native.xla import batch_options, quick_options
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import namespace
 from ddjax.numerics.meshes import by_device, is_on_mesh
 from ddjax.numerics.precision import Arguments, Result, is_concrete, is_eager, is_traced
@@ -119,6 +120,7 @@ def stage(
     locks: dict[_Signature, threading.Lock] = {}
     ready: dict[_Signature, Callable[..., Any]] = {}
 
+    @xp.on_host(False)
     def call(*arguments: Any) -> Any:
         arrays = arguments[:dynamic]
         static = arguments[len(arrays) :]
@@ -157,7 +159,7 @@ def substage(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if namespace(args) is np or not is_concrete(args):
+        if xp.is_on_host() or namespace(args) is np or not is_concrete(args):
             return function(*args, **kwargs)
         arrays, rest = eqx.partition((args, kwargs), eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)

@@ -67,8 +67,8 @@ def join(
         raise InputError("there is no unit to join")
     old = [unit.node for unit in found.values()]
     lists, sizes = _neighbour_lists(old), [node.placement.sizes for node in old]
-    padded, memory = Sizes(*np.max(sizes, axis=0).tolist()), old[0].placement.memory
-    network = units.nodes_of(list(found), sizes, padded, lists, memory)
+    padded, law_states = Sizes(*np.max(sizes, axis=0).tolist()), old[0].placement.law_states
+    network = units.nodes_of(list(found), sizes, padded, lists, law_states)
     joined = units.put_together(list(found.values()), network, Topology(lists))
     if recording is not None:
         if getattr(recording, "batch_shape", None) != ():

@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ddjax.noise_bound import Noise
 from ddjax.plug.units import Node, UnitDesign
 from ddjax.synthesis.assessment import Assessment
-from ddjax.synthesis.problem import variants
-from ddjax.synthesis.result import Fit
+from ddjax.synthesis.noise.base import NoiseModel
+from ddjax.synthesis.outcome import Fit
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status
 
@@ -24,14 +26,12 @@ _SAME_EXPERIMENT = 0.05
 _NOISIER = 1.5
 
 
-def can_keep(
-    unit: UnitDesign, node: Node, wanted: Specification, found: Assessment, fit: Fit
-) -> bool:
-    """`wanted` is the unit's new specification, and the last two are what its new data show."""
+def can_keep(unit: UnitDesign, node: Node, wanted: Problem, found: Assessment, fit: Fit) -> bool:
+    """`wanted` is the unit's new problem, and the last two are what its new data show."""
     return (
         int(unit.outcome.status) == Status.CERTIFIED
         and unit.node.neighbourhood == node.neighbourhood
-        and _meets(unit.specification, wanted)
+        and _meets(Problem.of(unit.specification), wanted)
         and not _refutes_assumptions(found)
         and not _refutes_coupling(unit, node, fit)
         and not (
@@ -47,13 +47,13 @@ def is_refused(found: Assessment) -> bool:
     return bool(found.local.samples > 0 and not (found.local.excited and found.coupling.excited))
 
 
-def with_later_bounds(unit: UnitDesign, found: Assessment, wanted: Specification) -> UnitDesign:
+def with_later_bounds(unit: UnitDesign, found: Assessment, wanted: Problem) -> UnitDesign:
     """`verify` judges the new log by the bounds that were stated for it, so they are stored."""
     if found.local.samples == 0 or not _is_plain(wanted):
         return unit
     later: dict[str, Any] = {"later_bound": None, "later_coupling_bound": None}
     parts = zip(later, _own_bounds(unit), (found.local, found.coupling), "qp", strict=True)
-    for (name, own, new, axis), noise in zip(parts, _bounds(wanted), strict=True):
+    for (name, own, new, axis), noise in zip(parts, _bounds(wanted.noise_model), strict=True):
         if noise.weighting is None and not np.allclose(own, new.bound, rtol=_ROUNDING, atol=0):
             index, length = unit.node.placement.positions(axis)
             later[name] = matrix = np.zeros((length, length))
@@ -62,19 +62,20 @@ def with_later_bounds(unit: UnitDesign, found: Assessment, wanted: Specification
     return unit._replace(outcome=dataclasses.replace(unit.outcome, certificate=certificate))
 
 
-def _meets(certified: Specification, wanted: Specification) -> bool:
-    old, new = variants(certified), variants(wanted)
+def _meets(old: Problem, new: Problem) -> bool:
     proved = {one.name: one for one in old.requirements}
-    same_noise = old.noise_model.name == new.noise_model.name and old.noise_model.covers(wanted)
+    same_noise = old.noise_model.name == new.noise_model.name and old.noise_model.covers(
+        new.noise_model
+    )
     return same_noise and all(
         one.is_void() or (one.name in proved and proved[one.name].implies(one))
         for one in new.requirements
     )
 
 
-def _is_plain(stated: Specification) -> bool:
+def _is_plain(problem: Problem) -> bool:
     """Whether the two bounds are all that is said of the noise."""
-    return not variants(stated).noise_model.reads_sensors
+    return not problem.noise_model.reads_sensors
 
 
 def _refutes_assumptions(found: Assessment) -> bool:
@@ -96,8 +97,8 @@ def _refutes_coupling(unit: UnitDesign, node: Node, fit: Fit) -> bool:
     return bool((np.abs(centre - new_centre) > radius + new_radius).any())
 
 
-def _bounds(specification: Specification) -> tuple:
-    return specification.noise, specification.coupling_noise
+def _bounds(options: NoiseModel | Specification) -> tuple[Noise, Noise]:
+    return options.noise, options.coupling_noise
 
 
 def _own_bounds(unit: UnitDesign) -> list[np.ndarray]:

@@ -3,6 +3,7 @@
 Values are only moved, never recomputed. Indices, slots and padding are those of the new network.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,15 +11,16 @@ import jax
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.evidence.axes import Memory, Placement, Sizes, map_arrays
+from ddjax.evidence.axes import LawStates, Placement, Sizes, map_arrays
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.topology import Topology
 from ddjax.noise_bound import Noise
 from ddjax.numerics.arrays import Tree
 from ddjax.options import BOUNDS, NOISE, OPTIONS
 from ddjax.synthesis.certify import refuse_disagreeing_ends
-from ddjax.synthesis.problem import variants
-from ddjax.synthesis.result import Design, Outcome
+from ddjax.synthesis.outcome import Outcome
+from ddjax.synthesis.problem import Problem
+from ddjax.synthesis.result import Design
 from ddjax.synthesis.specification import Specification
 
 
@@ -43,19 +45,23 @@ class UnitDesign(NamedTuple):
     solver: str
 
 
-def nodes(network: Design | Recording, memory: Memory) -> list[Node]:
+def nodes(network: Design | Recording, law_states: LawStates) -> list[Node]:
     lists = np.asarray(network.topology.neighbours)
-    return nodes_of(network.unit_names, network.unit_sizes, network.padded, lists, memory)
+    return nodes_of(network.unit_names, network.unit_sizes, network.padded, lists, law_states)
 
 
 def nodes_of(
-    names: Sequence[str], sizes: Sequence[Sizes], padded: Sizes, lists: np.ndarray, memory: Memory
+    names: Sequence[str],
+    sizes: Sequence[Sizes],
+    padded: Sizes,
+    lists: np.ndarray,
+    law_states: LawStates,
 ) -> list[Node]:
     def node(name: str, own: Sizes, row: list[int]) -> Node:
         listed = sorted((names[j], slot, sizes[j].p) for slot, j in enumerate(row) if j >= 0)
         ports, order = {other: p for other, _, p in listed}, tuple(slot for _, slot, _ in listed)
         widest = max([own.p, *ports.values()])
-        return Node(name, ports, Placement(own, padded, memory, len(row), order, widest))
+        return Node(name, ports, Placement(own, padded, law_states, len(row), order, widest))
 
     return list(map(node, names, sizes, lists.tolist()))
 
@@ -67,7 +73,7 @@ def take_apart(design: Design) -> dict[str, UnitDesign]:
     found = unit_designs(
         design.outcome,
         members,
-        nodes(design, design.specification.memory),
+        nodes(design, design.specification.law_states),
         design.specification,
         design.solver,
     )
@@ -103,7 +109,9 @@ def put_together(
     if outcome.certificate.risk is not None:
         # Units that were designed apart each took the risk that their own network left them.
         left = 1 - np.nansum(outcome.certificate.risk) * (1 + 1e-7)
-        specification = specification.replace(confidence=min(specification.confidence.min(), left))
+        specification = specification.replace(
+            confidence=min(np.asarray(specification.confidence).min(), left)
+        )
     sizes = tuple(place.sizes for place in mover.new)
     return Design.of(
         jax.device_put(refuse_disagreeing_ends(outcome, np.asarray(topology.neighbours))),
@@ -136,12 +144,13 @@ class _Mover(NamedTuple):
         return each[0] if not axes and (each == each[0]).all() else each
 
 
-def require_compatible(first: Specification, second: Specification) -> None:
+def require_compatible(first: Specification, *others: Specification) -> None:
     """The units' conditions add up to the network's only if these options are the same."""
-    for name, option in reversed(OPTIONS.items()):
-        one, other = (getattr(own, name) for own in (first, second))
-        matters = option.shared and (name != "alpha" or variants(first).method.has_alpha)
-        if matters and np.ravel(one)[0] != np.ravel(other)[0]:
+    has_alpha = Problem.of(first).method.has_alpha
+    shared = [n for n, option in OPTIONS.items() if option.shared and (n != "alpha" or has_alpha)]
+    for second, name in itertools.product(others, reversed(shared)):
+        one, other = getattr(first, name), getattr(second, name)
+        if np.ravel(one)[0] != np.ravel(other)[0]:
             raise InputError(
                 f"all units of a design share one {name.replace('_', ' ')}; got {one} and {other}"
                 + ". Units that are designed apart need it fixed, and alpha too"
@@ -151,8 +160,7 @@ def require_compatible(first: Specification, second: Specification) -> None:
 
 def _common_specification(own: Sequence[Specification], mover: _Mover) -> Specification:
     """A requirement remains only if every unit has it, or it has a value that asks for nothing."""
-    for specification in own:
-        require_compatible(own[0], specification)
+    require_compatible(*own)
     changes: list[dict[str, Any]] = [{"extra": ()} for _ in own]
     for name, option in OPTIONS.items():
         values = [getattr(specification, name) for specification in own]

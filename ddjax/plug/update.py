@@ -1,7 +1,6 @@
 """Design again only where a network has changed."""
 
 import dataclasses
-import functools
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Unpack
 
@@ -11,12 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError
-from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.units import Group, UnitData, groups
+from ddjax.evidence.units import Group, groups
 from ddjax.noise_bound import Noise
+from ddjax.numerics import xp
 from ddjax.numerics.precision import in_float64, is_traced
-from ddjax.numerics.stages import stage
 from ddjax.options import BOUNDS, GIVEN, OPTIONS, Options, takes_options
 from ddjax.plug import units
 from ddjax.plug.staleness import can_keep, is_refused, with_later_bounds
@@ -25,15 +23,13 @@ from ddjax.proof.verify import objections
 from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.sdp.solver import Solver
 from ddjax.synthesis import one_network
-from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.certify import fit_of
 from ddjax.synthesis.check import findings, is_wanted, warn_of_understated_noise, with_check
-from ddjax.synthesis.groups import assemble, unit_views
+from ddjax.synthesis.groups import assemble
 from ddjax.synthesis.keywords import require_suited, specify
-from ddjax.synthesis.result import Design, Fit
+from ddjax.synthesis.problem import Problem
+from ddjax.synthesis.result import Design
 from ddjax.synthesis.shared_scale import with_shared_scale
-from ddjax.synthesis.solve import assess
-from ddjax.synthesis.specification import Specification
 
 
 class Update(NamedTuple):
@@ -96,8 +92,12 @@ def update(
     """
     if is_traced((design, recording)) or getattr(recording, "batch_shape", None) != ():
         raise InputError("update takes the Recording of one network, outside jit, vmap and grad")
-    old, names, memory = units.take_apart(design), recording.unit_names, design.specification.memory
-    network = units.nodes(recording, memory)
+    old, names, law_states = (
+        units.take_apart(design),
+        recording.unit_names,
+        design.specification.law_states,
+    )
+    network = units.nodes(recording, law_states)
     forced = {changed} if isinstance(changed, str) else set(changed)
     if unknown := sorted(forced - set(names)):
         raise InputError(f"changed names {unknown[0]!r}, which is no unit of the recording")
@@ -106,7 +106,7 @@ def update(
     if "decay" in given:
         inherited.pop("line_time_constant", None)
     wanted = specify(recording, noise, **inherited | given)
-    units.require_compatible(design.specification, wanted)
+    units.require_compatible(design.specification, wanted.specification)
     require_suited(recording, wanted)
     chosen = choose_solver(solver)
     wanted = with_shared_scale(recording, wanted, chosen)
@@ -118,22 +118,22 @@ def update(
         if may_stay and can_keep(old[name], network[i], own, found, fit):
             kept[name] = with_later_bounds(old[name], found, own)
     as_kept = units.put_together(
-        list((old | kept).values()), units.nodes(design, memory), design.topology
+        list((old | kept).values()), units.nodes(design, law_states), design.topology
     )
     edited = {name for name, _ in design.edits}
     refuted = objections(as_kept, recording, kept.keys() - edited, strict).keys() | edited
     kept = {name: unit for name, unit in kept.items() if name not in refuted}
 
     solving = wanted
-    if wanted.confidence is not None:
+    if wanted.noise_model.confidence is not None:
         kept, solving = _with_risk_left(kept, wanted, len(names))
     members = [i for i, name in enumerate(names) if name not in kept]
     solved = {unit.node.name: unit for unit in _solve(recording, solving, members, chosen)}
     every = [(kept | solved)[name] for name in names]
     new = units.put_together(every, network, recording.topology, named=bool(recording.names))
-    if wanted.confidence is not None:
-        stated = new.specification.replace(confidence=wanted.confidence)
-        new = dataclasses.replace(new, specification=stated)
+    if wanted.noise_model.confidence is not None:
+        whole = new.specification.replace(confidence=wanted.noise_model.confidence)
+        new = dataclasses.replace(new, specification=whole)
     if strict:
         found = findings(new, recording)
         if stale := kept.keys() & {names[i] for i in np.flatnonzero(found.refuted_units)}:
@@ -150,8 +150,8 @@ def _inherited(
     """What differs from unit to unit goes by name. A new unit gets the loosest, or must be told."""
     options = {}
     for name, option in OPTIONS.items():
-        stated = getattr(design.specification, name)
-        if name in (*BOUNDS, *GIVEN, *given) or stated is None:
+        earlier = getattr(design.specification, name)
+        if name in (*BOUNDS, *GIVEN, *given) or earlier is None:
             continue
         if option.axes is not None and not option.shared:
             own = {unit: getattr(part.specification, name) for unit, part in old.items()}
@@ -163,18 +163,18 @@ def _inherited(
             each = [own.get(unit, usual) for unit in recording.unit_names]
             if any(value is None for value in each):
                 raise InputError(f"the old units differ in {name}, so give it for the new network")
-            stated = first if alike else jax.tree.map(lambda *values: np.stack(values), *each)
-        options[name] = stated
+            earlier = first if alike else jax.tree.map(lambda *values: np.stack(values), *each)
+        options[name] = earlier
     return options
 
 
 def _with_risk_left(
-    kept: dict[str, UnitDesign], wanted: Specification, count: int
-) -> tuple[dict[str, UnitDesign], Specification]:
+    kept: dict[str, UnitDesign], wanted: Problem, count: int
+) -> tuple[dict[str, UnitDesign], Problem]:
     """The units that are solved share the risk that the kept ones leave. If that is next to none,
     all are solved.
     """
-    risk = 1 - float(wanted.confidence.min())
+    risk = 1 - float(np.min(np.asarray(wanted.noise_model.confidence)))
     left = risk - sum(float(np.sum(unit.outcome.certificate.risk or 0)) for unit in kept.values())
     share = left / max(count - len(kept), 1) * count
     if left < 0 or (len(kept) < count and share < 1e-3 * risk):
@@ -183,29 +183,22 @@ def _with_risk_left(
 
 
 def _assessments(
-    recording: Recording, specification: Specification, solver: Solver
+    recording: Recording, problem: Problem, solver: Solver
 ) -> Iterator[tuple[int, Any]]:
     """Each unit's index, with its assessment and its fit."""
-    recording, specification = jax.tree.map(np.asarray, (recording, specification))
     slots = recording.topology.neighbours.shape[-1]
     for group in groups(recording):
-        data, own = unit_views(recording, specification, group)
-        found = jax.device_get(_assessed(data, own, group.sizes, solver))
-        fits = assemble([found[1]], (group,), (), slots, specification.memory)
+        assessment, _ = one_network.assessed(recording, problem, group, solver)
+        with xp.on_host():
+            fits = assemble(
+                [xp.vmap(fit_of)(assessment)], (group,), (), slots, problem.form.law_states
+            )
         members = group.members or range(recording.units)
-        yield from zip(members, units.rows_of((found[0], fits)), strict=True)
-
-
-@functools.partial(stage, dynamic=2, quick=True)
-def _assessed(
-    data: UnitData, specification: Specification, sizes: Sizes, solver: Solver
-) -> tuple[Assessment, Fit]:
-    found = assess(data, specification, sizes, solver)
-    return found, jax.vmap(fit_of)(found)
+        yield from zip(members, units.rows_of((assessment, fits)), strict=True)
 
 
 def _solve(
-    recording: Recording, specification: Specification, members: Sequence[int], solver: Solver
+    recording: Recording, problem: Problem, members: Sequence[int], solver: Solver
 ) -> Iterable[UnitDesign]:
     if not members:
         return ()
@@ -214,7 +207,11 @@ def _solve(
         Group(size, recording.padded, tuple(i for i in members if sizes[i] == size))
         for size in sorted({sizes[i] for i in members})
     )
-    outcome = one_network.of_groups(recording, specification, like_units, solver)
+    outcome = one_network.of_groups(recording, problem, like_units, solver)
     return units.unit_designs(
-        outcome, members, units.nodes(recording, specification.memory), specification, solver.name
+        outcome,
+        members,
+        units.nodes(recording, problem.form.law_states),
+        problem.specification,
+        solver.name,
     )

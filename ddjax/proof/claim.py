@@ -8,7 +8,8 @@ import numpy as np
 from ddjax.evidence.axes import Sizes
 from ddjax.noise_bound import Noise
 from ddjax.proof.exact import Rational, Unproved, exact, require, symmetric
-from ddjax.synthesis.result import Design, SampleCertificate
+from ddjax.synthesis.outcome import SampleCertificate
+from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 
 
@@ -89,7 +90,7 @@ class Claim:
 
     def law(self, owner: Any = None) -> Rational:
         """The gains on x, any integrator and any pending commands: the design's by default."""
-        integral, pending = self.specification.memory
+        integral, pending = self.specification.law_states
         parts = {"gain": "mn"} | ({"integral_gain": "mp"} if integral else {})
         parts |= {"pending_gain": "mD"} if pending else {}
         owner = self.design if owner is None else owner

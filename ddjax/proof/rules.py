@@ -34,7 +34,8 @@ REQUIREMENTS: dict[str, Callable[..., None]] = {"state_weight": local.prove_cost
 # The options that those rules, the sets and the dissipation inequality take into account as well.
 COVERED = """noise coupling_noise sensor_std sensor_noise noise_std confidence noise_model method
 operating_point known_weights continuous period delay integral alpha rate decay line_time_constant
-load_range disturbance_gain input_weight integral_weight cost_scale integral_gain pending_gain"""
+load_range disturbance_gain input_weight integral_weight cost_scale integral_gain pending_gain
+input_range"""
 
 
 def rules_for(stated: Specification) -> Rules:

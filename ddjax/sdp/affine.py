@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray, pick
 
 CONSTANT = -1
@@ -132,18 +132,18 @@ class Affine:
 
     def at(self, x: Float[Array, " variables"]) -> Float[Array, "rows columns"]:
         """The value at a point."""
-        terms = self.weights * pick(jnp.append(x, 1.0), self.variables % (len(x) + 1))
+        terms = self.weights * pick(xp.append(x, 1.0), self.variables % (len(x) + 1))
         position = self.rows * self.shape[1] + self.columns
         if np.array_equal(position, np.arange(self.shape[0] * self.shape[1])):
             return terms.reshape(self.shape)
-        return jnp.zeros(self.shape).at[self.rows, self.columns].add(terms)
+        return xp.add_at(xp.zeros(self.shape), (self.rows, self.columns), terms)
 
     def replace(self, x: Float[Array, " variables"], value: Any) -> Float[Array, " variables"]:
         """The point x with this matrix of plain variables set to a value."""
         variables, first = np.unique(self.variables, return_index=True)
-        flat = jnp.broadcast_to(value, self.shape).reshape(-1)
+        flat = xp.broadcast_to(value, self.shape).reshape(-1)
         values = pick(flat, (self.rows * self.shape[1] + self.columns)[first])
-        return jnp.concatenate([x[: variables[0]], values, x[variables[-1] + 1 :]])
+        return xp.concatenate([x[: variables[0]], values, x[variables[-1] + 1 :]])
 
     def _spread(self, shape: Any, rows: np.ndarray, columns: np.ndarray, values: Any) -> "Affine":
         assert self.shape == (1, 1), self.shape
@@ -166,4 +166,4 @@ def triangle_index(size: int) -> Int[np.ndarray, "size size"]:
 
 def concatenate(parts: Sequence[AnyArray]) -> AnyArray:
     static = all(isinstance(part, np.ndarray) for part in parts)
-    return np.concatenate(parts) if static else jnp.concatenate(parts)
+    return np.concatenate(parts) if static else xp.concatenate(parts)

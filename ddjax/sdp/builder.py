@@ -8,11 +8,10 @@ or else just enough to pass a check.
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.model import Inequality, Model
@@ -40,13 +39,15 @@ class Posed(NamedTuple):
 
     def towards_goal(self, widest: Float[Array, ""]) -> tuple[Program, Start]:
         """From the largest margin. An infeasible program keeps a negative one, to be solvable."""
-        widest = jnp.where(jnp.isfinite(widest), widest, 0.0)
-        least = jax.lax.stop_gradient(jnp.minimum(widest / 2, KEPT_MARGIN))
-        floor = jnp.where(widest > 0, jnp.maximum(self.kept * widest, least), widest - 1)
-        entries = jnp.concatenate([self.program.scalar_entries[:-2], jnp.stack([1.0, -floor])])
+        widest = xp.where(xp.isfinite(widest), widest, 0.0)
+        least = xp.stop_gradient(xp.minimum(widest / 2, KEPT_MARGIN))
+        floor = xp.where(widest > 0, xp.maximum(self.kept * widest, least), widest - 1)
+        entries = xp.concatenate(
+            [self.program.scalar_entries[:-2], xp.stack([xp.ones(()), -floor])]
+        )
         parts = (self.goal, entries)
         program = eqx.tree_at(lambda p: (p.objective, p.scalar_entries), self.program, parts)
-        shift = 1 + jnp.abs(jax.lax.stop_gradient(floor)) - FIRST_MARGIN
+        shift = 1 + xp.abs(xp.stop_gradient(floor)) - FIRST_MARGIN
         return program, self.start._replace(shift=shift, mu=self.start.mu + shift)
 
 
@@ -85,7 +86,7 @@ class Builder:
         if self.goal is not None:
             self.model.nonnegative(self.margin * 0.0 + 1.0)  # the place of the margin's floor
             goal = self.model.coefficients(self.goal)
-            size = jnp.sqrt(goal @ goal + 1e-300)
+            size = xp.sqrt(goal @ goal + 1e-300)
             goal /= size
-        start = Start(jnp.array(self._guess), jnp.zeros(()), jnp.array(FIRST_MU))
+        start = Start(xp.array(self._guess), xp.zeros(()), xp.array(FIRST_MU))
         return Posed(self.model.minimise(-self.margin), start, self.margin, goal, size, self.kept)

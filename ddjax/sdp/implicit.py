@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float
 
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import in_tiles
 from ddjax.numerics.orders import by_rule_only, first_order_only
 from ddjax.sdp import derivatives, interior_point, native
@@ -36,17 +37,17 @@ class InteriorPoint(Solver):
         """Follow the central path down to `barrier`, or to the optimum if there is none."""
 
     def solve(self, program: Program, start: Start) -> Solution:
-        program, start = jax.lax.stop_gradient((program, start))
+        program, start = xp.stop_gradient((program, start))
         return self.iterate(program, start, None)
 
     def minimise(self, program: Program, start: Start) -> tuple[Float[Array, " batch"], Solution]:
-        value, solution = _minimise(self, program, jax.lax.stop_gradient(start))
-        return value, jax.lax.stop_gradient(solution)
+        value, solution = _minimise(self, program, xp.stop_gradient(start))
+        return value, xp.stop_gradient(solution)
 
     def centre(
         self, program: Program, start: Start, barrier: Float[Array, " batch"]
     ) -> Float[Array, "batch variables"]:
-        solution = self.iterate(*jax.lax.stop_gradient((program, start, barrier)))
+        solution = self.iterate(*xp.stop_gradient((program, start, barrier)))
         return _centre(program, barrier, solution)
 
 
@@ -69,6 +70,7 @@ class NativeSolver(InteriorPoint):
     """The C++ kernel: one program in each SIMD lane, on all cores of a CPU."""
 
     name = "native"
+    runs_on_host = True
 
     def iterate(self, program: Program, start: Start, barrier: Barrier) -> Solution:
         return native.solve(program, start, barrier, self.tolerance, self.max_iterations)
@@ -77,7 +79,7 @@ class NativeSolver(InteriorPoint):
         return native.holds_strictly(program, x)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(xp.custom_jvp, nondiff_argnums=(0,))
 def _minimise(solver: InteriorPoint, program: Program, start: Start) -> tuple[Array, Solution]:
     solution = solver.solve(program, start)
     return by_rule_only((program.objective * solution.x).sum(axis=-1), program), solution
@@ -132,7 +134,7 @@ def _inside(program: Program, start: Start) -> Start:
     )
 
 
-@jax.custom_jvp
+@xp.custom_jvp
 def _centre(
     program: Program, barrier: Array, solution: Solution
 ) -> Float[Array, "batch variables"]:

@@ -10,10 +10,10 @@ lyapunov.add(lyapunov.directions(A), -P)  # P − A P A' ≥ 0
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray, pick
 from ddjax.sdp.affine import CONSTANT, Affine, concatenate, triangle_index
 from ddjax.sdp.program import BlockLayout, Layout, Pattern, Program
@@ -76,9 +76,9 @@ class Inequality:
         layout = BlockLayout(
             self.size, tuple(i for i, _ in atoms), tuple(j for _, j in atoms), pattern
         )
-        columns = [jnp.pad(U, ((0, self.size - len(U)), (0, 0))) for U in self._directions]
-        U = jnp.concatenate([jnp.zeros((self.size, 0)), *columns], axis=1)
-        return layout, U, jnp.asarray(pick(weights, order))
+        columns = [xp.pad(U, ((0, self.size - len(U)), (0, 0))) for U in self._directions]
+        U = xp.concatenate([xp.zeros((self.size, 0)), *columns], axis=1)
+        return layout, U, xp.asarray(pick(weights, order))
 
 
 class Model:
@@ -125,9 +125,7 @@ class Model:
         return Program(c, directions, entries, scalar_entries, Layout(count, layouts, pattern))
 
     def coefficients(self, scalar: Affine) -> Float[Array, " variables"]:
-        return jnp.asarray(
-            scalar.weights @ (scalar.variables[:, None] == np.arange(self.variables))
-        )
+        return xp.asarray(scalar.weights @ (scalar.variables[:, None] == np.arange(self.variables)))
 
     def _compile_scalars(self) -> tuple[Pattern, Array]:
         columns = [Affine.of(np.zeros((0, 1), dtype=int)), *self._scalars]
@@ -140,9 +138,7 @@ class Model:
         order = np.lexsort((variables, rows))
         shape = (int(starts[-1]), self.variables + 1)
         pattern = Pattern(shape, tuple(rows[order].tolist()), tuple(variables[order].tolist()))
-        return pattern, jnp.asarray(
-            pick(concatenate([column.weights for column in columns]), order)
-        )
+        return pattern, xp.asarray(pick(concatenate([column.weights for column in columns]), order))
 
     def _fresh(self, count: int) -> Int[np.ndarray, " count"]:
         self.variables += count

@@ -2,11 +2,10 @@
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddjax.native import kernels
+from ddjax.numerics import kernels, xp
 from ddjax.sdp.program import Layout, Program, Solution, Start
 
 
@@ -19,8 +18,8 @@ def solve(
 ) -> Solution:
     layout = program.layout
     centring = barrier is not None
-    end = jnp.zeros_like(start.mu) if barrier is None else barrier
-    early_stop = jnp.zeros((len(end), 2)) if start.early_stop is None else start.early_stop
+    end = xp.zeros_like(start.mu) if barrier is None else barrier
+    early_stop = xp.zeros((len(end), 2)) if start.early_stop is None else start.early_stop
     numbers = [end, start.shift, start.mu, early_stop, start.x, program.objective]
     words, constraints = _constraints(program)
     numbers += constraints
@@ -29,10 +28,10 @@ def solve(
     x, duals, error, iterations = kernels.solve(
         words, numbers, layout.variables, dual_size, tolerance, max_iterations, centring
     )
-    *flat, scalar_duals = jnp.split(duals, ends, axis=-1)
+    *flat, scalar_duals = xp.split(duals, ends, axis=-1)
     blocks = zip(flat, layout.blocks, strict=True)
     matrices = tuple(Z.reshape(-1, block.size, block.size) for Z, block in blocks)
-    return Solution(x, matrices, scalar_duals, error, iterations.astype(jnp.int32))
+    return Solution(x, matrices, scalar_duals, error, iterations.astype(xp.int32))
 
 
 def holds_strictly(program: Program, x: Float[Array, "*batch variables"]) -> Bool[Array, "*batch"]:

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import pick, product
 from ddjax.numerics.linalg import is_positive_definite
 from ddjax.numerics.precision import EPSILON
@@ -216,7 +217,7 @@ class Start(NamedTuple):
 
     def roughly(self, share: float) -> "Start":
         """For a batch: stop once the value is negative, and known to that share of itself."""
-        return self._replace(early_stop=jnp.tile(jnp.array([0.0, -share]), (len(self.x), 1)))
+        return self._replace(early_stop=xp.tile([0.0, -share], (len(self.x), 1)))
 
     @staticmethod
     def cold(program: Program) -> "Start":

@@ -20,6 +20,8 @@ class Solver(eqx.Module):
     """Whether jax.export can store a program that uses it. One that calls Python cannot be."""
     eager: ClassVar[bool] = False
     """Whether it wants numbers at hand, so that what calls it is best not compiled."""
+    runs_on_host: ClassVar[bool] = False
+    """Whether it takes NumPy's arrays within `xp.on_host`."""
 
     @abc.abstractmethod
     def solve(self, program: Program, start: Start) -> Solution:

@@ -19,7 +19,8 @@ from ddjax.plants.graphs import chord_slots, require_graph
 from ddjax.plants.microgrid import CONSTANT_POWER_LOADS, PERIOD, Ranges
 from ddjax.studies.options import DESIGN, RANGES, SETTINGS, kind_of
 from ddjax.synthesis.keywords import CONFIDENCE, specify
-from ddjax.synthesis.specification import MOST_PERIODS, Specification
+from ddjax.synthesis.problem import Problem
+from ddjax.synthesis.specification import MOST_PERIODS
 from ddjax.text import spelled
 
 Cell: TypeAlias = dict[str, Any]
@@ -101,7 +102,7 @@ def complete(given: Cell, plant: str | None, shape: tuple[int, Sizes] | None) ->
     if cell["method"] == "centralized":
         _check_centralized(cell, units, size)
     _check_protocol(cell, plant, units * size.n)
-    specification(cell, size)
+    problem_of(cell, size)
     return cell
 
 
@@ -126,7 +127,7 @@ def log_period(cell: Cell) -> float | None:
     return cell.get("period") if matters else None
 
 
-def specification(cell: Cell, size: Sizes) -> Specification:
+def problem_of(cell: Cell, size: Sizes) -> Problem:
     """What the cell's designs assume and must achieve. `centralized` ignores the method."""
     _, options = sought_limits({name: cell.get(name) for name in DESIGN if name != "period"})
     if cell["method"] == "centralized":

@@ -17,7 +17,6 @@ from ddjax.studies.jobs import Job
 from ddjax.studies.layout import EXTRAS, Results, versions
 from ddjax.studies.settings import Family, Study
 from ddjax.studies.trial import Trial
-from ddjax.synthesis.problem import variants
 
 # Work is measured in samples times units.
 _CHUNK_WORK = 50_000  # about what a core's cache holds
@@ -110,7 +109,7 @@ def _chunk(study: Study, cell: Cell, trial: Trial) -> int:
     """
     if trial.centralized:
         return 1
-    weight = 1 if variants(trial.specification).noise_model.is_reducible else 2
+    weight = 1 if trial.problem.noise_model.is_reducible else 2
     return max(1, _CHUNK_WORK // (weight * study.shape(cell)[0] * max(cell["samples"], 50)))
 
 

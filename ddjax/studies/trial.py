@@ -23,13 +23,13 @@ from ddjax.plants.audit import Promise
 from ddjax.plants.dense import Plant
 from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.studies import truth
-from ddjax.studies.cells import Cell, sought, specification
+from ddjax.studies.cells import Cell, problem_of, sought
 from ddjax.studies.drawing import Indices, Plants, Recorder, draw, plants_of
 from ddjax.studies.settings import Study
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.check import checked
 from ddjax.synthesis.design import synthesize_and_assess
-from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.status import Status
 
 Outcomes: TypeAlias = dict[str, AnyArray]
@@ -44,7 +44,7 @@ class Trial(eqx.Module):
     family: Plants
     recorder: Recorder
     seed: Int[AnyArray, ""]
-    specification: Specification
+    problem: Problem
     sought: tuple[str, ...] = eqx.field(static=True)
     centralized: bool = eqx.field(static=True)
     solver: SolverOptions = eqx.field(static=True)
@@ -70,7 +70,7 @@ class Trial(eqx.Module):
             plants_of(study, cell),
             Recorder.of(cell),
             np.asarray(cell["seed"], np.int64),
-            specification(cell, size),
+            problem_of(cell, size),
             sought=sought(cell),
             centralized=centralized,
             solver=dataclasses.replace(options, name=chosen.name),
@@ -103,15 +103,15 @@ class Trial(eqx.Module):
             outcomes["radius"] = truth.radii(networks, promises.law)
         return outcomes, networks, promises
 
-    def specify(self, recordings: Recording) -> Specification:
-        """The specification with each network's own limits, where the cell seeks them."""
-        return tighten(recordings, self.specification, self.solver, self.sought)
+    def specify(self, recordings: Recording) -> Problem:
+        """The problem with each network's own limits, where the cell seeks them."""
+        return tighten(recordings, self.problem, self.solver, self.sought)
 
     def _design(self, recordings: Recording) -> Designed:
         if self.centralized:
-            return _design_centrally(recordings, self.specification, self.solver)
+            return _design_centrally(recordings, self.problem, self.solver)
         design = _compiled_design if self.exportable else _design
-        smooth = bool(self.keep) or self.specification.state_weight is not None
+        smooth = bool(self.keep) or self.problem.cost is not None
         return design(
             recordings, self.specify(recordings), self.solver, smooth or self.check, self.check
         )
@@ -128,13 +128,13 @@ run_fused = stage(Trial.run)
 
 def _design(
     recordings: Recording,
-    specification: Specification,
+    problem: Problem,
     solver: SolverOptions,
     smooth: bool,
     check: bool,
 ) -> Designed:
     design, assessments = synthesize_and_assess(
-        recordings, specification, solver, smooth=smooth, rough=not smooth
+        recordings, problem, solver, smooth=smooth, rough=not smooth
     )
     design = checked(design, recordings, check)
     refuted = {"refuted_units": design.check.refuted_units.sum(axis=-1)} if check else {}
@@ -144,17 +144,16 @@ def _design(
 _compiled_design = stage(_design, dynamic=2)
 
 
-def _design_centrally(
-    recordings: Recording, specification: Specification, solver: SolverOptions
-) -> Designed:
+def _design_centrally(recordings: Recording, problem: Problem, solver: SolverOptions) -> Designed:
     """The one verdict on a network counts for each of its units."""
     from ddjax.synthesis.centralized import design_centrally  # most studies never need it
 
-    design = design_centrally(recordings, specification, choose_solver(solver))
+    asked = problem.specification
+    design = design_centrally(recordings, asked, choose_solver(solver))
     status = jnp.repeat(design.status[:, None], recordings.units, axis=1)
     rate, max_gain = (
         None if limit is None else jnp.full(status.shape, limit)
-        for limit in (specification.rate, specification.max_gain)
+        for limit in (asked.rate, asked.max_gain)
     )
     promises = Promise(design.gain, design.P, rate=rate, max_gain=max_gain)
     return _verdicts(status, design.margin[:, None]), promises, None

@@ -1,13 +1,13 @@
 """What a unit's data show: the sets that its LMIs must hold for, or a reason to refuse them."""
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.coupling import Intervals
 from ddjax.evidence.per_sample import SampleSet
 from ddjax.evidence.sample_degree import SampleDegree
+from ddjax.numerics import xp
 from ddjax.synthesis.status import Conditions, Status, all_met
 
 
@@ -46,20 +46,18 @@ class Assessment(eqx.Module):
     @property
     def degree_bound(self) -> Float[Array, ""]:
         bound = self.weighted_degree if self.sample_degree is None else self.sample_degree.bound
-        return jnp.where((self.degree > 0) | jnp.isnan(self.weighted_degree), bound, 0.0)
+        return xp.where((self.degree > 0) | xp.isnan(self.weighted_degree), bound, 0.0)
 
     @property
     def noise_energy(self) -> Float[Array, " q"]:
         """What the noise can add to each row of the data, for scaling."""
         local = self.local
-        return jnp.where(self.accepted, local.samples * jnp.diagonal(local.widened(3)), 1.0)
+        return xp.where(self.accepted, local.samples * xp.diagonal(local.widened(3)), 1.0)
 
     @property
     def fits_each_sample(self) -> Bool[Array, ""]:
         parts = (part for part in (self.samples, self.sample_degree) if part is not None)
-        return jnp.stack([jnp.ones_like(self.valid), *(part.nonempty for part in parts)]).all(
-            axis=0
-        )
+        return xp.stack([xp.ones_like(self.valid), *(part.nonempty for part in parts)]).all(axis=0)
 
     @property
     def conditions(self) -> Conditions:

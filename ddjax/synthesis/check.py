@@ -23,8 +23,10 @@ from ddjax.refutation.findings import Cause, Finding
 from ddjax.refutation.patches import Log
 from ddjax.refutation.result import Check
 from ddjax.synthesis.law import certified_law
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
+from ddjax.synthesis.time.continuous import Continuous
 from ddjax.text import named, rounded, spelled
 
 
@@ -106,14 +108,15 @@ def findings(design: Design, recording: Recording, units: Collection[str] | None
     failed = {i for i, status in statuses if status != Status.CERTIFIED and i >= 0}
     examination.diagnose(_in_question(examination))
     examination.diagnose(failed)
-    if design.specification.sensor_std is None and design.specification.sensor_noise is None:
+    if not design.problem.noise_model.has_sensor_errors:
         examination.diagnose(examination.with_memory)
     return _collected(examination, design.unit_names, design.names)
 
 
-def diagnoses(recording: Recording, continuous: bool) -> dict[int, Diagnosis]:
+def diagnoses(recording: Recording, problem: Problem) -> dict[int, Diagnosis]:
     """What the signals of the first units show to be wrong, whatever the law."""
-    examination = Examination(Log(on_host(recording)), Subject({}, continuous=continuous))
+    subject = Subject({}, continuous=isinstance(problem.time, Continuous))
+    examination = Examination(Log(on_host(recording)), subject)
     examination.diagnose(range(recording.units))
     return examination.diagnoses
 

@@ -21,10 +21,11 @@ from ddjax.synthesis.certify import refuse_disagreeing_ends
 from ddjax.synthesis.check import checked
 from ddjax.synthesis.groups import TILE, assemble, unit_views
 from ddjax.synthesis.keywords import require_suited, specify
-from ddjax.synthesis.result import Design, Outcome
+from ddjax.synthesis.outcome import Outcome
+from ddjax.synthesis.problem import Problem
+from ddjax.synthesis.result import Design
 from ddjax.synthesis.shared_scale import with_shared_scale
 from ddjax.synthesis.solve import assess, design_assessed
-from ddjax.synthesis.specification import Specification
 
 
 @in_float64
@@ -76,42 +77,41 @@ def design(
 @in_float64
 def synthesize(
     recording: Recording,
-    specification: Specification,
+    problem: Problem,
     solver: str | SolverOptions | Solver = "auto",
     *,
     smooth: bool = True,
     rough: bool = False,
 ) -> Design:
-    """`design` for a ready specification.
+    """`design` for a ready problem.
 
     Without `smooth` the gain is that of the largest margin. That saves a solve and changes no
     status or margin, but the gain is then not unique and has no derivative. With `rough` as well, a
     feasible unit's solve ends as soon as its margin is known to about 1 %.
     """
-    return synthesize_and_assess(recording, specification, solver, smooth=smooth, rough=rough)[0]
+    return synthesize_and_assess(recording, problem, solver, smooth=smooth, rough=rough)[0]
 
 
 @in_float64
 def synthesize_and_assess(
     recording: Recording,
-    specification: Specification,
+    problem: Problem,
     solver: str | SolverOptions | Solver,
     *,
     smooth: bool,
     rough: bool,
 ) -> tuple[Design, list[Assessment] | None]:
     """For a batch with a confidence, also the sets that it speaks of, by group of like units."""
-    require_suited(recording, specification)
+    require_suited(recording, problem)
     chosen = choose_solver(solver)
-    specification = with_shared_scale(recording, specification, chosen)
-    traced = specification.with_traced_delay()
-    if one_network.suits(recording, traced, chosen):
-        outcome, assessments = one_network.outcome(recording, traced, chosen, smooth), None
+    problem = with_shared_scale(recording, problem, chosen)
+    if one_network.suits(recording, problem, chosen):
+        outcome, assessments = one_network.outcome(recording, problem, chosen, smooth), None
     else:
-        outcome, assessments = _outcome(recording, traced, chosen, smooth, rough and not smooth)
+        outcome, assessments = _outcome(recording, problem, chosen, smooth, rough and not smooth)
     design = Design.of(
         outcome,
-        specification=specification,
+        specification=problem.specification,
         topology=recording.topology,
         sizes=recording.sizes,
         names=recording.names,
@@ -122,18 +122,18 @@ def synthesize_and_assess(
 
 @functools.partial(stage, dynamic=2)
 def _outcome(
-    recording: Recording, specification: Specification, solver: Solver, smooth: bool, rough: bool
+    recording: Recording, problem: Problem, solver: Solver, smooth: bool, rough: bool
 ) -> tuple[Outcome, list[Assessment] | None]:
-    def run(data: UnitData, own: Specification, sizes: Sizes) -> tuple[Outcome, Assessment]:
+    def run(data: UnitData, own: Problem, sizes: Sizes) -> tuple[Outcome, Assessment]:
         found = assess(data, own, sizes, solver, rough)
         return design_assessed(found, own, sizes, solver, smooth, rough), found
 
     like_units, neighbours = groups(recording), recording.topology.neighbours
     parts = []
     for group in like_units:
-        views = unit_views(recording, specification, group)
+        views = unit_views(recording, problem, group)
         parts.append(in_tiles(functools.partial(run, sizes=group.sizes), TILE, *views))
     outcomes, assessments = map(list, zip(*parts, strict=True))
-    shapes = (recording.batch_shape, neighbours.shape[-1], specification.memory)
+    shapes = (recording.batch_shape, neighbours.shape[-1], problem.form.law_states)
     outcome = refuse_disagreeing_ends(assemble(outcomes, like_units, *shapes), neighbours)
-    return outcome, None if specification.confidence is None else assessments
+    return outcome, None if problem.noise_model.confidence is None else assessments

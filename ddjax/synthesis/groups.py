@@ -9,23 +9,24 @@ import numpy as np
 from jaxtyping import Array
 
 from ddjax.errors import InputError
-from ddjax.evidence.axes import Memory, Placement, map_arrays
+from ddjax.evidence.axes import LawStates, Placement, map_arrays
 from ddjax.evidence.recording import SHARED_BY_BATCH, Recording
 from ddjax.evidence.sensors import state_outputs
 from ddjax.evidence.units import Group, UnitData, unit_data
 from ddjax.numerics.arrays import namespace, over_axes
 from ddjax.numerics.meshes import Networks, networks_in
 from ddjax.numerics.stages import substage
-from ddjax.synthesis.problem import variants
-from ddjax.synthesis.result import Outcome
-from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.noise.base import NoiseModel
+from ddjax.synthesis.outcome import Outcome
+from ddjax.synthesis.problem import Problem
+from ddjax.synthesis.specification import Numbers
 
 # Units are designed in tiles of this many, which bounds the working memory.
 TILE = 2048
 
 
 @networks_in.register
-def _networks_in(recording: Recording, stated: Any = None, *_: Any) -> Networks:
+def _networks_in(recording: Recording, problem: Any = None, *_: Any) -> Networks:
     """Neighbour lists and options may hold for a whole batch, and then lack its axes."""
     if not (batch := recording.batch_shape):
         return Networks()
@@ -37,51 +38,48 @@ def _networks_in(recording: Recording, stated: Any = None, *_: Any) -> Networks:
         path[0].name not in SHARED_BY_BATCH or has_batch(values, 2)
         for path, values in jax.tree.leaves_with_path(recording)
     ]
-    if isinstance(stated, Specification):
-        leaves += [has_batch(values, 1 + len(axes)) for _, axes, values in stated.arrays()]
+    if isinstance(problem, Numbers):
+        leaves += [has_batch(values, 1 + len(axes)) for _, axes, values in problem.arrays()]
     return Networks(batch[0], leaves)
 
 
 @substage
-def unit_views(
-    recording: Recording, specification: Specification, group: Group
-) -> tuple[UnitData, Specification]:
+def unit_views(recording: Recording, problem: Problem, group: Group) -> tuple[UnitData, Problem]:
     """The data and the options of a group's units in all networks, along one leading axis.
 
     The arrays are all NumPy's or all traced, and so are those of the result.
     """
-    stated = specification
-    data = unit_data(recording, group, continuous=stated.continuous, as_bounds=stated.known_weights)
-    if variants(stated).noise_model.reads_sensors:
-        data = _with_sensors(data, recording, stated, group)
-    if stated.confidence is not None:
-        # The risks of the units add up to that of the network, also after rounding.
-        risk = (1 - stated.confidence) / recording.units * (1 - 1e-6)
-        stated = stated.replace(confidence=1 - risk)
+    noise_model, seconds = problem.noise_model, problem.time.steps(recording)
+    data = unit_data(recording, group, seconds=seconds, as_bounds=noise_model.known_weights)
+    if noise_model.reads_sensors:
+        data = _with_sensors(data, recording, noise_model, group)
 
     def own(name: str, axes: str, values: Array) -> Array:
+        if name == "confidence":
+            # The risks of the units add up to that of the network, also after rounding.
+            values = 1 - (1 - values) / recording.units * (1 - 1e-6)
         samples = (data.coupling if name.startswith("coupling") else data.local).rows.shape[-1]
-        return spread(name, values, recording, group, axes, samples, stated.memory)
+        return spread(name, values, recording, group, axes, samples, problem.form.law_states)
 
-    return data, stated.map(own)
+    return data, problem.map(own)
 
 
 def _with_sensors(
-    data: UnitData, recording: Recording, stated: Specification, group: Group
+    data: UnitData, recording: Recording, noise_model: NoiseModel, group: Group
 ) -> UnitData:
     """Of its neighbours a unit must know how noisy their outputs are."""
     (n, _, p), states, batch = group.sizes, state_outputs(recording), recording.batch_shape
-    xp = namespace(recording, stated)
+    xp = namespace(recording, noise_model)
     variance = bound = xp.zeros(states.shape[:-1])
-    everyone, std = Group.of_all(recording), stated.sensor_std
+    everyone, std = Group.of_all(recording), noise_model.sensor_std
     if std is not None:
         x, y = (spread("sensor_std", std[s], recording, everyone, a) ** 2 for s, a in ("xn", "yp"))
         as_state = (states * x.reshape(*batch, -1, 1, x.shape[-1])).sum(axis=-1)
         variance = xp.where(states.any(axis=-1), as_state, y.reshape(variance.shape))
-    if stated.sensor_noise is not None:
-        bound = bound + spread("sensor_noise", stated.sensor_noise, recording, everyone).reshape(
-            *batch, -1, 1
-        )
+    if noise_model.sensor_noise is not None:
+        bound = bound + spread(
+            "sensor_noise", noise_model.sensor_noise, recording, everyone
+        ).reshape(*batch, -1, 1)
     lists = xp.broadcast_to(recording.topology.neighbours, (*states.shape[:-2], data.slots))
     gather = over_axes(lambda errors, index: errors[:, index], len(batch))
     theirs = gather(xp.stack([variance, bound], axis=-3), group.take(xp.maximum(lists, 0), -2))
@@ -99,10 +97,10 @@ def spread(
     group: Group,
     axes: str = "",
     samples: int = 0,
-    memory: Memory | None = None,
+    law_states: LawStates | None = None,
 ) -> Array:
     """Values that broadcast against (*batch, units, *axes), for a group and without padding."""
-    place = Placement(group.sizes, group.padded, memory or Memory())
+    place = Placement(group.sizes, group.padded, law_states or LawStates())
     own = tuple(place.positions(axis, samples)[1] for axis in axes)
     shape = (*recording.batch_shape, recording.units, *own)
     try:
@@ -123,10 +121,10 @@ def assemble(
     groups: Sequence[Group],
     batch: tuple[int, ...],
     slots: int,
-    memory: Memory,
+    law_states: LawStates,
 ) -> Outcome:
     """Each outcome has the units of its group in all networks along one leading axis."""
-    places = [Placement(group.sizes, group.padded, memory, slots) for group in groups]
+    places = [Placement(group.sizes, group.padded, law_states, slots) for group in groups]
     order = np.argsort([unit for group in groups for unit in group.members or ()])
 
     def merge(axes: str, *arrays: Array) -> Array:

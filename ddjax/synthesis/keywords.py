@@ -1,4 +1,4 @@
-"""The arguments of `design` as a Specification, with the defaults that depend on the recording."""
+"""The arguments of `design` as a Problem, with the defaults that depend on the recording."""
 
 import warnings
 from collections.abc import Mapping
@@ -15,10 +15,11 @@ from ddjax.noise_bound import require_semidefinite
 from ddjax.numerics.arrays import AnyArray, as_floats
 from ddjax.numerics.precision import is_traced
 from ddjax.options import GIVEN, OPTIONS, require_known
-from ddjax.synthesis.problem import variants
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.requirements.cost import INTEGRAL_PERIODS
 from ddjax.synthesis.requirements.decay import LINE_SHARE
 from ddjax.synthesis.specification import Specification, numbers
+from ddjax.synthesis.time.base import Form
 from ddjax.text import counted, spelled
 
 CONFIDENCE = 0.999
@@ -29,7 +30,7 @@ _MOST_PENDING = 32
 _MATRICES = (*GIVEN, "state_weight", "input_weight")
 
 
-def specify(recording: Recording, noise: Any, **options: Any) -> Specification:
+def specify(recording: Recording, noise: Any, **options: Any) -> Problem:
     """An option that is None takes its default."""
     if not isinstance(recording, Recording):
         raise InputError(f"expected a Recording; got {type(recording).__name__}")
@@ -38,23 +39,24 @@ def specify(recording: Recording, noise: Any, **options: Any) -> Specification:
     shaped = {name: given.pop(name) for name in (*_MATRICES, "sensor_std") if name in given}
     if "sensor_std" in shaped:
         given["sensor_std"] = _by_channel(shaped.pop("sensor_std"), recording)
-    stated = Specification(**_with_noise(recording, noise, given))
-    stated = _with_period(recording, stated)
-    if stated.period is not None:
+    asked = Specification(**_with_noise(recording, noise, given))
+    asked = _with_period(recording, asked)
+    if asked.period is not None:
         recording.dt_doubt.tell()
-    stated = _with_matrices(recording, stated, shaped)
+    asked = _with_matrices(recording, asked, shaped)
     for name, option in OPTIONS.items():
-        has = [getattr(stated, other) for other in option.only]
-        if has and getattr(stated, name) is not None and all(v is None or v is False for v in has):
+        has = [getattr(asked, other) for other in option.only]
+        if has and getattr(asked, name) is not None and all(v is None or v is False for v in has):
             needs = " or ".join(map(spelled, option.only))
             raise InputError(f"{spelled(name)} has a meaning only together with {needs}")
-    _require_evidence(recording, stated)
-    return with_line_time(stated)
+    problem = Problem.of(with_line_time(asked))
+    _require_evidence(recording, asked)
+    return problem
 
 
-def require_suited(recording: Recording, specification: Specification) -> None:
-    variants(specification).method.require_ports(recording.padded.p)
-    for name, _, values in specification.arrays():
+def require_suited(recording: Recording, problem: Problem) -> None:
+    problem.method.require_ports(recording.padded.p)
+    for name, _, values in problem.arrays():
         shared = name == "confidence" or (name in OPTIONS and OPTIONS[name].shared)
         if shared and values.shape[-1:] not in ((), (1,)):
             raise InputError(
@@ -63,13 +65,13 @@ def require_suited(recording: Recording, specification: Specification) -> None:
             )
 
 
-def with_line_time(stated: Specification) -> Specification:
+def with_line_time(asked: Specification) -> Specification:
     """With the lines' time constant that a decay covers, where none is stated."""
-    if not stated.continuous or stated.decay is None or stated.line_time_constant is not None:
-        return stated
-    if not is_traced(stated.decay) and not stated.decay.any():
-        return stated
-    return stated.replace(line_time_constant=LINE_SHARE / (stated.decay + (stated.decay == 0)))
+    if not asked.continuous or asked.decay is None or asked.line_time_constant is not None:
+        return asked
+    if not is_traced(asked.decay) and not asked.decay.any():
+        return asked
+    return asked.replace(line_time_constant=LINE_SHARE / (asked.decay + (asked.decay == 0)))
 
 
 def _with_noise(recording: Recording, noise: Any, given: dict[str, Any]) -> dict[str, Any]:
@@ -130,35 +132,35 @@ def _has_other_outputs(recording: Recording) -> bool:
     return bool((np.nan_to_num(np.asarray(recording.y)).any(axis=-3) & has_x & ~is_state).any())
 
 
-def _with_period(recording: Recording, stated: Specification) -> Specification:
+def _with_period(recording: Recording, asked: Specification) -> Specification:
     """An integrator counts time in steps if the log tells none."""
-    if stated.memory.pending > _MOST_PENDING:
+    if asked.law_states.pending > _MOST_PENDING:
         raise InputError(f"in discrete time {spelled('delay')} can be at most {_MOST_PENDING}")
-    if stated.load_range is not None and stated.load_range.shape[-1:] != (2,):
-        raise InputError(f"load_range must be a pair (low, high); got {stated.load_range}")
-    if stated.continuous and recording.dt is None:
+    if asked.load_range is not None and asked.load_range.shape[-1:] != (2,):
+        raise InputError(f"load_range must be a pair (low, high); got {asked.load_range}")
+    if asked.continuous and recording.dt is None:
         raise InputError(f"{spelled('continuous')} needs the log's times, in seconds")
     own, even = _period_of(recording)
-    if not stated.continuous:
+    if not asked.continuous:
         if not even:
             raise InputError(f"the log's steps are uneven, which needs {spelled('continuous')}")
-        periods = (own, stated.period)
+        periods = (own, asked.period)
         comparable = all(period is not None for period in periods) and not is_traced(periods)
-        if own is not None and comparable and (np.abs(stated.period / own - 1) > _EVEN).any():
+        if own is not None and comparable and (np.abs(asked.period / own - 1) > _EVEN).any():
             raise InputError(
                 f"a plant in discrete time has its log's period, {np.max(own):g} s; "
                 f"another {spelled('period')} needs {spelled('continuous')}"
             )
-    if stated.period is not None or not (
-        stated.continuous or stated.integral or stated.decay is not None
+    if asked.period is not None or not (
+        asked.continuous or asked.integral or asked.decay is not None
     ):
-        return stated
-    if not even or (own is None and stated.decay is not None):
+        return asked
+    if not even or (own is None and asked.decay is not None):
         reason = "has no times" if even else "has uneven steps"
         raise InputError(
             f"the log {reason}, so give the controller's {spelled('period')} in seconds"
         )
-    return stated.replace(period=1.0 if own is None else own)
+    return asked.replace(period=1.0 if own is None else own)
 
 
 def _period_of(recording: Recording) -> tuple[AnyArray | None, bool]:
@@ -176,12 +178,12 @@ def _period_of(recording: Recording) -> tuple[AnyArray | None, bool]:
 
 
 def _with_matrices(
-    recording: Recording, stated: Specification, given: dict[str, Any]
+    recording: Recording, asked: Specification, given: dict[str, Any]
 ) -> Specification:
-    (n, m, p), (integral, pending) = recording.padded, stated.memory
+    (n, m, p), (integral, pending) = recording.padded, asked.law_states
     for name, value in given.items():
         is_named = isinstance(value, Mapping)
-        given[name] = _by_name(name, value, recording, stated) if is_named else numbers(name, value)
+        given[name] = _by_name(name, value, recording, asked) if is_named else numbers(name, value)
     if "gain" in given:
         if integral and "integral_gain" not in given:
             if given["gain"].shape[-1:] != (n + p,):
@@ -191,22 +193,29 @@ def _with_matrices(
             given.setdefault("pending_gain", np.zeros((m, pending * m)))
     for name, option, has in (
         ("integral_gain", "integral", integral),
-        ("pending_gain", "delay", stated.delay),
+        ("pending_gain", "delay", asked.delay),
     ):
         if name in given and not has:
             raise InputError(f"the given gains include {name}, which needs {spelled(option)}")
     if "state_weight" in given or "input_weight" in given:
         for name, size in (("state_weight", n), ("input_weight", m)):
             given[name] = _as_weight(name, given.get(name, np.ones(())), size)
-        if integral and stated.integral_weight is None:
+        if integral and asked.integral_weight is None:
             diagonal = given["state_weight"].diagonal(axis1=-2, axis2=-1).mean(axis=-1)
-            paced = stated.rate is not None or stated.decay is not None
+            paced = asked.rate is not None or asked.decay is not None
             given["integral_weight"] = (
-                diagonal * (not paced) / (INTEGRAL_PERIODS * stated.period) ** 2
+                diagonal * (not paced) / (INTEGRAL_PERIODS * Form.of(asked).step) ** 2
             )
-    if stated.integral_weight is not None and not integral:
+    if (ends := asked.input_range) is not None:
+        if ends.shape[-1:] != (2,) or ends.shape[-2:-1] not in ((), (1,), (m,)):
+            raise InputError(
+                f"input_range must be a pair (low, high), or one for each input; "
+                f"got shape {ends.shape}"
+            )
+        given["input_range"] = ends * np.ones((m, 2))
+    if asked.integral_weight is not None and not integral:
         raise InputError(f"{spelled('integral_weight')} needs {spelled('integral')}")
-    return stated.replace(**given) if given else stated
+    return asked.replace(**given) if given else asked
 
 
 def _as_weight(name: str, values: AnyArray, size: int) -> AnyArray:
@@ -219,7 +228,7 @@ def _as_weight(name: str, values: AnyArray, size: int) -> AnyArray:
 
 
 def _by_name(
-    option: str, values: Mapping[str, Any], recording: Recording, stated: Specification
+    option: str, values: Mapping[str, Any], recording: Recording, asked: Specification
 ) -> AnyArray:
     """A matrix for each unit by its name, as one padded array. A weight may be a number."""
     names, xp, axes = (
@@ -232,7 +241,7 @@ def _by_name(
         raise InputError(f"{option} {problem} {odd!r}")
     matrices = []
     for name, sizes in zip(names, recording.unit_sizes, strict=True):
-        place = Placement(sizes, recording.padded, stated.memory)
+        place = Placement(sizes, recording.padded, asked.law_states)
         rows, columns = (np.eye(length)[index] for index, length in map(place.positions, axes))
         try:
             matrix, shape = as_floats(values[name]), (len(rows), len(columns))
@@ -246,21 +255,30 @@ def _by_name(
     return xp.stack(xp.broadcast_arrays(*matrices), axis=-3)
 
 
-def _require_evidence(recording: Recording, stated: Specification) -> None:
+def _require_evidence(recording: Recording, asked: Specification) -> None:
     """What is traced cannot be looked at here, and gives a status."""
-    variants(with_line_time(stated))
-    timing = (stated.decay, stated.period)
-    if stated.continuous and stated.decay is not None and not is_traced(timing):
-        age = np.max(stated.period) * (1 + stated.delay)
-        if np.max(stated.decay) * age >= 1:
+    timing = (asked.decay, asked.period)
+    if asked.continuous and asked.decay is not None and not is_traced(timing):
+        age = np.max(Form.of(asked).step) * (1 + asked.delay)
+        if np.max(asked.decay) * age >= 1:
             raise InputError(
                 f"with this period and delay, {spelled('decay')} must be below {1 / age:g}/s"
             )
-    if stated.known_weights and recording.known(as_bounds=True) is None:
+    lines: Any = (asked.decay, asked.line_time_constant)
+    if (
+        all(part is not None for part in lines)
+        and not is_traced(lines)
+        and (np.multiply(*lines) >= 1).any()
+    ):
+        raise InputError(
+            "a line does not decay faster than its own time constant lets it: "
+            f"{spelled('decay')} times {spelled('line_time_constant')} must be below 1"
+        )
+    if asked.known_weights and recording.known(as_bounds=True) is None:
         raise InputError(
             f"{spelled('known_weights')} needs a weight for each edge in the edge list"
         )
-    if stated.continuous and stated.integral and not is_traced((recording.x, recording.y)):
+    if asked.continuous and asked.integral and not is_traced((recording.x, recording.y)):
         observed = ~np.isnan(recording.x[..., 0]).all(axis=-2)
         lacking = observed & ~np.asarray(state_outputs(recording)).any(axis=(-2, -1))
         for i in np.flatnonzero(lacking.reshape(-1, recording.units).any(axis=0))[:1]:

@@ -8,42 +8,8 @@ from ddjax.evidence.axes import declared
 from ddjax.laws.law import Law
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
-from ddjax.text import counted
 
 GAIN_KEYS = {"gain": "K", "integral_gain": "K_integral", "pending_gain": "K_pending"}
-_SIGN = "Mind the sign: python-control and MATLAB write u = -K x."
-_AT_ZERO = "u = K x, with x and u measured from the zero of the log's signals."
-_AT_MEAN = (
-    "u = u0 + K (x - x0), where x0 and u0 are the means of the log. The network settles for any "
-    "choice of x0 and u0, and it settles at x0 only if they are an equilibrium."
-)
-
-
-def control_law(design: Design) -> str:
-    at_zero = design.specification.operating_point == "zero"
-    stated, (integral, pending) = design.specification, design.specification.memory
-    if not (stated.continuous or integral or pending):
-        return f"{_AT_ZERO if at_zero else _AT_MEAN} {_SIGN}"
-    law = "u = K x" if at_zero else "u = u0 + K (x - x0)"
-    law += " + K_integral z" * integral + f" + K_pending {'c' if at_zero else '(c - u0)'}" * bool(
-        pending
-    )
-    if stated.period is not None:
-        law += f", every {float(np.max(stated.period)):.10g} s"
-    sentences = [f"{law}."]
-    if stated.delay:
-        sentences.append(f"Each u acts {counted(stated.delay, 'period')} after its sample.")
-    if pending:
-        sentences.append(
-            "c stacks the commands that are sent and have not acted yet, oldest first."
-        )
-    if integral:
-        sentences.append(
-            "After each step z <- z + period (r - y), and y settles at the set point r."
-        )
-    if not at_zero:
-        sentences.append("x0 and u0 are the means of the log.")
-    return " ".join([*sentences, _SIGN])
 
 
 def law_period(design: Design) -> float | None:

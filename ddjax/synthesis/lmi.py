@@ -5,9 +5,9 @@ Everything here is in the scaled coordinates of scaling.py.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ddjax.numerics import xp
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.sdp.model import Frame, Inequality
@@ -86,7 +86,7 @@ class Dissipation(NamedTuple):
         """The terms of the consistent set and of the supply rate, and the columns of all of Θ."""
         block, p = build.model.inequality(), supply.F.shape[0]
         response, regressor = block.rows(len(systems.centre)), block.rows(len(systems.whitener))
-        columns = jnp.concatenate([systems.centre, systems.whitener])
+        columns = xp.concatenate([systems.centre, systems.whitener])
         y, v = response[-p:], block.directions(columns[:, -p:])
         block.add(y, -supply.F)
         block.add_pair(y, supply.G, v)

@@ -1,9 +1,8 @@
-"""From options to the objects that do the work. No other code of a design tests their names."""
+"""A design's options as the objects that do the work. They are parsed here, and only here."""
 
-from typing import NamedTuple
+from typing import Any
 
-from ddjax.errors import InputError
-from ddjax.options import GIVEN
+from ddjax.synthesis.combinations import require_proof
 from ddjax.synthesis.lmi import Targets
 from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.methods.diffusive import Diffusive
@@ -21,18 +20,50 @@ from ddjax.synthesis.requirements.gain_limit import GainLimit
 from ddjax.synthesis.requirements.given_gain import GivenGain
 from ddjax.synthesis.requirements.load_range import LoadRange
 from ddjax.synthesis.requirements.rate import Rate
-from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.time.base import Loop
+from ddjax.synthesis.specification import Numbers, Specification
+from ddjax.synthesis.time.base import Form, Time
 from ddjax.synthesis.time.continuous import Continuous
 from ddjax.synthesis.time.discrete import Discrete
-from ddjax.text import spelled
+
+_REQUIREMENTS = (Rate, Decay, GainLimit, GivenGain, DisturbanceGain, Cost, LoadRange)
+_METHODS = {method.name: method for method in (Diffusive, General)}
 
 
-class Variants(NamedTuple):
+class Problem(Numbers):
+    """What is assumed, what is designed, and what it must achieve."""
+
     noise_model: NoiseModel
     method: Method
-    loop: Loop
+    time: Time
     requirements: tuple[Requirement, ...]
+
+    @staticmethod
+    def of(specification: Specification) -> "Problem":
+        """Raises if the options have no proof together."""
+        require_proof(specification)
+        asked = (kind for kind in _REQUIREMENTS if getattr(specification, kind.name) is not None)
+        return Problem(
+            _noise_model(specification).of(specification),
+            _METHODS[specification.method].of(specification),
+            (Continuous if specification.continuous else Discrete).of(specification),
+            (*(kind.of(specification) for kind in asked), *specification.extra),
+        )
+
+    @property
+    def specification(self) -> Specification:
+        """The options from which it is made, as a design keeps them."""
+        extra = tuple(one for one in self.requirements if type(one) not in _REQUIREMENTS)
+        known = [one for one in self.requirements if type(one) in _REQUIREMENTS]
+        parts = (self.noise_model, self.method, self.time, self.form, *known)
+        options = {name: value for part in parts for name, value in part.options().items()}
+        return Specification(**options, extra=extra)
+
+    def replace(self, **options: Any) -> "Problem":
+        return Problem.of(self.specification.replace(**options))
+
+    @property
+    def form(self) -> Form:
+        return self.time.form
 
     @property
     def targets(self) -> Targets:
@@ -42,39 +73,27 @@ class Variants(NamedTuple):
         return targets
 
     @property
+    def cost(self) -> Cost | None:
+        return next((one for one in self.requirements if isinstance(one, Cost)), None)
+
+    @property
+    def has_open_scale(self) -> bool:
+        """Whether there is a cost whose shared scale is still to be tuned."""
+        return self.cost is not None and self.cost.cost_scale is None
+
+    @property
     def has_alpha(self) -> bool:
         """Whether alpha is free to be tuned."""
-        return self.method.has_alpha and isinstance(self.loop, Discrete)
+        return self.method.has_alpha and self.time.has_alpha
 
 
-def variants(stated: Specification) -> Variants:
-    """Raises if the options do not go together."""
-    loop = Continuous(stated) if stated.continuous else Discrete(stated)
-    method = {"diffusive": Diffusive(stated.alpha), "general": General()}[stated.method]
-    for name in ("continuous", "known_weights"):
-        if getattr(stated, name) and not method.bounds_degree:
-            clash = spelled("method", method.name)
-            raise InputError(f"{spelled(name)} has no proof together with {clash}")
-    given = tuple(gain for name in GIVEN if (gain := getattr(stated, name)) is not None)
-    asked = [
-        Rate(stated.rate),
-        Decay(stated.decay, stated.line_time_constant),
-        GainLimit(stated.max_gain),
-        GivenGain(given),
-        DisturbanceGain(stated.disturbance_gain),
-        Cost(stated.state_weight, stated.input_weight, stated.integral_weight, stated.cost_scale),
-        LoadRange(stated.load_range),
-    ]
-    requirements = [one for one in asked if getattr(stated, one.name) is not None]
-    return Variants(_noise_model(stated), method, loop, (*requirements, *stated.extra))
-
-
-def _noise_model(stated: Specification) -> NoiseModel:
-    sensors = stated.sensor_std is not None or stated.sensor_noise is not None
-    if not (sensors or stated.continuous or stated.noise_std is not None):
-        return {"energy": Energy, "per-sample": PerSample}[stated.noise_model](stated)
-    model = Gaussian(stated) if stated.noise_std is not None and not sensors else Sensor(stated)
-    if stated.noise_model != "energy":
-        clash = spelled("noise_model", stated.noise_model)
-        raise InputError(f"there is no proof for {clash} together with {model.asked_by}")
-    return model
+def _noise_model(asked: Specification) -> type[NoiseModel]:
+    if asked.sensor_std is not None or asked.sensor_noise is not None:
+        return Sensor
+    if asked.noise_std is not None:
+        return Gaussian
+    return (
+        Sensor
+        if asked.continuous
+        else {"energy": Energy, "per-sample": PerSample}[asked.noise_model]
+    )

@@ -3,12 +3,11 @@
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ddjax.evidence.axes import Sizes
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import product
 from ddjax.numerics.stages import substage
 from ddjax.sdp.affine import Affine
@@ -16,13 +15,12 @@ from ddjax.sdp.builder import Builder, Posed
 from ddjax.sdp.program import Program, Start
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import Interconnection, UnitLMI
-from ddjax.synthesis.problem import variants
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.requirements.cost import scaled_noise
 from ddjax.synthesis.scaling import Scales
-from ddjax.synthesis.specification import Specification
 
 
-class UnitProblem(NamedTuple):
+class UnitProgram(NamedTuple):
     """A program, its scaled variables, and what takes them back to physical units.
 
     Attributes:
@@ -51,18 +49,18 @@ class UnitProblem(NamedTuple):
 
 
 @substage
-@functools.partial(jax.jit, static_argnums=2)
-def pose_units(found: Assessment, specification: Specification, sizes: Sizes) -> UnitProblem:
-    return jax.vmap(functools.partial(pose, sizes=sizes))(found, specification)
+@functools.partial(xp.jit, static_argnums=2)
+def pose_units(found: Assessment, problem: Problem, sizes: Sizes) -> UnitProgram:
+    return xp.vmap(functools.partial(pose, sizes=sizes))(found, problem)
 
 
-def pose(found: Assessment, specification: Specification, sizes: Sizes) -> UnitProblem:
-    chosen = variants(specification.sanitized()[0])
-    (noise_model, method, loop, requirements), targets = chosen, chosen.targets
-    coupling = jnp.where(found.has_port & found.accepted, method.coupling_gain(found, targets), 0.0)
-    scales = loop.scales(found, sizes, coupling)
+def pose(found: Assessment, problem: Problem, sizes: Sizes) -> UnitProgram:
+    problem = problem.sanitized()[0]
+    method, time, targets = problem.method, problem.time, problem.targets
+    coupling = xp.where(found.has_port & found.accepted, method.coupling_gain(found, targets), 0.0)
+    scales = time.scales(found, sizes, coupling)
     size = len(scales.loop)
-    to_law = loop.to_law(found, size)
+    to_law = time.to_law(found, size)
 
     build = Builder()
     multiplier = build.variable(build.model.scalar(), 1.0)
@@ -75,15 +73,15 @@ def pose(found: Assessment, specification: Specification, sizes: Sizes) -> UnitP
     build.bounded(P.trace() * (1 / size) + multiplier)
 
     link = method.interconnect(build, found, scales, targets)
-    lmi = loop.dissipation(build, found, scales, (P, L, multiplier), link.applied, targets)
+    lmi = time.dissipation(build, found, scales, (P, L, multiplier), link.applied, targets)
     unit = UnitLMI(build, P, L, lmi, scales, link, to_law)
-    samples = noise_model.add_multipliers(unit, found)
-    for requirement in requirements:
+    samples = problem.noise_model.add_multipliers(unit, found)
+    for requirement in problem.requirements:
         requirement.constrain(unit)
     build.with_margin(lmi.block)
 
     multipliers = {"multiplier": multiplier * (1 / lmi.balance)} | lmi.multipliers
-    return UnitProblem(
+    return UnitProgram(
         posed=build.finish(),
         P=P,
         L=L,

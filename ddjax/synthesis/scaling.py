@@ -6,12 +6,12 @@ does. The scaled LMIs, and so margins and verdicts, do not depend on the choice 
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ddjax.evidence.axes import Sizes
 from ddjax.evidence.consistent import Ellipsoid
+from ddjax.numerics import xp
+from ddjax.numerics.arrays import AnyArray
 
 # The squared relative uncertainty below which data count as free of noise when they are scaled.
 _NOISE_FREE = 1e-6
@@ -24,30 +24,30 @@ class Scales(NamedTuple):
     the scales of the controller's own states, and `time` is the unit of time for ẋ.
     """
 
-    state: Float[Array, " n"]
-    input: Float[Array, " m"]
-    output: Float[Array, ""]
-    coupling: Float[Array, ""]
-    memory: Float[Array, " memory"]
-    time: Float[Array, ""] | float = 1.0
+    state: Float[AnyArray, " n"]
+    input: Float[AnyArray, " m"]
+    output: Float[AnyArray, ""]
+    coupling: Float[AnyArray, ""]
+    memory: Float[AnyArray, " memory"]
+    time: Float[AnyArray, ""] | float = 1.0
 
     @property
-    def loop(self) -> Float[Array, " N"]:
+    def loop(self) -> Float[AnyArray, " N"]:
         """Of the closed loop's state."""
-        return jnp.concatenate([self.state, self.memory])
+        return xp.concatenate([self.state, self.memory])
 
     @property
-    def port(self) -> Float[Array, ""]:
+    def port(self) -> Float[AnyArray, ""]:
         """`coupling`, or 1 where that is zero."""
-        return jnp.where(self.coupling > 0, self.coupling, 1.0)
+        return xp.where(self.coupling > 0, self.coupling, 1.0)
 
-    def to_rows(self, p: int, *, reads_output: bool = False) -> Float[Array, " q"]:
+    def to_rows(self, p: int, *, reads_output: bool = False) -> Float[AnyArray, " q"]:
         """The factors that take (x⁺, y) to scaled coordinates."""
         y = ((self.coupling > 0) | reads_output) / self.output
-        return jnp.concatenate([self.time / self.state, jnp.full(p, y)])
+        return xp.concatenate([self.time / self.state, xp.full(p, y)])
 
-    def from_columns(self, p: int) -> Float[Array, " r"]:
-        return jnp.concatenate([self.state, self.input, jnp.full(p, self.coupling * self.output)])
+    def from_columns(self, p: int) -> Float[AnyArray, " r"]:
+        return xp.concatenate([self.state, self.input, xp.full(p, self.coupling * self.output)])
 
 
 class ScaledSet(NamedTuple):
@@ -56,17 +56,17 @@ class ScaledSet(NamedTuple):
     Its columns leave out that of an operating point, on which no condition depends.
     """
 
-    centre: Float[Array, "q columns"]
-    spread: Float[Array, "q q"]
-    whitener: Float[Array, "r columns"]
-    balance: Float[Array, ""]
+    centre: Float[AnyArray, "q columns"]
+    spread: Float[AnyArray, "q q"]
+    whitener: Float[AnyArray, "r columns"]
+    balance: Float[AnyArray, ""]
 
 
 def unit_scales(
-    systems: tuple[Array, Array, Array],
-    noise: Float[Array, " q"],
+    systems: tuple[AnyArray, AnyArray, AnyArray],
+    noise: Float[AnyArray, " q"],
     sizes: Sizes,
-    coupling: Float[Array, ""],
+    coupling: Float[AnyArray, ""],
 ) -> Scales:
     """A state is measured by how far the recorded input and the noise move it within a few steps.
 
@@ -79,7 +79,7 @@ def unit_scales(
     source = (gains[:, n : n + m] / input_spread).sum(axis=1) + noise
     from_port = coupling**2 * gains[:, n + m :].sum(axis=1)
 
-    def from_states(rows: slice, state: Array) -> Array:
+    def from_states(rows: slice, state: AnyArray) -> AnyArray:
         return source[rows] + (gains[rows, :n] * state).sum(axis=1)
 
     state = source[:n]
@@ -89,13 +89,13 @@ def unit_scales(
     output = from_states(slice(n, None), state).mean()
 
     # An input is measured by how much of it moves a state by one unit, or might, given the data.
-    effect = gains[:n, n : n + m] + jnp.outer(jnp.diagonal(spread)[:n], input_spread)
-    inputs = jax.lax.rsqrt((effect / state[:, None]).sum(axis=0))
-    return Scales(jnp.sqrt(state), inputs, jnp.sqrt(output), coupling, jnp.zeros(0))
+    effect = gains[:n, n : n + m] + xp.outer(xp.diagonal(spread)[:n], input_spread)
+    inputs = xp.rsqrt((effect / state[:, None]).sum(axis=0))
+    return Scales(xp.sqrt(state), inputs, xp.sqrt(output), coupling, xp.zeros(0))
 
 
 def scale_set(
-    found: Ellipsoid, to_rows: Float[Array, " q"], from_columns: Float[Array, " columns"]
+    found: Ellipsoid, to_rows: Float[AnyArray, " q"], from_columns: Float[AnyArray, " columns"]
 ) -> ScaledSet:
     """The uncertainty is split evenly between spread and whitener, so the multiplier is near 1."""
     columns = len(from_columns)
@@ -103,5 +103,5 @@ def scale_set(
     spread = to_rows[:, None] * found.spread * to_rows
     whitener = found.whitener[:, :columns] * from_columns
     size = (whitener**2).sum()
-    balance = jnp.sqrt(jnp.trace(spread) * size + _NOISE_FREE) / size
-    return ScaledSet(centre, spread / balance, whitener * jnp.sqrt(balance), balance)
+    balance = xp.sqrt(xp.trace(spread) * size + _NOISE_FREE) / size
+    return ScaledSet(centre, spread / balance, whitener * xp.sqrt(balance), balance)

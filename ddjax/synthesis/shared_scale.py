@@ -26,10 +26,9 @@ from ddjax.sdp.builder import Posed
 from ddjax.sdp.solver import ACCEPTABLE, Solver
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.groups import TILE, unit_views
-from ddjax.synthesis.problem import variants
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.program import pose_units
 from ddjax.synthesis.solve import assess
-from ddjax.synthesis.specification import Specification
 
 STEPS = 14
 # For the logarithm of s·alpha to the base 2, and for alpha.
@@ -50,25 +49,25 @@ class _Descent(NamedTuple):
     least: Float[Array, " networks"]
 
 
-def with_shared_scale(recording: Recording, stated: Specification, solver: Solver) -> Specification:
-    """The specification as it is, unless it has weights and leaves their scale open."""
-    if not stated.has_open_scale:
-        return stated
+def with_shared_scale(recording: Recording, problem: Problem, solver: Solver) -> Problem:
+    """The problem as it is, unless it has weights and leaves their scale open."""
+    if not problem.has_open_scale:
+        return problem
     run = _long_descent if recording.batch_shape else _quick_descent
-    given = (recording, stated)
+    given = (recording, problem)
     scale, alpha = run(*(jax.lax.stop_gradient(given) if is_traced(given) else given), solver)
-    return stated.replace(
-        cost_scale=scale, alpha=alpha if variants(stated).has_alpha else stated.alpha
+    return problem.replace(
+        cost_scale=scale, alpha=alpha if problem.has_alpha else problem.method.alpha
     )
 
 
-def _descend(recording: Recording, stated: Specification, solver: Solver) -> tuple[Array, Array]:
-    batch, free = recording.batch_shape, variants(stated).has_alpha
-    shape, stated = (*batch, 1) if batch else (), stated.replace(cost_scale=1.0)
-    first_alpha = jnp.broadcast_to(stated.alpha, (*batch, 1)).reshape(-1)
+def _descend(recording: Recording, problem: Problem, solver: Solver) -> tuple[Array, Array]:
+    batch, free = recording.batch_shape, problem.has_alpha
+    shape, problem = (*batch, 1) if batch else (), problem.replace(cost_scale=1.0)
+    first_alpha = jnp.broadcast_to(problem.method.alpha, (*batch, 1)).reshape(-1)
     networks, units = len(first_alpha), []
     for group in groups(recording):
-        data, own = unit_views(recording, stated, group)
+        data, own = unit_views(recording, problem, group)
         run = functools.partial(assess, sizes=group.sizes, solver=solver)
         found = in_tiles(run, TILE, data, own)
         units.append((found, own, group.sizes))
@@ -109,7 +108,7 @@ _quick_descent = stage(_descend, dynamic=2, quick=True)
 
 def _costs(
     found: Assessment,
-    stated: Specification,
+    problem: Problem,
     points: Float[Array, "units 2"],
     sizes: Sizes,
     solver: Solver,
@@ -120,9 +119,9 @@ def _costs(
     def total(points: Array) -> tuple[Array, tuple[Array, Array]]:
         level, alpha = points.T
         # At the kink of alpha = 1 the slope that matters is that from below.
-        alpha = alpha * (1 - 1e-9) if free else stated.alpha
+        alpha = alpha * (1 - 1e-9) if free else problem.method.alpha
         posed = pose_units(
-            found, stated.replace(cost_scale=2**level / points[:, 1], alpha=alpha), sizes
+            found, problem.replace(cost_scale=2**level / points[:, 1], alpha=alpha), sizes
         ).posed
         widest = solver.solve(posed.program, posed.start.roughly(0.1))
         value, best = solver.minimise(*jax.vmap(Posed.towards_goal)(posed, widest.x[:, 0]))

@@ -4,13 +4,13 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ddjax.evidence import blocks, coupling
 from ddjax.evidence.axes import Sizes
 from ddjax.evidence.units import UnitData
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import in_tiles, select
 from ddjax.numerics.stages import substage
 from ddjax.sdp.builder import Posed
@@ -18,10 +18,9 @@ from ddjax.sdp.program import Start
 from ddjax.sdp.solver import Solver
 from ddjax.synthesis import certify
 from ddjax.synthesis.assessment import Assessment
-from ddjax.synthesis.problem import variants
-from ddjax.synthesis.program import UnitProblem, pose_units
-from ddjax.synthesis.result import Outcome
-from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.outcome import Outcome
+from ddjax.synthesis.problem import Problem
+from ddjax.synthesis.program import UnitProgram, pose_units
 
 # The returned point lies on the central path where the barrier weight is this share of the margin.
 # It gives up at most one such weight for each eigenvalue that is active at the optimum.
@@ -34,7 +33,7 @@ ROUGH_SHARE = 0.01
 
 def assess(
     data: UnitData,
-    specification: Specification,
+    problem: Problem,
     sizes: Sizes,
     solver: Solver,
     rough: bool = False,
@@ -46,47 +45,51 @@ def assess(
     gain uses must have been excited.
     """
     native = solver.name == "native"
-    data, specification, found = _assess_each(data, specification, sizes, native, alone)
-    noise_model, method, *_ = variants(specification)
-    return noise_model.refine(data, found, method, solver, rough)
+    data, problem, found = _assess_each(data, problem, sizes, native, alone)
+    return problem.noise_model.refine(data, found, problem.method, solver, rough)
 
 
 @substage
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@functools.partial(xp.jit, static_argnums=(2, 3, 4))
 def _assess_each(
-    data: UnitData, specification: Specification, sizes: Sizes, native: bool, alone: bool
-) -> tuple[UnitData, Specification, Assessment]:
-    each = jax.vmap(functools.partial(_assess, sizes=sizes, native=native, alone=alone))
-    if max(data.local.length, data.coupling.length) <= blocks.SAMPLES:
-        return each(data, specification)
+    data: UnitData, problem: Problem, sizes: Sizes, native: bool, alone: bool
+) -> tuple[UnitData, Problem, Assessment]:
+    each = xp.vmap(functools.partial(_assess, sizes=sizes, native=native, alone=alone))
+    if xp.is_on_host() or max(data.local.length, data.coupling.length) <= blocks.SAMPLES:
+        return each(data, problem)
     numbers = (data.local.rows.size + data.coupling.rows.size) // len(data.degree)
-    return in_tiles(each, blocks.units_at_once(numbers), data, specification)
+    return in_tiles(each, blocks.units_at_once(numbers), data, problem)
 
 
 def _assess(
-    data: UnitData, specification: Specification, sizes: Sizes, native: bool, alone: bool
-) -> tuple[UnitData, Specification, Assessment]:
-    specification, valid = specification.sanitized()
-    chosen = variants(specification)
-    noise_model, method, loop, _ = chosen
+    data: UnitData, problem: Problem, sizes: Sizes, native: bool, alone: bool
+) -> tuple[UnitData, Problem, Assessment]:
+    problem, valid = problem.sanitized()
+    noise_model, method, time, targets = (
+        problem.noise_model,
+        problem.method,
+        problem.time,
+        problem.targets,
+    )
     (n, m, _), known, r = sizes, data.weights is not None, sum(sizes)
     coupled = method.has_port(data.degree, known)
-    has_port = coupled | (chosen.targets.port_gain > 0) | alone
-    needed = jnp.pad((jnp.arange(r) < n + m) | has_port, (0, data.disturbances))
-    if alone:
-        needed = needed.at[n : n + m].set((specification.gain != 0).any(axis=1))
-    outputs, mean = data.present & coupled, jnp.zeros(r)
-    if has_offset := specification.operating_point == "estimate":
-        mean = data.local.R[:r] @ data.local.ones / jnp.maximum(data.local.count, 1)
+    has_port = coupled | (targets.port_gain > 0) | alone
+    needed = xp.pad((xp.arange(r) < n + m) | has_port, (0, data.disturbances))
+    if alone and targets.gain is not None:
+        needed = xp.assign(needed, np.s_[n : n + m], (targets.gain != 0).any(axis=1))
+    outputs, mean = data.present & coupled, xp.zeros(r)
+    if has_offset := noise_model.has_offset:
+        mean = data.local.R[:r] @ data.local.ones / xp.maximum(data.local.count, 1)
         local, ports = data.local.with_offset(needed), data.coupling.with_offset(outputs)
         data = dataclasses.replace(data, local=local, coupling=ports)
-        needed, outputs = jnp.append(needed, True), jnp.append(outputs, True)
+        needed, outputs = xp.append(needed, True), xp.append(outputs, True)
 
     systems = noise_model.local_set(data, needed, mean, native)
-    applies, coarseness = loop.admits(data, systems)
+    applies, coarseness = time.admits(data, systems, targets, noise_model.step_variance)
+    applies &= time.has_alpha or method.alpha == 1
     agrees: Any = True
     if alone:
-        none, noise = jnp.zeros(data.slots), specification.coupling_noise
+        none, noise = xp.zeros(data.slots), noise_model.coupling_noise
         linked, _ = coupling.known_coupling(none, data.coupling, noise, len(data.present))
     elif known:
         linked, agrees = noise_model.known_coupling(data, outputs, method, native)
@@ -94,9 +97,9 @@ def _assess(
         linked = noise_model.coupling_set(data, outputs, method, native)
     intervals, degree_bound, well_formed = method.assess(linked.ellipsoid, data.present, coupled)
     well_formed &= agrees
-    radius = jnp.where(linked.usable & well_formed, intervals.radius * (not known), jnp.nan)
+    radius = xp.where(linked.usable & well_formed, intervals.radius * (not known), xp.nan)
     if known:
-        centre = jnp.where(agrees, intervals.centre, linked.estimate[:, : len(data.present)])
+        centre = xp.where(agrees, intervals.centre, linked.estimate[:, : len(data.present)])
         intervals = intervals._replace(centre=centre)
     found = Assessment(
         local=systems,
@@ -116,78 +119,65 @@ def _assess(
         states=data.states,
         coarseness=coarseness,
     )
-    return data, specification, found
-
-
-def design_units(
-    data: UnitData,
-    specification: Specification,
-    sizes: Sizes,
-    solver: Solver,
-    smooth: bool,
-    rough: bool = False,
-) -> Outcome:
-    """Design a batch of units of one size, each from its own view of the recording."""
-    found = assess(data, specification, sizes, solver, rough)
-    return design_assessed(found, specification, sizes, solver, smooth, rough)
+    return data, problem, found
 
 
 def design_assessed(
     found: Assessment,
-    specification: Specification,
+    problem: Problem,
     sizes: Sizes,
     solver: Solver,
     smooth: bool,
     rough: bool,
 ) -> Outcome:
-    problem = pose_units(found, specification, sizes)
-    start = problem.start.roughly(ROUGH_SHARE) if rough else problem.start
-    value, optimum = solver.minimise(problem.program, start)
+    unit = pose_units(found, problem, sizes)
+    start = unit.start.roughly(ROUGH_SHARE) if rough else unit.start
+    value, optimum = solver.minimise(unit.program, start)
     centre = None
-    if problem.posed.goal is not None and (smooth or specification.state_weight is not None):
-        program, start = _towards_goal(problem.posed, -value)
+    if unit.posed.goal is not None and (smooth or problem.cost is not None):
+        program, start = _towards_goal(unit.posed, -value)
         cost, best = solver.minimise(program, start)
-        centre = solver.centre(program, *_near_goal(problem.posed, optimum.x, cost, best.x))
+        centre = solver.centre(program, *_near_goal(unit.posed, optimum.x, cost, best.x))
     elif smooth:
-        centre = solver.centre(problem.program, *_towards_centre(problem, -value, optimum.x))
+        centre = solver.centre(unit.program, *_towards_centre(unit, -value, optimum.x))
     points = (optimum.x, centre)
-    return _conclude(solver, found, specification, problem, -value, optimum.error, *points)
+    return _conclude(solver, found, problem, unit, -value, optimum.error, *points)
 
 
-_towards_goal = jax.jit(jax.vmap(Posed.towards_goal))
+_towards_goal = xp.jit(xp.vmap(Posed.towards_goal))
 
 
 @substage
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(xp.jit, static_argnums=0)
 def _conclude(solver: Solver, *units: Any) -> Outcome:
-    return jax.vmap(functools.partial(certify.conclude, solver))(*units)
+    return xp.vmap(functools.partial(certify.conclude, solver))(*units)
 
 
-@jax.jit
-@jax.vmap
+@xp.jit
+@xp.vmap
 def _towards_centre(
-    problem: UnitProblem, margin: Float[Array, ""], optimum: Float[Array, " variables"]
+    unit: UnitProgram, margin: Float[Array, ""], optimum: Float[Array, " variables"]
 ) -> tuple[Start, Float[Array, ""]]:
     """Step back from the optimum, by lowering its margin, to where the central path is near."""
-    solved = jnp.isfinite(margin) & jnp.isfinite(optimum).all()
-    margin = jnp.where(solved, margin, 1.0)
-    barrier = BARRIER_SHARE * jnp.sqrt(margin**2 + 1e-12)
-    x = problem.posed.margin.replace(optimum, margin - 4 * barrier)
-    start = select(solved, Start(x, jnp.zeros(()), barrier), problem.start)
-    return jax.lax.stop_gradient(start), barrier
+    solved = xp.isfinite(margin) & xp.isfinite(optimum).all()
+    margin = xp.where(solved, margin, 1.0)
+    barrier = BARRIER_SHARE * xp.sqrt(margin**2 + 1e-12)
+    x = unit.posed.margin.replace(optimum, margin - 4 * barrier)
+    start = select(solved, Start(x, xp.zeros(()), barrier), unit.start)
+    return xp.stop_gradient(start), barrier
 
 
-@jax.jit
-@jax.vmap
+@xp.jit
+@xp.vmap
 def _near_goal(
     posed: Posed, widest: Array, cost: Float[Array, ""], best: Array
 ) -> tuple[Start, Float[Array, ""]]:
     """Step back from the least cost, a little of the way to the point of the largest margin."""
     assert posed.goal is not None
-    margin, solved = posed.margin.at(widest)[0, 0], jnp.isfinite(cost) & jnp.isfinite(best).all()
-    inside = posed.margin.replace(widest, jnp.where(margin > 0, 0.75 * margin, margin - 0.5))
-    cost = jnp.sqrt(jnp.where(solved, cost, 1.0) ** 2 + 1e-16)
+    margin, solved = posed.margin.at(widest)[0, 0], xp.isfinite(cost) & xp.isfinite(best).all()
+    inside = posed.margin.replace(widest, xp.where(margin > 0, 0.75 * margin, margin - 0.5))
+    cost = xp.sqrt(xp.where(solved, cost, 1.0) ** 2 + 1e-16)
     barrier = COST_SHARE * cost / posed.program.layout.order
-    share = 0.05 * cost / jnp.maximum(posed.goal @ inside - cost, cost)
-    start = Start(best + share * (inside - best), jnp.zeros(()), 10 * barrier)
-    return jax.lax.stop_gradient(select(solved, start, posed.start)), barrier
+    share = 0.05 * cost / xp.maximum(posed.goal @ inside - cost, cost)
+    start = Start(best + share * (inside - best), xp.zeros(()), 10 * barrier)
+    return xp.stop_gradient(select(solved, start, posed.start)), barrier

@@ -1,22 +1,21 @@
 """What a design assumes and what it must achieve: the options of `design`, as a pytree."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from ddjax.errors import InputError, require_choice
-from ddjax.evidence.axes import Memory
-from ddjax.noise_bound import as_noise
+from ddjax.evidence.axes import LawStates
+from ddjax.noise_bound import Noise, as_noise
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray, as_floats
 from ddjax.numerics.precision import is_traced
-from ddjax.options import BOUNDS, GIVEN, OPTIONS
+from ddjax.options import BOUNDS, GIVEN, NOT_NEGATIVE, OPTIONS, require_known
 from ddjax.text import spelled
 
 MOST_PERIODS = 1000
@@ -66,62 +65,10 @@ def numbers(name: str, value: Any) -> AnyArray:
     return values
 
 
-if TYPE_CHECKING:
+class Numbers(eqx.Module):
+    """A pytree in which each array is in a field that is named like its option."""
 
-    class _Fields(eqx.Module):
-        def __getattr__(self, name: str) -> Any: ...
-
-else:
-    _Fields = type(eqx.Module)(
-        "_Fields",
-        (eqx.Module,),
-        {"__annotations__": dict.fromkeys(OPTIONS, Any), "__module__": __name__}
-        | {
-            name: eqx.field(
-                converter=functools.partial(_converted, name),
-                static=option.axes is None,
-                default=option.default,
-            )
-            for name, option in OPTIONS.items()
-        },
-    )
-
-
-class Specification(_Fields):
-    """One attribute for each option of `design`, with the defaults filled in.
-
-    Attributes:
-        extra: further `Requirement`s, for which there is no option. Each leaf is a number by unit.
-        traced_delay: stands for `delay` while a design in continuous time is computed.
-    """
-
-    extra: tuple[Any, ...] = ()
-    traced_delay: Any = None
-
-    if TYPE_CHECKING:
-
-        def __init__(self, *bounds: Any, **options: Any) -> None: ...
-
-    @property
-    def memory(self) -> Memory:
-        """In continuous time the proof covers a delay without the law's knowing of it."""
-        return Memory(self.integral, 0 if self.continuous else self.delay)
-
-    @property
-    def has_open_scale(self) -> bool:
-        """Whether there is a cost whose shared scale is still to be tuned."""
-        return self.state_weight is not None and self.cost_scale is None
-
-    def with_traced_delay(self) -> "Specification":
-        """In continuous time a delay changes no shape, so another one need not compile again."""
-        return (
-            self.replace(delay=0, traced_delay=as_floats(self.delay)) if self.continuous else self
-        )
-
-    def replace(self, **changes: Any) -> "Specification":
-        return dataclasses.replace(self, **changes)
-
-    def map(self, function: Callable[..., Any], *others: "Specification") -> "Specification":
+    def map(self, function: Callable[..., Any], *others: Self) -> Self:
         """Call function(name, axes, *arrays) for each array. A part is named as in noise.shape."""
 
         def leaf(path: Any, *arrays: Any) -> Any:
@@ -134,28 +81,108 @@ class Specification(_Fields):
         for path, values in jax.tree.leaves_with_path(self):
             yield *_declaration(path), values
 
-    def of_unit(self, index: int, units: int) -> "Specification":
+    def of_unit(self, index: int, units: int) -> Self:
         """One unit's numbers in a single network, still padded, as NumPy arrays."""
 
-        def own(_: str, axes: str, values: AnyArray) -> np.ndarray:
+        def picked(_: str, axes: str, values: AnyArray) -> np.ndarray:
             shape = (units, *values.shape[values.ndim - len(axes) :])
             return np.asarray(np.broadcast_to(values, shape)[index])
 
-        return self.map(own)
+        return self.map(picked)
 
-    def sanitized(self) -> tuple["Specification", Bool[Array, ""]]:
+    def sanitized(self) -> tuple[Self, Bool[AnyArray, ""]]:
         """One unit's numbers, or harmless ones in their place if any is invalid; and if none is."""
-        valid = (self.noise.level >= 0) & (self.coupling_noise.level >= 0)
+        valid = xp.array(True)
         for name, _, values in self.arrays():
             option = OPTIONS.get(name.partition(".")[0], OPTIONS["noise"])
-            valid &= option.valid.holds(values).all()
-        return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0.5), self), valid
+            valid &= (NOT_NEGATIVE if name in BOUNDS else option.valid).holds(values).all()
+        return jax.tree.map(lambda leaf: xp.where(valid, leaf, 0.5), self), valid
 
 
 def _declaration(path: Any) -> tuple[str, str]:
-    name = path[0].name
-    axes = OPTIONS[name].axes if name in OPTIONS else ""
-    if axes is None or isinstance(axes, str):
-        return name, axes or ""
-    part = jax.tree_util.keystr(path[1:], simple=True)
-    return name if part == "level" else f"{name}.{part}", axes[part]
+    """A field that is named like no option holds one number for each unit."""
+    keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
+    for name, part in zip(keys, [*keys[1:], ""], strict=True):
+        if name in OPTIONS and (axes := OPTIONS[name].axes) is not None:
+            if isinstance(axes, str):
+                return name, axes
+            return name if part == "level" else f"{name}.{part}", axes[part]
+    return "extra", ""
+
+
+def _static() -> Any:
+    return eqx.field(static=True, default=None)
+
+
+class Specification(Numbers):
+    """One attribute for each option of `design`, with the defaults filled in.
+
+    Attributes:
+        extra: further `Requirement`s, for which there is no option. Each leaf is a number by unit.
+    """
+
+    noise: Noise
+    coupling_noise: Noise
+    sensor_std: dict[str, AnyArray] | None = None
+    sensor_noise: AnyArray | None = None
+    noise_std: AnyArray | None = None
+    confidence: AnyArray | None = None
+    method: str = _static()
+    noise_model: str = _static()
+    operating_point: str = _static()
+    known_weights: bool = _static()
+    continuous: bool = _static()
+    period: AnyArray | None = None
+    delay: int = _static()
+    integral: bool = _static()
+    input_range: AnyArray | None = None
+    alpha: AnyArray = None
+    rate: AnyArray | None = None
+    max_gain: AnyArray | None = None
+    decay: AnyArray | None = None
+    line_time_constant: AnyArray | None = None
+    load_range: AnyArray | None = None
+    disturbance_gain: AnyArray | None = None
+    state_weight: AnyArray | None = None
+    input_weight: AnyArray | None = None
+    integral_weight: AnyArray | None = None
+    cost_scale: AnyArray | None = None
+    gain: AnyArray | None = None
+    integral_gain: AnyArray | None = None
+    pending_gain: AnyArray | None = None
+    extra: tuple[Any, ...] = ()
+
+    def __init__(self, noise: Any = None, coupling_noise: Any = None, **options: Any) -> None:
+        self.extra = options.pop("extra", ())
+        require_known("a design", options, OPTIONS)
+        options |= {"noise": noise, "coupling_noise": coupling_noise}
+        for name in OPTIONS:
+            setattr(self, name, _converted(name, options.get(name)))
+
+    @property
+    def law_states(self) -> LawStates:
+        """In continuous time the proof covers a delay without the law's knowing of it."""
+        return LawStates(self.integral, 0 if self.continuous else self.delay)
+
+    def replace(self, **changes: Any) -> "Specification":
+        return dataclasses.replace(self, **changes)
+
+
+class Part(Numbers):
+    """A part of a problem, with the options that it needs as fields."""
+
+    chosen_by: ClassVar[Mapping[str, Any]] = {}
+    """The words and switches that call for this class."""
+
+    @classmethod
+    def of(cls, source: Any) -> Self:
+        """From a specification, or from another part that has these fields."""
+        parts = {}
+        for field in dataclasses.fields(cls):
+            is_part = isinstance(field.type, type) and issubclass(field.type, Part)
+            parts[field.name] = field.type.of(source) if is_part else getattr(source, field.name)  # type: ignore[union-attr]
+        return cls(**parts)
+
+    def options(self) -> dict[str, Any]:
+        names = (field.name for field in dataclasses.fields(self))
+        return {name: getattr(self, name) for name in names if name in OPTIONS} | {**self.chosen_by}

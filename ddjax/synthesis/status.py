@@ -5,9 +5,9 @@ import functools
 import operator
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray
 from ddjax.sdp.solver import ACCEPTABLE
 
@@ -65,7 +65,7 @@ Conditions = Sequence[tuple[Bool[AnyArray, "*units"], Status]]
 
 
 def all_met(conditions: Conditions) -> Bool[Array, "*units"]:
-    return jnp.stack([met for met, _ in conditions]).all(axis=0)
+    return xp.stack([met for met, _ in conditions]).all(axis=0)
 
 
 def verdict(
@@ -77,9 +77,9 @@ def verdict(
     """From whether a point `passes` the check, and the largest margin with its solve's error."""
     credible = (error < ACCEPTABLE) & (margin < _CREDIBLE_MARGIN)
     steps = [*conditions, (passes | credible, Status.SOLVER_FAILURE), (passes, Status.INFEASIBLE)]
-    status = jnp.int32(Status.CERTIFIED.value)
+    status = xp.int32(Status.CERTIFIED.value)
     for met, reason in reversed(steps):
-        status = jnp.where(met, status, jnp.int32(reason.value))
+        status = xp.where(met, status, xp.int32(reason.value))
     return status
 
 

@@ -11,7 +11,7 @@ import ddjax
 from ddjax.sdp import layers
 from ddjax.sdp.implicit import JaxSolver, NativeSolver
 from ddjax.sdp.solver import Solver
-from ddjax.synthesis.program import UnitProblem
+from ddjax.synthesis.program import UnitProgram
 from scripts.benchmark import baselines
 from scripts.benchmark.workload import (
     TOLERANCE,
@@ -29,7 +29,7 @@ SLOW = 300  # the slowest routes solve only so many of the programs
 _compiled = jax.jit(lambda solver, *given: solver.minimise(*given), static_argnums=0)
 
 
-def timed(solver: Solver, problems: UnitProblem, repeats: int = 5) -> baselines.Timed:
+def timed(solver: Solver, problems: UnitProgram, repeats: int = 5) -> baselines.Timed:
     run = functools.partial(_compiled, solver)
     took = seconds(lambda: run(problems.program, problems.start), repeats)
     return took, np.asarray(run(problems.program, problems.start)[0])

@@ -14,9 +14,9 @@ from ddjax.evidence.units import groups
 from ddjax.sdp.choice import choose_solver
 from ddjax.synthesis.groups import unit_views
 from ddjax.synthesis.keywords import specify
-from ddjax.synthesis.program import UnitProblem, pose_units
+from ddjax.synthesis.problem import Problem
+from ddjax.synthesis.program import UnitProgram, pose_units
 from ddjax.synthesis.solve import assess
-from ddjax.synthesis.specification import Specification
 
 TOLERANCE = 1e-7
 DEVICE = os.environ.get("BENCHMARK_DEVICE", "cpu")
@@ -32,17 +32,17 @@ def recordings(
     return jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), networks))
 
 
-def unit_problems(recording: ddjax.Recording, noise: Any, **options: Any) -> UnitProblem:
+def unit_problems(recording: ddjax.Recording, noise: Any, **options: Any) -> UnitProgram:
     """The programs that a design of these networks solves, one for each unit."""
     return posed_units(recording, specify(recording, noise, **options))
 
 
-def posed_units(recording: ddjax.Recording, stated: Specification) -> UnitProblem:
+def posed_units(recording: ddjax.Recording, problem: Problem) -> UnitProgram:
     (group,) = groups(recording)
     views = jax.jit(unit_views, static_argnums=2)
-    data, specification = views(recording, stated.with_traced_delay(), group)
-    found = assess(data, specification, group.sizes, choose_solver())
-    return pose_units(found, specification, group.sizes)
+    data, problem = views(recording, problem, group)
+    found = assess(data, problem, group.sizes, choose_solver())
+    return pose_units(found, problem, group.sizes)
 
 
 def first(count: int, batch: Any) -> Any:

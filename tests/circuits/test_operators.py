@@ -17,7 +17,7 @@ NOW, THEN = TIMES[:, None], TIMES[None, :]
 def gains(delay, decay):
     stated = Specification(Noise(0.0), Noise(0.0), continuous=True, period=1.0, delay=delay)
     proved = np.array(squared_gains(exact(1), delay, exact(decay)), float) ** 0.5
-    np.testing.assert_allclose(Continuous(stated)._gains(decay), proved, rtol=2e-4)
+    np.testing.assert_allclose(Continuous.of(stated)._gains(decay), proved, rtol=2e-4)
     return proved
 
 

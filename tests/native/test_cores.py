@@ -40,7 +40,8 @@ def test_a_quota_limits_the_cores(tmp_path, monkeypatch, mount, root, group, fil
 COUNT_HELPERS = """
 import contextlib, ctypes, jax, numpy as np
 from ddjax.native import machine
-from ddjax.native import kernels, library
+from ddjax.numerics import kernels
+from ddjax.native import library
 
 regress = jax.jit(lambda data: kernels.regress(data, 1, 1e-12, 1e100))
 data = jax.device_put(np.random.default_rng(0).normal(size=(1024, 2, 1700)))

@@ -224,7 +224,11 @@ def test_certificates_survive_new_indices_slots_and_padding(name):
     )
     padded = found.padded._replace(n=found.padded.n + 1, m=found.padded.m + 2)
     seats = units.nodes_of(
-        found.unit_names[::-1], found.unit_sizes[::-1], padded, lists, found.specification.memory
+        found.unit_names[::-1],
+        found.unit_sizes[::-1],
+        padded,
+        lists,
+        found.specification.law_states,
     )
     assert verify(units.put_together(parts, seats, Topology(lists)), recording)
 

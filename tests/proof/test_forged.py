@@ -9,10 +9,9 @@ import json
 import numpy as np
 import pytest
 
-from ddjax.explain.summary import assumptions
+from ddjax.explain.assumptions import assumptions, control_law
 from ddjax.io.designs.file import load_design, save_design
 from ddjax.proof.verify import verify
-from ddjax.synthesis.law import control_law
 from tests.circuits.rigs import at_limit, designed, edited, recording
 
 LMI = "the LMI of Theorem 1 does not hold"

@@ -28,14 +28,19 @@ def ragged_unit(continuous):
     uneven = 5e-5 * random.uniform(0.5, 1.5, recording.samples)
     d = random.normal(size=recording.u.shape)
     recording = dataclasses.replace(recording, x=x, d=d, dt=uneven if continuous else None)
-    data = unit_data(recording, Group.of_all(recording), continuous=continuous, as_bounds=True)
+    data = unit_data(
+        recording,
+        Group.of_all(recording),
+        seconds=recording.steps if continuous else None,
+        as_bounds=True,
+    )
     return jax.tree.map(lambda leaf: leaf[0], data)
 
 
 def all_windows(data, spans):
     local = functools.partial(local_transitions, data, np.ones(4))
     coupling = functools.partial(coupling_transitions, data, lagging=True)
-    return [windows(of_block(), of_block, spans) for of_block in (local, coupling)]
+    return [windows(of_block, data.local.length, spans) for of_block in (local, coupling)]
 
 
 def assert_alike(found, expected):

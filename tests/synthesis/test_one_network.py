@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import ddjax
-from ddjax.synthesis import solve
 from tests.proof.cases import NOISE, case, grid
 
 
@@ -26,12 +25,28 @@ def test_it_agrees_with_a_batch_where_values_are_missing_or_too_large(options):
     np.testing.assert_allclose(alone.fit.mean[:2], batched.fit.mean[:2], atol=1e-9)
 
 
-def test_another_length_size_or_search_is_not_traced_again(monkeypatch):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"noise": NOISE, "noise_model": "per-sample", "max_gain": 10.0},
+        {"noise_std": 0.01, "integral": True, "delay": 1, "rate": 0.99},
+        {"noise": NOISE, "sensor_std": 1e-4, "disturbance_gain": 10.0, "load_range": (-0.01, 0.01)},
+    ],
+)
+def test_numpy_and_jax_come_to_the_same_margins(options):
     recording = case("diffusive")[1]
-    larger = ddjax.microgrid(jax.random.key(3), 70, 10, conductance=ddjax.CONSTANT_POWER_LOADS)
-    others = [ddjax.record(jax.random.key(2), plant, 37, NOISE) for plant in (grid(), larger)]
-    ddjax.design(recording, NOISE)
-    monkeypatch.setattr(solve, "pose_units", None)  # a new trace would call it
-    assert ddjax.largest_noise(recording).network > NOISE
-    for other in others:
-        assert ddjax.verify(ddjax.design(other, NOISE), other)
+    alone = ddjax.design(recording, **options, check=False)
+    batched = jax.jit(lambda log: ddjax.design(log, **options))(recording)
+    assert alone.status.tolist() == batched.status.tolist()
+    np.testing.assert_allclose(alone.margin, batched.margin, atol=1e-6)
+    np.testing.assert_allclose(alone.fit.model, batched.fit.model, atol=1e-9)
+
+
+def test_nothing_is_compiled(caplog):
+    recording = jax.tree.map(np.asarray, ddjax.record(jax.random.key(2), grid(), 37, NOISE))
+    with jax.log_compiles():
+        assert ddjax.design(recording, NOISE, rate=0.99).status.tolist() == [0] * 6
+    assert "Compiling" not in caplog.text
+    with jax.log_compiles():
+        jax.jit(lambda x: x + 37)(1)
+    assert "Compiling" in caplog.text

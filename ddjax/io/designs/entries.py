@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.evidence.axes import Memory, Placement, Sizes
+from ddjax.evidence.axes import LawStates, Placement, Sizes
 from ddjax.io.json_file import entry, from_json, to_json
 from ddjax.io.tables.table import quoted
 from ddjax.noise_bound import Noise
@@ -24,18 +24,18 @@ _LARGEST = 1e300
 
 
 class Shapes(NamedTuple):
-    """The padded sizes, each unit's own, the number of neighbour slots, and the law's memory."""
+    """The padded sizes, each unit's own, the number of neighbour slots, and the law's states."""
 
     padded: Sizes
     sizes: Sequence[Sizes]
     slots: int
-    memory: Memory
+    law_states: LawStates
 
     def groups(self) -> dict[Placement, list[int]]:
         members: dict[Placement, list[int]] = {}
         for i, size in enumerate(self.sizes):
             members.setdefault(
-                Placement(size, self.padded, self.memory, self.slots, widest=size.p), []
+                Placement(size, self.padded, self.law_states, self.slots, widest=size.p), []
             ).append(i)
         return members
 

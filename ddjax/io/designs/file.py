@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.evidence.axes import Memory, Sizes, declared
+from ddjax.evidence.axes import LawStates, Sizes, declared
 from ddjax.evidence.recording import default_names
 from ddjax.evidence.topology import Topology
+from ddjax.explain.assumptions import control_law
 from ddjax.io import limits
 from ddjax.io.designs.entries import (
     CHECK_KEYS,
@@ -26,8 +27,9 @@ from ddjax.io.designs.entries import (
 from ddjax.io.files import PathLike, require_format
 from ddjax.io.json_file import as_strict_json, entry, read_json, to_json, write_json
 from ddjax.io.tables.table import quoted
-from ddjax.synthesis.law import GAIN_KEYS, control_law, operating_points, require_single
-from ddjax.synthesis.result import Certificate, Design, Fit, Outcome, SampleCertificate
+from ddjax.synthesis.law import GAIN_KEYS, operating_points, require_single
+from ddjax.synthesis.outcome import Certificate, Fit, Outcome, SampleCertificate
+from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 from ddjax.text import named
 from ddjax.version import VERSION
@@ -171,7 +173,9 @@ def _is_near(stated: Any, value: Any) -> bool:
 
 def _units(design: Design) -> dict[str, dict[str, Any]]:
     names, lists = design.unit_names, design.topology.neighbours.tolist()
-    shapes = Shapes(design.padded, design.unit_sizes, len(lists[0]), design.specification.memory)
+    shapes = Shapes(
+        design.padded, design.unit_sizes, len(lists[0]), design.specification.law_states
+    )
     units: list[dict[str, Any]] = [{"status": Status(s).label} for s in design.status.tolist()]
     _store(units, design.outcome, shapes)
     for i, (unit, point) in enumerate(zip(units, _operating_points(design), strict=True)):
@@ -208,7 +212,7 @@ def _design(entries: dict[str, Any]) -> Design:
         raise InputError("`index` must number the units from 0 on, with none left out")
     units, layout = {name: listed[name] for name in names}, entry(entries, "layout", dict)
     specification = options_from(entries, len(names))
-    shapes = _shapes(layout, units, specification.memory)
+    shapes = _shapes(layout, units, specification.law_states)
 
     def load(owner: type) -> dict[str, Any]:
         return _load(units, owner, shapes, layout)
@@ -216,7 +220,7 @@ def _design(entries: dict[str, Any]) -> Design:
     status, arrays = np.array(list(map(_status, names, units.values())), np.int32), load(Outcome)
     for i in np.flatnonzero((status == 0) & ~np.isfinite(arrays["gain"]).all(axis=(1, 2)))[:1]:
         raise InputError(f"{names[i]} is marked certified, but its K is not a matrix of numbers")
-    for name, has in zip(("integral_gain", "pending_gain"), specification.memory, strict=True):
+    for name, has in zip(("integral_gain", "pending_gain"), specification.law_states, strict=True):
         if bool(has) != (name in arrays):
             raise InputError(
                 f"`{GAIN_KEYS[name]}` does not go with `integral` and `delay` as stated"
@@ -281,7 +285,7 @@ def _status(name: str, unit: dict[str, Any]) -> int:
     return _STATUSES[label]
 
 
-def _shapes(layout: dict[str, Any], units: dict[str, Any], memory: Memory) -> Shapes:
+def _shapes(layout: dict[str, Any], units: dict[str, Any], memory: LawStates) -> Shapes:
     def sizes(table: Any, name: str, owner: str, most: Sizes) -> Sizes:
         found = entry(table, name, list, owner)
         whole = len(found) == 3 and all(type(size) is int for size in found)

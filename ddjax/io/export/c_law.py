@@ -8,9 +8,10 @@ from string import Template
 
 import numpy as np
 
-from ddjax.explain.summary import assumptions, check_line, promises
+from ddjax.explain.assumptions import assumptions, control_law, promises
+from ddjax.explain.summary import check_line
 from ddjax.io.files import PathLike
-from ddjax.synthesis.law import control_law, gain_matrices, law_period, operating_points
+from ddjax.synthesis.law import gain_matrices, law_period, operating_points
 from ddjax.synthesis.result import Design
 from ddjax.version import VERSION
 
@@ -280,7 +281,7 @@ $restoring
 def c_source(design: Design) -> bytes:
     """The file for a certified design of one network, in ASCII."""
     stated, period = design.specification, law_period(design)
-    integral, pending = stated.integral, stated.memory.pending
+    integral, pending = stated.integral, stated.law_states.pending
     limits = "u never saturates, and rounding in the processor is negligible"
     timing = ["the law runs at the log's sampling period"] * (period is None)
     fields = dict(

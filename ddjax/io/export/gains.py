@@ -8,11 +8,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ddjax.explain.summary import assumptions
+from ddjax.explain.assumptions import assumptions, control_law
 from ddjax.io.export.c_law import c_source, is_replaceable
 from ddjax.io.files import PathLike, as_cell, atomic_write, require_suffix, write_csv
 from ddjax.synthesis.law import (
-    control_law,
     gain_matrices,
     is_static,
     law_period,

@@ -9,7 +9,6 @@ from jaxtyping import Float
 from ddjax.analysis.limits import Tradeoff
 from ddjax.analysis.tuning import Tuning
 from ddjax.errors import InputError
-from ddjax.synthesis.problem import variants
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +61,7 @@ def _draw_landscape(axes: Any, tuning: Tuning) -> None:
     best, attained = _columns(tuning.alpha[None])[0], _columns(tuning.value[None])[0]
     ends = np.arcsinh([alphas.min(), alphas.max()]) + np.array([-0.25, 0.25])
     grid = np.sinh(np.linspace(ends[0], ends[1], _POINTS))
-    flat = not variants(tuning.design.specification).has_alpha
+    flat = not tuning.design.problem.has_alpha
     heights = np.repeat(values, _POINTS, axis=0) if flat else _columns(tuning.landscape(grid))
     for i in range(len(best)):
         # Visited points lie on the landscape too, and they sharpen it near the best alpha.
@@ -98,7 +97,7 @@ def _annotate(axes: Any, tuning: Tuning, drawn: np.ndarray) -> None:
 
 def _title(tuning: Tuning) -> str:
     count = tuning.alpha.size
-    if not variants(tuning.design.specification).has_alpha:
+    if not tuning.design.problem.has_alpha:
         return "The method general has no alpha to tune"
     if count > 1:
         return f"Tuning of {min(count, _MOST_NETWORKS)} of {count:,} networks"

@@ -112,7 +112,9 @@ def centralized(setup: Setup, samples: int) -> CentralCell:
     statuses, times, levels, refuted = [], [], [], 0
     for index in range(study.networks):
         network, recording = pick(trial.draw(np.array([index], np.uint32)), 0)
-        run = functools.partial(design_centrally, recording, trial.specification, trial.solver.name)
+        run = functools.partial(
+            design_centrally, recording, trial.problem.specification, trial.solver.name
+        )
         if index == 0:
             jax.block_until_ready(run())  # to compile
         seconds, found = _timed(run)

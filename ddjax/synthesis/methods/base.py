@@ -1,21 +1,21 @@
 """The interface of the methods."""
 
 import abc
-from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence.consistent import Ellipsoid
 from ddjax.evidence.coupling import Intervals
+from ddjax.numerics.arrays import AnyArray
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import Interconnection, Targets
 from ddjax.synthesis.scaling import Scales
+from ddjax.synthesis.specification import Part
 
 
-class Method(eqx.Module):
+class Method(Part):
     """A condition on each unit's supply rate under which the network is stable (Proposition 4)."""
 
     name: ClassVar[str]
@@ -23,6 +23,10 @@ class Method(eqx.Module):
     """The kind of coupling that it assumes."""
     has_alpha: ClassVar[bool] = False
     bounds_degree: ClassVar[bool] = False
+    alpha: Float[AnyArray, "..."]
+
+    def options(self) -> dict[str, Any]:
+        return super().options() | {"method": self.name}
 
     def require_ports(self, channels: int) -> None:
         """Raise if the method does not cover ports with this many channels."""
@@ -46,11 +50,3 @@ class Method(eqx.Module):
         self, build: Builder, found: Assessment, scales: Scales, targets: Targets
     ) -> Interconnection:
         """Pose the condition."""
-
-    @abc.abstractmethod
-    def ill_formed(self, weights: Mapping[str, float]) -> str:
-        """Advice where no coupling of its form fits, given the estimated weight of each edge."""
-
-    def advice(self) -> list[str]:
-        """For a unit that is infeasible."""
-        return []

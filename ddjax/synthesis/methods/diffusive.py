@@ -1,20 +1,17 @@
 """Proposition 5, for v_i = Σ a_ij (y_j − y_i) with positive weights whose sum is at most d."""
 
-from collections.abc import Mapping
-
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.errors import InputError
 from ddjax.evidence.consistent import Ellipsoid
 from ddjax.evidence.coupling import Intervals, degree_bound, diffusive_form
+from ddjax.numerics import xp
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import Interconnection, Supply, Targets
 from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.scaling import Scales
-from ddjax.text import spelled
 
 # Keeps the supply rate inside the strict inequalities of Proposition 5.
 STRICT = 1e-9
@@ -23,8 +20,6 @@ STRICT = 1e-9
 class Diffusive(Method):
     name = form = "diffusive"
     has_alpha = bounds_degree = True
-
-    alpha: Float[Array, ""]
 
     def require_ports(self, channels: int) -> None:
         if channels != 1:
@@ -44,7 +39,7 @@ class Diffusive(Method):
 
     def coupling_gain(self, found: Assessment, targets: Targets) -> Float[Array, ""]:
         """2d bounds the gain of a diffusive coupling. Lines that must decay count as stronger."""
-        lines = 2 * found.degree_bound / jnp.maximum(1 - targets.lag, STRICT)
+        lines = 2 * found.degree_bound / xp.maximum(1 - targets.lag, STRICT)
         return (lines + targets.port_gain) * (1 + STRICT)
 
     def interconnect(
@@ -56,26 +51,10 @@ class Diffusive(Method):
         variables. The scaling makes 2d = 1. The lowest extra load is counted to the unit, and the
         rest of it to the coupling, as one more line.
         """
-        H = jnp.maximum(1 - self.alpha, 0.0) * (1 + STRICT) + STRICT
+        H = xp.maximum(1 - self.alpha, 0.0) * (1 + STRICT) + STRICT
         G, low = self.alpha / 2, 0.0 if targets.load is None else targets.load[0] / scales.port
         supply, applied = (
             Supply(*map(Affine.constant, parts))
             for parts in ((-1.0, G, H), (-1.0, G + low, H - 2 * low * G - low**2))
         )
-        return Interconnection(supply, applied, jnp.ones(()), Affine.constant(0.0), (0.5, 0.0))
-
-    def ill_formed(self, weights: Mapping[str, float]) -> str:
-        negative = "".join(
-            f", and the edge to {name} has a weight of about {weight:.3g}"
-            for name, weight in weights.items()
-            if weight <= 0
-        )
-        return (
-            "The coupling is not diffusive: v is not a sum of weight * (neighbour's y - own y) "
-            f"with positive weights{negative}. Check the sign of v and the edge list, or use "
-            f"{spelled('method', 'general')}."
-        )
-
-    def advice(self) -> list[str]:
-        usual = f"Try {spelled('alpha', 1)}, which usually certifies the most noise."
-        return [usual] if self.alpha != 1 else []
+        return Interconnection(supply, applied, xp.ones(()), Affine.constant(0.0), (0.5, 0.0))

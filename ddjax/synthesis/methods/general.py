@@ -1,14 +1,11 @@
 """Theorem 2, repaired, for any symmetric coupling."""
 
-from collections.abc import Mapping
-
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence.consistent import Ellipsoid
 from ddjax.evidence.coupling import Intervals, any_form
-from ddjax.numerics import linalg
+from ddjax.numerics import linalg, xp
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
@@ -26,14 +23,14 @@ class General(Method):
     def assess(
         self, coupling: Ellipsoid, present: Bool[Array, " outputs"], has_port: Bool[Array, ""]
     ) -> tuple[Intervals, Float[Array, ""], Bool[Array, ""]]:
-        return any_form(coupling, len(present)), jnp.array(jnp.nan), jnp.array(True)
+        return any_form(coupling, len(present)), xp.array(xp.nan), xp.array(True)
 
     def coupling_gain(self, found: Assessment, targets: Targets) -> Float[Array, ""]:
         """The typical gain of a consistent coupling."""
         (centre, spread, whitener), outputs = found.coupling.ellipsoid, len(found.present)
-        uncertainty = jnp.trace(spread) * (whitener[:, :outputs] ** 2).sum()
+        uncertainty = xp.trace(spread) * (whitener[:, :outputs] ** 2).sum()
         square = ((centre[:, :outputs] ** 2).sum() + uncertainty) / len(centre)
-        return jnp.sqrt(square + 1e-200) + targets.port_gain
+        return xp.sqrt(square + 1e-200) + targets.port_gain
 
     def interconnect(
         self, build: Builder, found: Assessment, scales: Scales, targets: Targets
@@ -51,14 +48,14 @@ class General(Method):
         build.definite(-F)
         build.bounded((H - F).trace() * (1 / p))
 
-        degree, to_rows = jnp.maximum(found.degree, 1.0), jnp.full(p, 1 / scales.port)
-        from_columns = jnp.where(np.arange(outputs) < p, 1.0, jnp.sqrt(degree))
+        degree, to_rows = xp.maximum(found.degree, 1.0), xp.full(p, 1 / scales.port)
+        from_columns = xp.where(np.arange(outputs) < p, 1.0, xp.sqrt(degree))
         coupling: Array | ScaledSet
         if found.known_coupling:
             coupling = (
                 to_rows[:, None] * found.coupling.ellipsoid.centre[:, :outputs] * from_columns
             )
-            multiplier, balance = Affine.constant(0.0), jnp.ones(())
+            multiplier, balance = Affine.constant(0.0), xp.ones(())
         else:
             coupling = scale_set(found.coupling.ellipsoid, to_rows, from_columns)
             multiplier, balance = build.variable(model.scalar(), 1.0), coupling.balance
@@ -70,12 +67,6 @@ class General(Method):
             _lend_and_borrow(build, supply, coupling, multiplier, found, own)
         common, tau = degree / scales.port, multiplier * (degree * balance)
         return Interconnection(supply, supply, common, tau, (0.0, 0.25))
-
-    def ill_formed(self, weights: Mapping[str, float]) -> str:
-        return (
-            "No symmetric coupling fits the data, and both methods need one. Check the edge "
-            "list, and the sign and the physical unit of each channel of v and y."
-        )
 
 
 def _lend_and_borrow(
@@ -99,7 +90,7 @@ def _lend_and_borrow(
     if isinstance(coupling, ScaledSet):
         zeta = block.rows(p)
         root = linalg.inverse_root(coupling.spread) @ coupling.spread
-        w = block.directions(jnp.concatenate([(coupling.centre - load).T, root]))
+        w = block.directions(xp.concatenate([(coupling.centre - load).T, root]))
         block.add(z, -multiplier.times(coupling.whitener.T @ coupling.whitener))
         block.add(zeta, multiplier.times_identity(p))
     else:
@@ -107,7 +98,7 @@ def _lend_and_borrow(
     block.add(z[:p], supply.H)
     block.add_pair(w, -supply.G, z[:p])
     block.add(w, supply.F)
-    borrowed = jnp.where(np.arange(outputs) < p, -1.0 * (found.degree > 0), 1.0)
+    borrowed = xp.where(np.arange(outputs) < p, -1.0 * (found.degree > 0), 1.0)
     block.add(z, Affine.constant(1.0).times_diagonal(borrowed))
-    in_use = jnp.pad(1.0 * found.present, (0, block.size - outputs), constant_values=1.0)
+    in_use = xp.pad(1.0 * found.present, (0, block.size - outputs), constant_values=1.0)
     build.with_margin(block, in_use)

@@ -1,30 +1,58 @@
 """The interface of the noise models."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.coupling import admits, known_coupling
 from ddjax.evidence.units import UnitData
+from ddjax.noise_bound import Noise
+from ddjax.numerics import xp
+from ddjax.numerics.arrays import AnyArray
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.solver import Solver
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import UnitLMI
 from ddjax.synthesis.methods.base import Method
-from ddjax.synthesis.specification import Specification
+from ddjax.synthesis.specification import Part
 
 
-class NoiseModel(eqx.Module):
+class NoiseModel(Part):
     """Turns a unit's data into the sets of systems and of couplings that fit them."""
 
     name: ClassVar[str]
     reads_sensors: ClassVar[bool] = False
     """Whether it needs the `states` and `neighbour_errors` of a unit's data."""
-    stated: Specification
+    noise: Noise
+    coupling_noise: Noise
+    sensor_std: dict[str, AnyArray] | None
+    sensor_noise: AnyArray | None
+    noise_std: AnyArray | None
+    confidence: AnyArray | None
+    operating_point: str = eqx.field(static=True)
+    known_weights: bool = eqx.field(static=True)
+
+    @property
+    def leading(self) -> str:
+        """The option by whose level all its noise is measured."""
+        return "noise"
+
+    @property
+    def has_offset(self) -> bool:
+        return self.operating_point == "estimate"
+
+    @property
+    def has_sensor_errors(self) -> bool:
+        return self.sensor_std is not None or self.sensor_noise is not None
+
+    @property
+    def step_variance(self) -> Any:
+        """The most that the sensors add to the mean square step of each state."""
+        gaussian = 0.0 if self.sensor_std is None else self.sensor_std["x"] ** 2
+        return 2 * gaussian + (0.0 if self.sensor_noise is None else 4 * self.sensor_noise)
 
     @property
     def is_reducible(self) -> bool:
@@ -43,15 +71,7 @@ class NoiseModel(eqx.Module):
     ) -> ConsistentSet: ...
 
     @abc.abstractmethod
-    def assumptions(self) -> list[str]:
-        """What a certificate assumes of the noise, in words."""
-
-    @abc.abstractmethod
-    def contradiction(self, smallest: float, smallest_coupling: float) -> tuple[str, bool]:
-        """How one unit's data contradict it, and whether those of the coupling do."""
-
-    @abc.abstractmethod
-    def covers(self, wanted: Specification) -> bool:
+    def covers(self, wanted: Self) -> bool:
         """Whether a unit's certificate may be kept where that noise is stated for a later log."""
 
     def known_coupling(
@@ -63,10 +83,10 @@ class NoiseModel(eqx.Module):
         """
         assert data.weights is not None
         outputs, learnt = len(data.present), self.coupling_set(data, needed, method, native)
-        exact, _ = known_coupling(data.weights, data.coupling, self.stated.coupling_noise, outputs)
+        exact, _ = known_coupling(data.weights, data.coupling, self.coupling_noise, outputs)
         agrees = admits(learnt, exact.estimate[:, :outputs], as_bounds=method.bounds_degree)
-        estimate = jnp.where(agrees, exact.estimate[:, :outputs], learnt.estimate[:, :outputs])
-        return exact._replace(estimate=estimate), agrees & jnp.isfinite(data.weights).all()
+        estimate = xp.where(agrees, exact.estimate[:, :outputs], learnt.estimate[:, :outputs])
+        return exact._replace(estimate=estimate), agrees & xp.isfinite(data.weights).all()
 
     def refine(
         self, data: UnitData, found: Assessment, method: Method, solver: Solver, rough: bool
@@ -81,7 +101,3 @@ class NoiseModel(eqx.Module):
     def stored(self, found: Assessment, multipliers: Any) -> dict[str, Any]:
         """Its own fields of the `Certificate`, given those multipliers in physical units."""
         return {}
-
-    def advice(self) -> list[str]:
-        """For a unit that is infeasible."""
-        return []

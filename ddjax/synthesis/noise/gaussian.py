@@ -4,7 +4,6 @@ Only the part of the noise that lies along the regressors moves the fit, and tha
 with the log. So the set keeps shrinking, even if the deviation is overstated.
 """
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ddjax.evidence.consistent import ConsistentSet
@@ -17,6 +16,7 @@ from ddjax.evidence.transitions import (
     local_transitions,
 )
 from ddjax.evidence.units import UnitData
+from ddjax.numerics import xp
 from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.noise.sensor import Sensor
 from ddjax.synthesis.noise.statement import SeveralSources, bound_matrix, on_responses
@@ -30,10 +30,10 @@ class Gaussian(SeveralSources):
     ) -> ConsistentSet:
         assert data.states is not None
         (n, _, p), equations = data.sizes, local_transitions(data, mean, causal=True)
-        noisy = jnp.pad(~data.states.any(axis=1), (n, 0), constant_values=True)
-        bounded = bound_matrix(self.stated.noise, noisy)
-        regressors = jnp.array(1.0 * data.local.regressors)
-        fitted = (needed[: len(mean)], regressors, jnp.arange(n + p) < n, n, bounded)
+        noisy = xp.pad(~data.states.any(axis=1), (n, 0), constant_values=True)
+        bounded = bound_matrix(self.noise, noisy)
+        regressors = xp.array(1.0 * data.local.regressors)
+        fitted = (needed[: len(mean)], regressors, xp.arange(n + p) < n, n, bounded)
         return self._fit(data.local, equations, *fitted, data.states, native)
 
     def coupling_set(
@@ -41,12 +41,12 @@ class Gaussian(SeveralSources):
     ) -> ConsistentSet:
         """In discrete time v may have such noise too, unless it can reach y within the step."""
         if data.steps is not None:
-            return Sensor(self.stated).coupling_set(data, needed, method, native)
+            return Sensor.of(self).coupling_set(data, needed, method, native)
         assert data.states is not None
         p, outputs = data.sizes.p, len(data.present)
-        bounded = bound_matrix(self.stated.coupling_noise, jnp.ones(p, bool))
+        bounded = bound_matrix(self.coupling_noise, xp.ones(p, bool))
         regressors = 1.0 * data.present.sum() + data.coupling.regressors - outputs
-        noisy = jnp.full(p, data.states.any(axis=1).all())
+        noisy = xp.full(p, data.states.any(axis=1).all())
         fitted = (needed[:outputs], regressors, noisy, p, bounded)
         return self._fit(
             data.coupling, coupling_transitions(data, lagging=False), *fitted, data.states, native
@@ -65,12 +65,16 @@ class Gaussian(SeveralSources):
         native: bool,
     ) -> ConsistentSet:
         """Project the data on the regressors at the start of each step, which precede its noise."""
-        h, r, samples = equations.steps, data.regressors, data.complete.sum(dtype=jnp.int32)
-        weight = (h > 0) / jnp.sqrt(jnp.where(h > 0, h, 1.0))
-        rows, instruments = equations.rows * weight, jnp.roll(data.R, -len(needed), 0) * h * weight
-        fit = regress(Samples(jnp.concatenate([instruments, rows]), r), native)
-        white = on_responses(equations, self.stated.noise_std**2 * jnp.diag(1.0 * gaussian))
-        quadrature = jnp.zeros_like(white)
+        assert self.noise_std is not None
+        h, r, samples = equations.steps, data.regressors, data.complete.sum(dtype=xp.int32)
+        weight = (h > 0) / xp.sqrt(xp.where(h > 0, h, 1.0))
+        rows, instruments = (
+            equations.rows * weight,
+            xp.roll(data.R, -len(needed), axis=0) * h * weight,
+        )
+        fit = regress(Samples(xp.concatenate([instruments, rows]), r), native)
+        white = on_responses(equations, self.noise_std**2 * xp.diag(1.0 * gaussian))
+        quadrature = xp.zeros_like(white)
         if equations.quadrature is not None:
             quadrature = equations.quadrature_bound(equations.quadrature * weight, states)
 
@@ -81,16 +85,16 @@ class Gaussian(SeveralSources):
                 h.sum() * on_responses(equations, bounded),
                 quadrature,
             ]
-            return errors_set(Samples(rows, r), needed, jnp.stack(parts), samples, len(h), native)
+            return errors_set(Samples(rows, r), needed, xp.stack(parts), samples, len(h), native)
 
         along = projected_energy(fit.whitener, regressors, gaussian_rows, self.risk)
         found = within(along, fit.estimate @ instruments)
         whole = within(
-            largest_energy(jnp.array(1.0 * gaussian_rows), 1.0 * samples, self.risk), rows
+            largest_energy(xp.array(1.0 * gaussian_rows), 1.0 * samples, self.risk), rows
         )
         return self.with_level(
             found._replace(
-                in_range=found.in_range & ~(jnp.abs(data.rows) >= LARGEST).any(),
+                in_range=found.in_range & ~(xp.abs(data.rows) >= LARGEST).any(),
                 excited=found.excited & whole.excited,
                 nonempty=found.nonempty & whole.nonempty,
                 smallest=whole.smallest,

@@ -1,15 +1,14 @@
 """The bound holds at every step, so each sample gets a multiplier of its own."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
-from ddjax.errors import InputError
 from ddjax.evidence.per_sample import sample_sets
 from ddjax.evidence.sample_degree import sample_degrees
 from ddjax.evidence.units import UnitData
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import product
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.solver import Solver
@@ -17,7 +16,7 @@ from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import UnitLMI
 from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.noise.energy import Energy
-from ddjax.synthesis.result import SampleCertificate
+from ddjax.synthesis.outcome import SampleCertificate
 
 # A rough minimax fit ends when its error is this share of the room within the bound.
 ROUGH_FIT_SHARE = 0.04
@@ -26,18 +25,15 @@ ROUGH_FIT_SHARE = 0.04
 class PerSample(Energy):
     name = "per-sample"
     each_sample = True
-
-    def __check_init__(self) -> None:
-        if any(b.weighting is not None for b in (self.stated.noise, self.stated.coupling_noise)):
-            raise InputError("a full Φ or Ψ bounds the whole recording; it needs the energy model")
+    chosen_by: ClassVar = {"noise_model": name}
 
     def refine(
         self, data: UnitData, found: Assessment, method: Method, solver: Solver, rough: bool
     ) -> Assessment:
         share, degree = ROUGH_FIT_SHARE * rough, None
-        samples = sample_sets(data.local, found.local, self.stated.noise, solver, share)
+        samples = sample_sets(data.local, found.local, self.noise, solver, share)
         if method.bounds_degree and not found.known_coupling:
-            noise = self.stated.coupling_noise
+            noise = self.coupling_noise
             degree = sample_degrees(
                 data.coupling, data.present, found.coupling, noise, solver, share
             )
@@ -57,9 +53,9 @@ class PerSample(Energy):
             build.positive(column)
         build.bounded(mean)
 
-        to_rows = lmi.to_response / jnp.sqrt(lmi.balance)
-        omega = jnp.concatenate([product(to_rows, samples.residuals), -samples.whitened])
-        bound = product(product(to_rows, jnp.where(local.usable, local.widened(3), 0.0)), to_rows.T)
+        to_rows = lmi.to_response / xp.sqrt(lmi.balance)
+        omega = xp.concatenate([product(to_rows, samples.residuals), -samples.whitened])
+        bound = product(product(to_rows, xp.where(local.usable, local.widened(3), 0.0)), to_rows.T)
         block.add(block.directions(omega * (1 - local.share)), multipliers.diagonal_matrix())
         block.add(lmi.response, -mean.times(kept * bound))
         error = mean * (kept * local.sample_error)
@@ -68,12 +64,12 @@ class PerSample(Energy):
 
     def stored(self, found: Assessment, multipliers: Array) -> dict[str, Any]:
         def with_offset(values: Array) -> Array:
-            return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, int(not found.has_offset))])
+            return xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, int(not found.has_offset))])
 
         assert found.samples is not None
         ends = [len(found.mean), len(found.mean) + found.disturbances]
-        system, measured, offset = jnp.split(with_offset(found.samples.witness), ends, axis=1)
-        parts = [found.samples.kept, multipliers[:, 0], jnp.hstack([system, offset])]
+        system, measured, offset = xp.split(with_offset(found.samples.witness), ends, axis=1)
+        parts = [found.samples.kept, multipliers[:, 0], xp.hstack([system, offset])]
         if (degree := found.sample_degree) is not None:
             parts += [degree.sample_dual, degree.sign_dual, with_offset(degree.witness)]
         rest: dict[str, Any] = {"disturbance_witness": measured} if found.disturbances else {}

@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -21,6 +20,7 @@ from ddjax.evidence.sensors import Errors, sample_errors
 from ddjax.evidence.transitions import Transitions, coupling_transitions, local_transitions
 from ddjax.evidence.units import UnitData
 from ddjax.evidence.windows import SPANS, Windows, spans_to_try, stacked, windows
+from ddjax.numerics import xp
 from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.noise.statement import (
     SeveralSources,
@@ -48,28 +48,33 @@ class Sensor(SeveralSources):
     ) -> ConsistentSet:
         """Narrow windows are many, and notice understated noise best. So they have a say too."""
         assert data.states is not None
-        of_block = functools.partial(local_transitions, data, mean)
-        (n, _, p), states, equations = data.sizes, data.states, of_block()
-        noisy = jnp.pad(~states.any(axis=1), (n, 0), constant_values=True)
-        process = 0.0 if self.stated.noise_std is None else self.stated.noise_std**2
-        white = on_responses(equations, process * jnp.diag(np.arange(n + p) < n))
-        bounded = on_responses(equations, bound_matrix(self.stated.noise, noisy))
+        of_block = _remembered(functools.partial(local_transitions, data, mean), data.local.length)
+        (n, _, p), states, equations = (
+            data.sizes,
+            data.states,
+            of_block(blocks.glimpse(data.local.length)),
+        )
+        noisy = xp.pad(~states.any(axis=1), (n, 0), constant_values=True)
+        process = 0.0 if self.noise_std is None else self.noise_std**2
+        white = on_responses(equations, process * xp.diag(np.arange(n + p) < n))
+        bounded = on_responses(equations, bound_matrix(self.noise, noisy))
         gaussian, limited = (errors.local for errors in self._errors(data))
 
         def fit(sums: Windows) -> ConsistentSet:
             random = sums.covariance(equations, gaussian) + sums.noise_gain * white
             sources = self._sources(equations, sums, random, limited, bounded, noisy.sum())
             if sums.quadrature is not None:
-                sources = sources.at[3].set(equations.quadrature_bound(sums.quadrature, states))
+                sources = xp.assign(sources, 3, equations.quadrature_bound(sums.quadrature, states))
             return self._fit(data.local, equations, sums, sources, needed[: len(mean)], native)
 
-        tried = _fitted(fit, _all_windows(equations, of_block, data.steps is not None))
-        best = jnp.argmin(_uncertainty(tried, n))
-        witnesses = (jnp.arange(len(tried.excited)) >= best) & tried.excited
+        tried = _fitted(fit, _all_windows(of_block, data.local.length, data.steps is not None))
+        best = xp.argmin(_uncertainty(tried, n))
+        witnesses = (xp.arange(len(tried.excited)) >= best) & tried.excited
+        chosen = xp.picked(tried, best)
         return self.with_level(
-            jax.tree.map(lambda leaf: leaf[best], tried)._replace(
-                nonempty=(tried.nonempty | ~witnesses).all() & tried.nonempty[best],
-                smallest=jnp.where(witnesses, tried.smallest, tried.smallest[best]).max(),
+            chosen._replace(
+                nonempty=(tried.nonempty | ~witnesses).all() & chosen.nonempty,
+                smallest=xp.where(witnesses, tried.smallest, chosen.smallest).max(),
             )
         )
 
@@ -78,29 +83,30 @@ class Sensor(SeveralSources):
     ) -> ConsistentSet:
         p, needed = data.sizes.p, needed[: len(data.present)]
         lagging = data.weights is not None and data.steps is not None
-        of_block = functools.partial(coupling_transitions, data, lagging=lagging)
-        equations = of_block()
-        bounded = on_responses(
-            equations, bound_matrix(self.stated.coupling_noise, jnp.ones(p, bool))
+        length = data.coupling.length
+        of_block = _remembered(
+            functools.partial(coupling_transitions, data, lagging=lagging), length
         )
+        equations = of_block(blocks.glimpse(length))
+        bounded = on_responses(equations, bound_matrix(self.coupling_noise, xp.ones(p, bool)))
         gaussian, limited = (errors.coupling for errors in self._errors(data))
 
         def fit(sums: Windows) -> ConsistentSet:
             random = sums.covariance(equations, gaussian)
-            sources = self._sources(equations, sums, random, limited, bounded, jnp.array(p))
+            sources = self._sources(equations, sums, random, limited, bounded, xp.array(p))
             if data.weights is not None:
                 M = diffusive_rows(data.weights, p, len(data.present))
-                M = jnp.nan_to_num(M, posinf=0.0, neginf=0.0)
+                M = xp.nan_to_num(M, posinf=0.0, neginf=0.0)
                 sources = _at_the_weights(sources, equations, M)
                 sources = with_lag(sources, sums, M) if lagging else sources
             return self._fit(data.coupling, equations, sums, sources, needed, native)
 
-        stacks = _all_windows(equations, of_block, data.steps is not None, widest=lagging)
+        stacks = _all_windows(of_block, length, data.steps is not None, widest=lagging)
         tried = _fitted(fit, stacks)
-        best = jnp.argmin(_uncertainty(tried, p) + 1e3 * ~tried.nonempty)
-        found = jax.tree.map(lambda leaf: leaf[best], tried)
+        best = xp.argmin(_uncertainty(tried, p) + 1e3 * ~tried.nonempty)
+        found = xp.picked(tried, best)
         if data.steps is not None:
-            (sums,) = jax.tree.map(lambda leaf: leaf[best], stacks)
+            (sums,) = xp.picked(stacks, best)
             if lagging:
                 found = with_the_lag_seen(found, sums, len(data.present))
             else:
@@ -110,11 +116,11 @@ class Sensor(SeveralSources):
     def _errors(self, data: UnitData) -> tuple[Errors, Errors]:
         """The Gaussian ones and the bounded ones."""
         assert data.neighbour_errors is not None
-        (n, m, p), std, bound = data.sizes, self.stated.sensor_std, self.stated.sensor_noise
+        (n, m, p), std, bound = data.sizes, self.sensor_std, self.sensor_noise
         widths = dict(zip("xuvy", (n, m, p, p), strict=True))
-        variances = {s: jnp.zeros(k) if std is None else std[s] ** 2 for s, k in widths.items()}
+        variances = {s: xp.zeros(k) if std is None else std[s] ** 2 for s, k in widths.items()}
         bounds = {
-            s: jnp.full(k, 0.0 if bound is None or s == "u" else bound) for s, k in widths.items()
+            s: xp.full(k, 0.0 if bound is None or s == "u" else bound) for s, k in widths.items()
         }
         return (
             sample_errors(data, variances, data.neighbour_errors[0], independent=True),
@@ -130,11 +136,11 @@ class Sensor(SeveralSources):
         bounded: Float[Array, "rows rows"],
         noisy_rows: Array,
     ) -> Float[Array, "4 rows rows"]:
-        if self.stated.confidence is not None:
+        if self.confidence is not None:
             random *= largest_energy(1.0 * noisy_rows, sums.count, self.risk / SPANS)
         sensors = sums.count * sums.span * sums.covariance(equations, limited)
-        noise = equations.steps.sum() * sums.noise_gain * bounded
-        return jnp.stack([random, sensors, noise, jnp.zeros_like(noise)])
+        noise = sums.duration * sums.noise_gain * bounded
+        return xp.stack([random, sensors, noise, xp.zeros_like(noise)])
 
     def _fit(
         self,
@@ -145,21 +151,30 @@ class Sensor(SeveralSources):
         needed: Bool[Array, " signals"],
         native: bool,
     ) -> ConsistentSet:
-        samples = data.complete.sum(dtype=jnp.int32)
+        samples = data.complete.sum(dtype=xp.int32)
         sources = exact_where_unused(sources, equations, needed)
         rows = Samples(sums.rows, equations.regressors)
-        found = errors_set(rows, needed, sources, samples, len(equations.steps), native)
+        found = errors_set(rows, needed, sources, samples, data.length, native)
         enough = sums.count > (sums.rows != 0).any(axis=1).sum() * needed.any()
         return found._replace(
-            in_range=found.in_range & ~(jnp.abs(data.rows) >= LARGEST).any(),
+            in_range=found.in_range & ~(xp.abs(data.rows) >= LARGEST).any(),
             excited=found.excited & enough,
-            window=sums.span.astype(jnp.int32),
+            window=sums.span.astype(xp.int32),
         )
 
 
+def _remembered(
+    of_block: Callable[[blocks.Block], Transitions], length: int
+) -> Callable[[blocks.Block], Transitions]:
+    """The same function, which computes its glimpse of the log only once."""
+    glimpse = blocks.glimpse(length)
+    equations = of_block(glimpse)
+    return lambda block: equations if block.size == glimpse.size else of_block(block)
+
+
 def _all_windows(
-    equations: Transitions,
     of_block: Callable[[blocks.Block], Transitions],
+    length: int,
     continuous: bool,
     widest: bool = False,
 ) -> list[Windows]:
@@ -168,27 +183,27 @@ def _all_windows(
     A stack is padded to its narrowest span. In discrete time that of a long log has so many
     windows that it stands alone.
     """
-    length = len(equations.steps)
-    spans = spans_to_try(length, equations.regressors, continuous=continuous)
-    each = windows(equations, of_block, spans[:1] if widest else spans)
+    regressors = of_block(blocks.glimpse(length)).regressors
+    spans = spans_to_try(length, regressors, continuous=continuous)
+    each = windows(of_block, length, spans[:1] if widest else spans)
     few = len(each) if continuous else max(sum(length // s <= blocks.SAMPLES for s in spans), 1)
     return [stacked(each[:few]), *(stacked([sums]) for sums in each[few:])]
 
 
 def _fitted(fit: Callable[[Windows], ConsistentSet], stacks: list[Windows]) -> ConsistentSet:
     """For each span, along a leading axis."""
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *map(jax.vmap(fit), stacks))
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *map(xp.vmap(fit), stacks))
 
 
 def _uncertainty(tried: ConsistentSet, rows: int) -> Float[Array, " spans"]:
     """The logarithm of the typical variance of an entry in these first rows of Θ."""
-    allowed = tried.samples[:, None] * (jnp.diagonal(tried.bound, axis1=1, axis2=2) + tried.slack)
-    spread = jnp.maximum(allowed - jnp.diagonal(tried.residual, axis1=1, axis2=2), allowed / 20)
+    allowed = tried.samples[:, None] * (xp.diagonal(tried.bound, axis1=1, axis2=2) + tried.slack)
+    spread = xp.maximum(allowed - xp.diagonal(tried.residual, axis1=1, axis2=2), allowed / 20)
     columns = (tried.whitener**2).sum(axis=1)
-    score = jnp.log(spread[:, :rows]).mean(axis=1)
+    score = xp.log(spread[:, :rows]).mean(axis=1)
     used = columns > 0
-    score += jnp.log(jnp.where(used, columns, 1.0)).sum(axis=1) / used.sum(axis=1).clip(1)
-    return jnp.where(tried.excited, score, 1e6)
+    score += xp.log(xp.where(used, columns, 1.0)).sum(axis=1) / xp.maximum(used.sum(axis=1), 1)
+    return xp.where(tried.excited, score, 1e6)
 
 
 def _at_the_weights(sources: Array, equations: Transitions, M: Float[Array, "p outputs"]) -> Array:
@@ -197,8 +212,8 @@ def _at_the_weights(sources: Array, equations: Transitions, M: Float[Array, "p o
     The outputs then need not stand clear of their noise, as on stiff lines they do not.
     """
     p, outputs = M.shape
-    T = jnp.pad(
-        jnp.hstack([M, jnp.eye(p)]),
+    T = xp.pad(
+        xp.hstack([M, xp.eye(p)]),
         ((equations.regressors, 0), (equations.regressors - outputs, 0)),
     )
     return T @ sources @ T.T
@@ -206,18 +221,18 @@ def _at_the_weights(sources: Array, equations: Transitions, M: Float[Array, "p o
 
 def with_lag(sources: Array, sums: Windows, M: Float[Array, "1 outputs"]) -> Array:
     """Slow lines bring far less than the M y of their conductances, which then sets the scale."""
-    currents = jnp.concatenate([sums.rows[-1:], M @ sums.rows[-1 - M.size : -1]])
-    return sources.at[3, -1, -1].set(_LAG * _variation(currents, sums).max())
+    currents = xp.concatenate([sums.rows[-1:], M @ sums.rows[-1 - M.size : -1]])
+    return xp.assign(sources, (3, -1, -1), _LAG * _variation(currents, sums).max())
 
 
 def with_the_lag_seen(found: ConsistentSet, sums: Windows, outputs: int) -> ConsistentSet:
     """The residual shows how much of the allowance for lag is used, and the rest is given back."""
     assert found.shares is not None
     total, lag = found.samples * found.widened(3), found.shares[3]
-    spread = jnp.maximum(total * (1 - lag) ** 2 - found.residual, found.residual)
+    spread = xp.maximum(total * (1 - lag) ** 2 - found.residual, found.residual)
     rates = sums.rows[-2 - 2 * outputs : -1 - outputs]
     lagging = _variation(found.estimate[0, -1 - outputs :] @ rates, sums)
-    seen = jnp.minimum(lagging / (_variation(sums.rows[-1], sums) + 1e-300), 1.0)
+    seen = xp.minimum(lagging / (_variation(sums.rows[-1], sums) + 1e-300), 1.0)
     spread += total * lag**2 * (_BIAS + _BIAS_BY_LAG * seen) ** 2 / _LAG
     return found._replace(ellipsoid=found.ellipsoid._replace(spread=spread))
 
@@ -230,15 +245,15 @@ def learnt_despite_lag(
     A set that holds no diffusive coupling stays as it is, and is refused for that.
     """
     outputs, ellipsoid = len(present), found.ellipsoid
-    rates, levels = jnp.split(sums.rows[-1 - 2 * outputs : -1], 2)
+    rates, levels = xp.split(sums.rows[-1 - 2 * outputs : -1], 2)
     in_phase = found.estimate[0, :outputs] ** 2 * _variation(levels - levels[0], sums)
     lagging = found.estimate[0, -outputs:] ** 2 * _variation(rates - rates[0], sums)
     (centre, radius), is_diffusive = diffusive_form(ellipsoid, present)
     learnt = (centre[0] > radius[0]) & (lagging <= _LEARNT_LAG * in_phase)
     judged = found.usable & is_diffusive & present[1:].any()
 
-    hidden = (HIDDEN_CONDUCTANCE - 1) * jnp.maximum(degree_bound(ellipsoid), 0.0)
-    growth = 1 + judged * hidden / jnp.where(judged, ellipsoid.radius()[0, 0], 1.0)
+    hidden = (HIDDEN_CONDUCTANCE - 1) * xp.maximum(degree_bound(ellipsoid), 0.0)
+    growth = 1 + judged * hidden / xp.where(judged, ellipsoid.radius()[0, 0], 1.0)
     return found._replace(
         ellipsoid=ellipsoid._replace(spread=ellipsoid.spread * growth**2),
         excited=found.excited & ((learnt | ~present)[1:].all() | ~judged),
@@ -246,4 +261,4 @@ def learnt_despite_lag(
 
 
 def _variation(rows: Float[Array, "*rows windows"], sums: Windows) -> Float[Array, "*rows"]:
-    return (rows**2).sum(axis=-1) - rows.sum(axis=-1) ** 2 / jnp.maximum(sums.count, 1)
+    return (rows**2).sum(axis=-1) - rows.sum(axis=-1) ** 2 / xp.maximum(sums.count, 1)

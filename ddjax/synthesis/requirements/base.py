@@ -3,13 +3,13 @@
 import abc
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 from jaxtyping import Array, Float
 
 from ddjax.synthesis.lmi import Targets, UnitLMI
+from ddjax.synthesis.specification import Part
 
 
-class Requirement(eqx.Module):
+class Requirement(Part):
     """A promise beyond stability. Its fields are one unit's numbers while a program is posed.
 
     `verify` has a rule of its own for each, and refuses one that it does not know.

@@ -6,10 +6,10 @@ the network's state is at most s P. The scale s is the same for all units.
 
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray, product
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import SIGN_SHARE
@@ -21,18 +21,21 @@ INTEGRAL_PERIODS = 20
 
 
 class Cost(Requirement):
-    """`integral_weight` is that of |z|² in what is minimised, and no part of the bound."""
+    """`integral_weight` is that of |z|² in what is minimised, and no part of the bound.
+
+    `cost_scale` is None until it has been tuned.
+    """
 
     name = "state_weight"
 
-    Q: Float[AnyArray, "... n n"]
-    R: Float[AnyArray, "... m m"]
+    state_weight: Float[AnyArray, "... n n"]
+    input_weight: Float[AnyArray, "... m m"]
     integral_weight: Float[AnyArray, "..."] | None
-    scale: Float[AnyArray, "..."]
+    cost_scale: Any
 
     def constrain(self, unit: UnitLMI) -> None:
-        build, scales, (m, size), n = unit.build, unit.scales, unit.L.shape, len(self.Q)
-        noise = Affine.constant(-1 / self.scale).times_diagonal(scaled_noise(unit))
+        build, scales, (m, size), n = unit.build, unit.scales, unit.L.shape, len(self.state_weight)
+        noise = Affine.constant(-1 / self.cost_scale).times_diagonal(scaled_noise(unit))
         unit.dissipation.block.add(unit.dissipation.response[:n], noise)
 
         effort = build.variable(build.model.symmetric(m), np.eye(m))  # at least K P K'
@@ -44,25 +47,27 @@ class Cost(Requirement):
         block.add(bottom, unit.P)
         build.with_margin(block, np.full(m + size, SIGN_SHARE))
 
-        Q = jnp.pad(self.Q, (0, size - n))
+        Q = xp.pad(self.state_weight, (0, size - n))
         if self.integral_weight is not None:
             z = np.arange(n, n + len(unit.dissipation.port))
-            Q = Q.at[z, z].set(self.integral_weight)
-        states = (unit.P * (Q * jnp.outer(scales.loop, scales.loop))).sum()
-        inputs = (effort * (self.R * jnp.outer(scales.input, scales.input))).sum()
+            Q = xp.assign(Q, (z, z), self.integral_weight)
+        states = (unit.P * (Q * xp.outer(scales.loop, scales.loop))).sum()
+        inputs = (effort * (self.input_weight * xp.outer(scales.input, scales.input))).sum()
         build.kept = 0.0
-        build.goal = (states + inputs) * (self.scale * unit.storage / scales.time)
+        build.goal = (states + inputs) * (self.cost_scale * unit.storage / scales.time)
 
     def stored(self, P: Float[Array, "N N"], gain: Float[Array, "m N"]) -> dict[str, Any]:
-        n, effort = len(self.Q), product(product(gain, P), gain.T)
+        n, effort = len(self.state_weight), product(product(gain, P), gain.T)
         return {
-            "cost": self.scale * ((self.Q * P[:n, :n]).sum() + (self.R * effort).sum()) * (1 + 1e-9)
+            "cost": self.cost_scale
+            * ((self.state_weight * P[:n, :n]).sum() + (self.input_weight * effort).sum())
+            * (1 + 1e-9)
         }
 
     def implies(self, other: Self) -> bool:
         pairs = (
-            (self.Q, other.Q),
-            (self.R, other.R),
+            (self.state_weight, other.state_weight),
+            (self.input_weight, other.input_weight),
             (self.integral_weight, other.integral_weight),
         )
         return all(np.array_equal(*pair) for pair in pairs)  # type: ignore[arg-type]

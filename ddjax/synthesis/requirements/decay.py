@@ -15,15 +15,15 @@ LINE_SHARE = 0.02
 
 
 class Decay(Requirement):
-    """In continuous time the lines must decay too, as those with L/R ≤ `line_time` do."""
+    """In continuous time the lines must decay too, as those with L/R ≤ `line_time_constant` do."""
 
     name, easier = "decay", "smaller"
 
     decay: Float[AnyArray, "..."]
-    line_time: Float[AnyArray, "..."] | None
+    line_time_constant: Float[AnyArray, "..."] | None
 
     def aim(self, targets: Targets) -> Targets:
-        lag = 0.0 if self.line_time is None else self.decay * self.line_time
+        lag = 0.0 if self.line_time_constant is None else self.decay * self.line_time_constant
         return targets._replace(decay=self.decay, lag=lag)
 
     def is_void(self) -> bool:
@@ -31,12 +31,16 @@ class Decay(Requirement):
 
     def implies(self, other: Self) -> bool:
         lines = (
-            self.line_time is None or other.line_time is None or self.line_time >= other.line_time
+            self.line_time_constant is None
+            or other.line_time_constant is None
+            or self.line_time_constant >= other.line_time_constant
         )
         return bool(self.decay >= other.decay and lines)
 
     def promise(self) -> str:
         text = f"it decays at {safely(np.min(self.decay), up=False)} per second or faster"
-        if self.line_time is None:
+        if self.line_time_constant is None:
             return text
-        return f"{text} if no line's L/R exceeds {safely(np.min(self.line_time), up=False)} s"
+        return (
+            f"{text} if no line's L/R exceeds {safely(np.min(self.line_time_constant), up=False)} s"
+        )

@@ -15,11 +15,11 @@ from ddjax.text import safely
 class DisturbanceGain(Requirement):
     name, easier = "disturbance_gain", "larger"
 
-    limit: Float[AnyArray, "..."]
+    disturbance_gain: Float[AnyArray, "..."]
 
     def aim(self, targets: Targets) -> Targets:
         """A unit without neighbours has a port now, whose scale must be above zero."""
-        return targets._replace(port_gain=targets.port_gain + 1e-4 / self.limit)
+        return targets._replace(port_gain=targets.port_gain + 1e-4 / self.disturbance_gain)
 
     def constrain(self, unit: UnitLMI) -> None:
         """The coupling supplies z − e only, and the unit gives up λ (|w|²/γ − γ |e|²) as well.
@@ -28,9 +28,9 @@ class DisturbanceGain(Requirement):
         which λ the units share.
         """
         lmi, link, (F, G, _) = unit.dissipation, unit.interconnection, unit.interconnection.applied
-        p, limit = len(lmi.port), self.limit * unit.scales.port
+        p, limit = len(lmi.port), self.disturbance_gain * unit.scales.port
         fixed, slope = link.disturbance_weight
-        weight, one = (fixed + slope * self.limit) / link.common, Affine.constant(1.0)
+        weight, one = (fixed + slope * self.disturbance_gain) / link.common, Affine.constant(1.0)
         # e is measured so that its term is of order one, however large the limit.
         size = (1 + limit * weight) ** -0.5
         e = lmi.block.rows(p)
@@ -40,8 +40,8 @@ class DisturbanceGain(Requirement):
         lmi.block.add(lmi.port, one.times_identity(p) * (-weight / limit))
 
     def implies(self, other: Self) -> bool:
-        return bool(self.limit <= other.limit)
+        return bool(self.disturbance_gain <= other.disturbance_gain)
 
     def promise(self) -> str:
-        limit = safely(np.max(self.limit), up=True)
+        limit = safely(np.max(self.disturbance_gain), up=True)
         return f"the L2 gain from extra inputs at the ports to the outputs is at most {limit}"

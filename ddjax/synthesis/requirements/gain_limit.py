@@ -2,10 +2,10 @@
 
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
@@ -17,7 +17,7 @@ from ddjax.text import safely
 class GainLimit(Requirement):
     name, easier, limits = "max_gain", "larger", "|K|"
 
-    limit: Float[AnyArray, "..."]
+    max_gain: Float[AnyArray, "..."]
 
     def constrain(self, unit: UnitLMI) -> None:
         scales, law = unit.scales, unit.to_law
@@ -39,20 +39,20 @@ class GainLimit(Requirement):
         """
         m, n = L.shape
         floor = build.variable(build.model.scalar(), 0.25)
-        reach = inputs * jnp.sqrt((state**-2).sum()) / self.limit
+        reach = inputs * xp.sqrt((state**-2).sum()) / self.max_gain
         block = build.model.inequality()
         top, bottom = block.rows(m), block.rows(n)
         block.add(top, floor.times_identity(m))
-        block.add_pair(top, L * jnp.broadcast_to(reach[:, None], (m, n)), bottom)
+        block.add_pair(top, L * xp.broadcast_to(reach[:, None], (m, n)), bottom)
         block.add(bottom, P)
-        picked = floor.times_diagonal(jnp.pad(state**-2, (0, n - len(state))))
+        picked = floor.times_diagonal(xp.pad(state**-2, (0, n - len(state))))
         if columns is not None:
             picked = floor.times(columns @ columns.T)
         build.definite(P - picked * (1 / (state**-2).sum()))
         build.with_margin(block)
 
     def implies(self, other: Self) -> bool:
-        return bool(self.limit <= other.limit)
+        return bool(self.max_gain <= other.max_gain)
 
     def promise(self) -> str:
-        return f"each |K| is at most {safely(np.max(self.limit), up=True)}"
+        return f"each |K| is at most {safely(np.max(self.max_gain), up=True)}"

@@ -1,1 +1,1 @@
-"""Loops: how the control law meets the plant."""
+"""Kinds of time: how the control law meets the plant."""

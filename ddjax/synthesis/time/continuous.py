@@ -8,27 +8,24 @@ digital controller, and only their gains are used:
 """
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddjax.errors import InputError
 from ddjax.evidence.axes import Sizes
 from ddjax.evidence.consistent import ConsistentSet
+from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import UnitData
-from ddjax.numerics import linalg
-from ddjax.numerics.precision import is_traced
+from ddjax.numerics import linalg, xp
+from ddjax.numerics.arrays import AnyArray
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.lmi import Dissipation, Supply, Targets
-from ddjax.synthesis.noise.sensor import HIDDEN_CONDUCTANCE
 from ddjax.synthesis.scaling import Scales, unit_scales
-from ddjax.synthesis.time.base import Loop
-from ddjax.text import counted, spelled
+from ddjax.synthesis.specification import MOST_PERIODS
+from ddjax.synthesis.time.base import Time
 
 # A log is too coarse if the fastest mode turns by more than this in a step, in radians, or if a
 # state's mean square step is more than this share of its variance.
@@ -39,95 +36,72 @@ _UNIT_OF_TIME = 10.0
 _EFFORT = 0.5
 
 
-class Continuous(Loop):
-    name = "continuous"
+class Continuous(Time):
+    name, speed, has_alpha = "continuous", "decay", False
+    longest_delay, fastest_decay = MOST_PERIODS, 0.99
+    chosen_by: ClassVar = {"continuous": True}
+    line_time_constant: Float[AnyArray, "..."] | None
 
-    def __check_init__(self) -> None:
-        stated = self.stated
-        other_alpha = isinstance(stated.alpha, np.ndarray) and (stated.alpha != 1).any()
-        for name, clashes in (
-            (f"an {spelled('alpha')} other than 1", other_alpha),
-            (f"{spelled('rate')}; use {spelled('decay')}", stated.rate is not None),
-            (spelled("pending_gain"), stated.pending_gain is not None),
-        ):
-            if clashes:
-                raise InputError(f"{spelled('continuous')} has no proof together with {name}")
-        lines = (stated.decay, stated.line_time_constant)
-        if (
-            all(part is not None for part in lines)
-            and not is_traced(lines)
-            and (np.multiply(*lines) >= 1).any()
-        ):
-            raise InputError(
-                "a line does not decay faster than its own time constant lets it: "
-                f"{spelled('decay')} times {spelled('line_time_constant')} must be below 1"
-            )
+    def steps(self, recording: Recording) -> Float[AnyArray, "*batch samples"] | None:
+        return recording.steps
 
-    def admits(self, data: UnitData, local: ConsistentSet) -> tuple[Bool[Array, ""], Any]:
+    def admits(
+        self, data: UnitData, local: ConsistentSet, targets: Targets, step_variance: Any
+    ) -> tuple[Bool[Array, ""], Any]:
         """The trapezoid rule needs a smooth log, and the integrator an output that is a state."""
         assert data.steps is not None
         assert data.states is not None
-        stated, n = self.stated, data.sizes.n
+        n = data.sizes.n
         usable = data.local.complete & (data.steps > 0)
-        x, following, h = data.local.R[:n], data.local.Z[:n], jnp.where(usable, data.steps, 0.0)
-        count = jnp.maximum(usable.sum(), 1)
+        x, following, h = data.local.R[:n], data.local.Z[:n], xp.where(usable, data.steps, 0.0)
+        count = xp.maximum(usable.sum(), 1)
         mean = (x * usable).sum(axis=1, keepdims=True) / count
         variation = (((x - mean) * usable) ** 2).sum(axis=1)
-        sensors = 0.0 if stated.sensor_std is None else stated.sensor_std["x"] ** 2
-        sensors += 0.0 if stated.sensor_noise is None else 2 * stated.sensor_noise
-        moves = (((following - x) * usable) ** 2).sum(axis=1) - 2 * count * sensors
-        step = jnp.sqrt((h**3).sum() / (h.sum() + 1e-300))
-        turn = jnp.where(local.excited, step * linalg.spectral_radius(local.estimate[:n, :n]), 0.0)
-        roughness = jnp.sqrt(jnp.maximum(moves / (variation + 1e-300), 0.0).max() / ROUGHEST)
-        coarseness = jax.lax.stop_gradient(jnp.maximum(turn / COARSEST_TURN, roughness))
-        can_integrate = data.states.any() | (not stated.integral)
-        applies = (coarseness <= 1) & (stated.alpha == 1) & can_integrate
-        if stated.decay is not None:
-            lines = 0.0 if stated.line_time_constant is None else stated.line_time_constant
-            applies &= stated.decay * jnp.maximum(lines, self._age) < 1
+        moves = (((following - x) * usable) ** 2).sum(axis=1) - count * step_variance
+        step = xp.sqrt((h**3).sum() / (h.sum() + 1e-300))
+        turn = xp.where(local.excited, step * linalg.spectral_radius(local.estimate[:n, :n]), 0.0)
+        roughness = xp.sqrt(xp.maximum(moves / (variation + 1e-300), 0.0).max() / ROUGHEST)
+        coarseness = xp.stop_gradient(xp.maximum(turn / COARSEST_TURN, roughness))
+        applies = (coarseness <= 1) & (data.states.any() | (not self.form.integral))
+        if targets.decay is not None:
+            applies &= (targets.lag < 1) & (targets.decay * self._age < 1)
         return applies, coarseness
-
-    @property
-    def _delay(self) -> Any:
-        return self.stated.delay if self.stated.traced_delay is None else self.stated.traced_delay
 
     @property
     def _age(self) -> Float[Array, ""]:
         """The longest time from a sample to the last moment at which its command acts."""
-        return self.stated.period * (1 + self._delay)
+        return self.form.step * (1 + self.form.delay)
 
     def _gains(self, decay: Any) -> tuple[Array, Array]:
         """τ and κ, for signals that are weighted by exp(decay·t) ≤ 1 / (1 − decay·t)."""
-        period, D = self.stated.period * (1 + 1e-9), self._delay
-        tau = period * jnp.where(D > 0, jnp.sqrt(D * D + D + 0.5), 0.6367)
-        lost = jnp.minimum(decay * self._age, 1 - 1e-9)
+        period, D = self.form.step * (1 + 1e-9), self.form.delay
+        tau = period * (math.sqrt(D * D + D + 0.5) if D else 0.6367)
+        lost = xp.minimum(decay * self._age, 1 - 1e-9)
         return tau / (1 - lost), period / math.sqrt(12) / (1 - lost / (1 + D))
 
     def scales(self, found: Assessment, sizes: Sizes, coupling: Float[Array, ""]) -> Scales:
         """Those of the plant that one step of Euler's rule gives, over the unit of time."""
         (n, m, p), (centre, spread, whitener) = sizes, found.local.ellipsoid
         A, tau = centre[:n, :n], self._gains(0.0)[0]
-        time = jax.lax.rsqrt(
-            (_UNIT_OF_TIME * tau) ** -2 + jnp.sqrt(((A * A.T) ** 2).sum() + 1e-200)
-        )
-        rows = jnp.pad(jnp.full(n, time), (0, p), constant_values=1.0)
+        time = xp.rsqrt((_UNIT_OF_TIME * tau) ** -2 + xp.sqrt(((A * A.T) ** 2).sum() + 1e-200))
+        rows = xp.pad(xp.full(n, time), (0, p), constant_values=1.0)
         held = np.eye(n + p, centre.shape[1]) * (np.arange(n + p) < n)[:, None]
-        stepped = (rows[:, None] * centre + held, jnp.outer(rows, rows) * spread, whitener)
+        stepped = (rows[:, None] * centre + held, xp.outer(rows, rows) * spread, whitener)
         scales = unit_scales(stepped, rows**2 * found.noise_energy, sizes, 0.0 * coupling)
         # Dissipativity needs P C' near B2. On stiff lines B2 is large, so C is made as large.
         through = time * coupling * (centre[n:, :n] @ centre[:n, n + m : n + m + p]).sum()
         return scales._replace(
             output=scales.output / (1 + through**2) ** 0.25,
             coupling=coupling,
-            memory=jnp.full(p * self.stated.integral, time * scales.output),
+            memory=xp.full(p * self.form.integral, time * scales.output),
             time=time,
         )
 
     def to_law(self, found: Assessment, size: int) -> Float[Array, "N N"] | None:
         """The trapezoid rule's z is that of z ← z + period·(r − y), less period·y / 2."""
-        if not self.stated.integral or found.states is None:
+        if not self.form.integral or found.states is None:
             return None
-        return jnp.eye(size).at[-1:, :-1].set(-self.stated.period / 2 * found.states)
+        return xp.assign(xp.eye(size), np.s_[-1:, :-1], -self.form.step / 2 * found.states)
 
     def dissipation(
         self,
@@ -150,18 +124,18 @@ class Continuous(Loop):
         systems, to_response = self.systems(found, scales, scales.time, keeps=0.0)
         lmi, columns = Dissipation.around(build, systems, to_response, multiplier, supply)
         block, eta = lmi.block, lmi.response[:n]
-        s, t, last = block.rows(int(self.stated.integral)), block.rows(m), block.rows(n)
-        rows, columns = np.eye(block.size), jnp.pad(columns, ((0, len(s) + m + n), (0, 0)))
+        s, t, last = block.rows(int(self.form.integral)), block.rows(m), block.rows(n)
+        rows, columns = np.eye(block.size), xp.pad(columns, ((0, len(s) + m + n), (0, 0)))
         eta_columns, rho_u = rows[:, eta], columns[:, n : n + m]
 
         hold = build.variable(build.model.symmetric(m), np.eye(m))
         build.bounded(hold.trace() * (1 / m))
-        multipliers = {"hold_multiplier": hold * jnp.outer(scales.input, scales.input)}
-        if self.stated.integral:
+        multipliers = {"hold_multiplier": hold * xp.outer(scales.input, scales.input)}
+        if self.form.integral:
             assert found.states is not None
             # In the scale of the integrator's own y, its error enters its row with the weight 1.
             unit = scales.memory[0] / scales.time
-            C = jnp.pad(found.states * scales.state / unit, ((0, 0), (0, 1)))
+            C = xp.pad(found.states * scales.state / unit, ((0, 0), (0, 1)))
             eta_columns = eta_columns - kappa * rows[:, s] @ C
             eta = block.directions(eta_columns)
             weight = build.variable(build.model.scalar(), 0.25)
@@ -174,26 +148,11 @@ class Continuous(Loop):
         block.add_pair(eta, -P, block.directions(columns[:, :n] + sigma * eta_columns))
         block.add_pair(u, -L, eta)
         block.add_pair(t, L, block.directions(tau * (columns[:, :n] + 2 * sigma * eta_columns)))
-        apart = jnp.sqrt(tau / 2) * ((1 + sigma * tau) * rows[:, t] - rho_u)
+        apart = xp.sqrt(tau / 2) * ((1 + sigma * tau) * rows[:, t] - rho_u)
         block.add_pair(block.directions(apart), L, last)
         block.add(last, P)
         block.add(t, hold)
         block.add(u, -hold)
-        self.prefer(build, P.where(P.rows >= len(scales.state)), hold.trace() * _EFFORT)
+        if targets.gain is None:
+            self.prefer(build, P.where(P.rows >= len(scales.state)), hold.trace() * _EFFORT)
         return lmi._replace(multipliers=multipliers)
-
-    def assumptions(self) -> list[str]:
-        stated = self.stated
-        lines = "at most the stated conductances"
-        if not stated.known_weights:
-            lines = (
-                f"at most {HIDDEN_CONDUCTANCE:g} times the conductances that they show in the log, "
-                "or at most those of the edge list if v is computed from it"
-            )
-        return [
-            "the plant is a linear differential equation, and the proof covers the time between "
-            f"samples, for a period of {float(stated.period.max()):.10g} s and "
-            f"{counted(stated.delay, 'period')} of delay, and no command saturates",
-            f"the lines have any inductance, may open, and have {lines}",
-            "v is the current that the lines bring: if it is computed, they do not lag in the log",
-        ]

@@ -1,6 +1,8 @@
-"""The kernels as JAX functions. Each takes any leading batch axes, and so works under vmap."""
+"""The kernels as functions of arrays. Each takes any batch axes, and so works under vmap."""
 
+import ctypes
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +11,48 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.errors import UnavailableError
 from ddjax.native import library
+from ddjax.numerics import lanes, xp
 
 
 def _call(
-    target: str, results: Sequence[jax.ShapeDtypeStruct], *arguments: Array, **attributes: object
+    target: str,
+    results: Sequence[jax.ShapeDtypeStruct],
+    *arguments: Array,
+    sizes: Sequence[int] = (),
+    **attributes: Any,
 ) -> Sequence[Array]:
+    """The last result has one number for each problem. XLA reads the `sizes` off the results."""
     if (reason := library.why_unavailable()) is not None:
         raise UnavailableError(reason)
-    return jax.ffi.ffi_call(target, results, vmap_method="broadcast_all")(*arguments, **attributes)
+    if not xp.is_on_host():
+        call = jax.ffi.ffi_call(target, results, vmap_method="broadcast_all")
+        return call(*arguments, **attributes)
+
+    def on_host(*inputs: np.ndarray, batch: tuple[int, ...] = ()) -> list[np.ndarray]:
+        inputs = tuple(np.ascontiguousarray(array, float) for array in inputs)
+        outputs = [np.empty((*batch, *result.shape), result.dtype) for result in results]
+        numbers, problems = sum(array.size for array in inputs), outputs[-1].size
+        if not library.function(f"{target}_on_host")(
+            _pointers(inputs),
+            ctypes.c_int64(numbers),
+            _pointers(outputs),
+            ctypes.c_int64(problems),
+            *map(_in_c, (*attributes.values(), *sizes)),
+        ):
+            raise MemoryError("ddjax's native kernel ran out of memory")
+        return outputs
+
+    return lanes.all_at_once(on_host, *arguments)
+
+
+def _pointers(arrays: Sequence[np.ndarray]) -> Any:
+    return (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
+
+
+def _in_c(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return ctypes.c_void_p(value.ctypes.data)
+    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int(int(value))
 
 
 def _floats(batch: tuple[int, ...], *shapes: tuple[int, ...]) -> list[jax.ShapeDtypeStruct]:
@@ -29,9 +65,8 @@ def regress(
     """The fields of a Regression, from ddjax/native/regression.h."""
     batch, q = data.shape[:-2], data.shape[-2] - r
     results = _floats(batch, (q, r), (r, r), (q, q), (r + q,), (), ())
-    return _call(
-        "ddjax_regress", results, data, dependent=np.float64(dependent), largest=np.float64(largest)
-    )
+    limits: dict[str, Any] = {"dependent": np.float64(dependent), "largest": np.float64(largest)}
+    return _call("ddjax_regress", results, data, sizes=(r + q, r), **limits)
 
 
 def check(
