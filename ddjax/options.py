@@ -445,7 +445,7 @@ def takes_options(
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        *own, _ = signature.parameters.values()
+        *declared, _ = signature.parameters.values()
         keywords = [
             inspect.Parameter(
                 name,
@@ -455,7 +455,7 @@ def takes_options(
             )
             for name in names
         ]
-        shown = signature.replace(parameters=[*own, *keywords])
+        shown = signature.replace(parameters=[*declared, *keywords])
 
         @functools.wraps(function)
         def checked(*args: Any, **kwargs: Any) -> Any:

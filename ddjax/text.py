@@ -60,7 +60,7 @@ def paragraph(text: str, *, bullet: bool = False) -> str:
         width, first, rest, break_long_words=False, break_on_hyphens=False
     )
     # A short formula in brackets stays on one line.
-    whole = re.sub(r"\(\w+ - \w+\)", lambda found: found[0].replace(" ", "\0"), printable(text))
+    whole = re.sub(r"\(\w+ - \w+\)", lambda match: match[0].replace(" ", "\0"), printable(text))
     return wrapper.fill(whole).replace("\0", " ")
 
 
@@ -95,7 +95,9 @@ def bullets(notes: Mapping[str, Sequence[str]]) -> str:
     """A bullet for each note, naming all the units that share it. Their first notes come first."""
     units: dict[str, list[str]] = {}
     for rank in range(max(map(len, notes.values()), default=0)):
-        listed = [(name, own[rank]) for name, own in notes.items() if rank < len(own)]
+        listed = [
+            (name, sentences[rank]) for name, sentences in notes.items() if rank < len(sentences)
+        ]
         for name, note in listed:
             if note in units or len(units) < _MOST_ROWS * (rank + 1):
                 units.setdefault(note, []).append(name)

@@ -59,21 +59,21 @@ class _Program(NamedTuple):
 
 
 def best_supply(
-    found: Assessment, problem: Problem, family: Family, solver: Solver
+    assessment: Assessment, problem: Problem, family: Family, solver: Solver
 ) -> tuple[Float[Array, " units"], Int[Array, " units"]]:
     """The largest F or H of each unit of a batch, and its status."""
-    unit = jax.vmap(_pose)(found, problem, family)
+    unit = jax.vmap(_pose)(assessment, problem, family)
     widest = solver.solve(unit.posed.program, unit.posed.start)
     value, best = solver.minimise(*jax.vmap(Posed.towards_goal)(unit.posed, widest.x[:, 0]))
-    return jax.vmap(_conclude)(found, family, unit, widest, value, best)
+    return jax.vmap(_conclude)(assessment, family, unit, widest, value, best)
 
 
-def _pose(found: Assessment, problem: Problem, family: Family) -> _Program:
+def _pose(assessment: Assessment, problem: Problem, family: Family) -> _Program:
     problem, family = problem.sanitized()[0], jax.tree.map(_finite, family)
     gain = problem.targets.gain
     assert gain is not None
-    n, p = gain.shape[1], len(found.coupling.bound)
-    scales = _scales(*jax.lax.stop_gradient((found.local.ellipsoid, gain)))
+    n, p = gain.shape[1], len(assessment.coupling.bound)
+    scales = _scales(*jax.lax.stop_gradient((assessment.local.ellipsoid, gain)))
     # Without G the supply rate is homogeneous, and H sets its scale.
     k = scales.coupling
     common = jnp.where(family.G == 0, k, 1.0)
@@ -88,8 +88,8 @@ def _pose(found: Assessment, problem: Problem, family: Family) -> _Program:
     H = step * (1 - family.moves_F) + common * family.H / k
     supply = Supply(*(Affine.constant(part).times_identity(p) for part in (F, family.G, H)))
     link = Interconnection(supply, supply, common, Affine.constant(0.0), (0.0, 0.0))
-    lmi = problem.time.dissipation(build, found, scales, (P, L, multiplier), supply, Targets())
-    problem.noise_model.add_multipliers(UnitLMI(build, P, L, lmi, scales, link), found)
+    lmi = problem.time.dissipation(build, assessment, scales, (P, L, multiplier), supply, Targets())
+    problem.noise_model.add_multipliers(UnitLMI(build, P, L, lmi, scales, link), assessment)
     build.with_margin(lmi.block)
     build.goal = -step
     return _Program(build.finish(), step, jnp.where(family.moves_F > 0, 1 / k, k) / common)
@@ -126,7 +126,7 @@ def _gramian(A: Float[Array, "n n"], source: Float[Array, "n n"]) -> Float[Array
 
 
 def _conclude(
-    found: Assessment,
+    assessment: Assessment,
     family: Family,
     unit: _Program,
     widest: Solution,
@@ -136,7 +136,10 @@ def _conclude(
     """The index is that of the point which passes the check, with the optimum's derivative."""
     (program, _, margin, *_), x = jax.lax.stop_gradient((unit.posed, best.x))
     passes = (best.error < ACCEPTABLE) & program.holds_strictly(margin.replace(x, 0.0))
-    conditions = [(jnp.isfinite(jnp.array(family)).all(), Status.INVALID_DATA), *found.conditions]
+    conditions = [
+        (jnp.isfinite(jnp.array(family)).all(), Status.INVALID_DATA),
+        *assessment.conditions,
+    ]
     status = verdict(conditions, passes, margin.at(widest.x)[0, 0], widest.error)
     step = unit.step.at(x)[0, 0] + (jax.lax.stop_gradient(value) - value)
     return jnp.where(passes, step * unit.scale, 0.0), status
@@ -262,10 +265,10 @@ def _units(
     shape = (*recording.batch_shape, recording.units)
     values, statuses = jnp.zeros(shape), jnp.zeros(shape, jnp.int32)
     for group in groups(recording):
-        data, own = unit_views(recording, problem, group)
-        found = assess(data, own, group.sizes, solver, alone=True)
+        data, by_unit = unit_views(recording, problem, group)
+        assessment = assess(data, by_unit, group.sizes, solver, alone=True)
         each = functools.partial(spread, "other", recording=recording, group=group)
-        value, status = best_supply(found, own, jax.tree.map(each, family), solver)
+        value, status = best_supply(assessment, by_unit, jax.tree.map(each, family), solver)
         members = np.array(group.members or range(recording.units))
         values = values.at[..., members].set(value.reshape(*shape[:-1], -1))
         statuses = statuses.at[..., members].set(status.reshape(*shape[:-1], -1))

@@ -119,8 +119,8 @@ def inspect_recording(
     assert isinstance(quantity, Assumed)
 
     def trial(level: np.ndarray) -> Design:
-        found = synthesize(recording, search.at(level), solver, smooth=False)
-        return jax.tree.map(np.asarray, found)
+        tried = synthesize(recording, search.at(level), solver, smooth=False)
+        return jax.tree.map(np.asarray, tried)
 
     # A unit without a limit is tried at a plausible bound, where its status gives the reason.
     with progress.step("finding the limits of the noise"):
@@ -151,7 +151,7 @@ def inspect_recording(
         [fit.residual for fit in fits],
         [fit.channels for fit in fits],
         np.array([fit.unexplained for fit in fits]),
-        {name: own for name, own in notes.items() if own},
+        {name: sentences for name, sentences in notes.items() if sentences},
         problem.noise_model.leading,
         *_reach(recording, problem, quantity, guess, solver),
     )
@@ -245,8 +245,8 @@ class _UnitFit:
     def notes(self, room: float, needed: float, cause: str | None) -> list[str]:
         """Larger inputs are no remedy for a cause that the signals show."""
         pattern = None if cause else self._pattern()
-        found = (cause or self._room(room, needed), self._offset(), pattern, self._outlier())
-        return [note for note in found if note]
+        remarks = (cause or self._room(room, needed), self._offset(), pattern, self._outlier())
+        return [note for note in remarks if note]
 
     def _room(self, room: float, needed: float) -> str | None:
         if room >= needed:

@@ -178,10 +178,10 @@ class OfLimit(Objective):
 def _score(
     boundary: Boundary, margin: Array, quantity: Quantity, shares: Array, least: Array
 ) -> Score:
-    found, reach = boundary.found.all(axis=-1), _reach(follow(boundary, margin), shares)
+    has_limit, reach = boundary.found.all(axis=-1), _reach(follow(boundary, margin), shares)
     shortfall = jnp.where(boundary.found, jnp.inf, margin).min(axis=-1)
-    value = jnp.where(found, quantity.value(reach), jnp.nan)
-    return Score(value, -jnp.where(found, reach, shortfall), _covers(boundary, quantity, least))
+    value = jnp.where(has_limit, quantity.value(reach), jnp.nan)
+    return Score(value, -jnp.where(has_limit, reach, shortfall), _covers(boundary, quantity, least))
 
 
 def _reach(difficulty: Float[Array, "*batch units"], shares: Array) -> Float[Array, "*batch"]:

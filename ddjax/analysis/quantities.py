@@ -191,10 +191,10 @@ class AllNoise(Assumed):
         def scaled(name: str, axes: str, values: AnyArray) -> AnyArray:
             if name not in self.names:
                 return values
-            option, own = name.partition(".")[0], (..., *[None] * len(axes))
-            values = values * ratio[own] ** (POWERS[leading] / POWERS.get(option, 1))
+            option, behind = name.partition(".")[0], (..., *[None] * len(axes))
+            values = values * ratio[behind] ** (POWERS[leading] / POWERS.get(option, 1))
             starts = option == leading and name != "sensor_std.u"
-            return values + (starts * (level == 0) * value)[own]
+            return values + (starts * (level == 0) * value)[behind]
 
         return problem.map(scaled)
 

@@ -57,17 +57,17 @@ def run(args: argparse.Namespace) -> int:
     experiment = options.read_inputs(args, design)
     options.check_outputs([*experiment.files, args.design], (args.plot, PICTURE_SUFFIXES))
     law = design or read_law(args.design, experiment.recording, args.period, args.delay)
-    found, estimator = examined(law, experiment.recording)
+    result, estimator = examined(law, experiment.recording)
     can_plot = args.plot and estimator.slowest is not None
     if can_plot:
         save_figure(plot_check(estimator, experiment.columns), args.plot)
-    print(found)
+    print(result)
     options.print_period(experiment)
     if can_plot:
         print_paragraph(f"Wrote {args.plot}.")
     elif args.plot:
         report(f"{args.plot} is not written, because the log supports no model")
-    return 0 if found else options.NOT_CERTIFIED if found.refuted else NOT_CHECKED
+    return 0 if result else options.NOT_CERTIFIED if result.refuted else NOT_CHECKED
 
 
 def _stored_design(args: argparse.Namespace) -> "Design | None":

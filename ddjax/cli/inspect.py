@@ -146,18 +146,18 @@ def _print_bounds(inspection: "Inspection", experiment: "Experiment", shown: lis
 def _print_reach(inspection: "Inspection") -> None:
     if inspection.reach is None:
         return
-    (delay, or_more, decay), stated = inspection.reach, inspection.design.specification
+    (delay, or_more, decay), specification = inspection.reach, inspection.design.specification
     print(f"\nWhat is certified at {flag(inspection.option)} {inspection.reach_level:.3g}\n")
     longest = "none" if delay is None else counted(delay, "period") + " or more" * or_more
-    if stated.decay is not None:
-        longest += f", at --decay {float(stated.decay):g}"
+    if specification.decay is not None:
+        longest += f", at --decay {float(specification.decay):g}"
     elif or_more:
         longest += (
             "; a stable plant allows any delay with gains that are small enough, so add --decay"
         )
     print_paragraph(f"largest delay: {longest}", bullet=True)
     fastest = f"{rounded(decay, up=False)} per second" if math.isfinite(decay) else "none"
-    print_paragraph(f"largest decay, at --delay {stated.delay}: {fastest}", bullet=True)
+    print_paragraph(f"largest decay, at --delay {specification.delay}: {fastest}", bullet=True)
 
 
 def _percent(share: float) -> str:

@@ -122,10 +122,10 @@ def typed_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def model_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[str, Any]:
     """The same with the solver, and with what the description says where no flag does."""
-    stated, typed = experiment.keywords(bounds=False), typed_options(args)
-    for name in sorted(stated.keys() & typed.keys() - {"operating_point"}):
+    described, typed = experiment.keywords(bounds=False), typed_options(args)
+    for name in sorted(described.keys() & typed.keys() - {"operating_point"}):
         report(f"warning: {flag(name)} replaces `{name}` in {experiment.description.source}")
-    return stated | typed | {"solver": args.solver}
+    return described | typed | {"solver": args.solver}
 
 
 def design_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[str, Any]:

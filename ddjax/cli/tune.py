@@ -114,9 +114,9 @@ def _tune_batch(args: argparse.Namespace, simulated: dict[str, Any]) -> int:
     typed = {name: value for name, value in typed.items() if name not in tuning}
     study = Study(**simulated, **typed, noise=args.noise, coupling_noise=args.coupling_noise)
     cell = study.cells[0]
-    stated = {name: cell[name] for name in ("noise", "coupling_noise")} | typed
+    bounds = {name: cell[name] for name in ("noise", "coupling_noise")} | typed
     _warn_if_slow(args, study.networks * cell["units"])
-    keywords = stated | tuning | {"solver": args.solver}
+    keywords = bounds | tuning | {"solver": args.solver}
     results: list[dict[str, Any]] = []
     for chunk in tune_simulated(study, platform=jax.default_backend(), **keywords):
         if args.plot and not results:
@@ -124,7 +124,7 @@ def _tune_batch(args: argparse.Namespace, simulated: dict[str, Any]) -> int:
         results += network_results(chunk)
         report(f"done with {out_of(len(results), study.networks, 'network')}")
     if args.out:
-        settings = cell | stated | {"method": chunk.tuning.design.specification.method}
+        settings = cell | bounds | {"method": chunk.tuning.design.specification.method}
         document = {"format": study.format, "objective": args.objective, "settings": settings}
         write_json(args.out, as_strict_json(document | {"networks": results}))
     print_batch(results, chunk.tuning.objective.name)
@@ -157,8 +157,10 @@ def _progress(objective: str) -> Callable[[Any, Any], None]:
     def show(alpha: Any, value: Any) -> None:
         values = np.asarray(value)[np.isfinite(value)]
         median = "median " if alpha.ndim else ""
-        found = f"{median}{objective} {np.median(values):.4g}" if values.size else "not certified"
-        report(f"step {next(steps)}: {median}alpha {np.median(alpha):.4g}, {found}")
+        value_text = (
+            f"{median}{objective} {np.median(values):.4g}" if values.size else "not certified"
+        )
+        report(f"step {next(steps)}: {median}alpha {np.median(alpha):.4g}, {value_text}")
 
     return show
 

@@ -85,10 +85,10 @@ def _print_flaws(proof: "Proof") -> None:
     verdict = "Refuted" if proof.check is not None and proof.check.refuted else "Not proved"
     print_paragraph(f"{verdict}: {failing}, so nothing is promised for the network.")
     print(bullets(flawed))
-    found = {flaw for flaws in flawed.values() for flaw in flaws}
-    if CHANGED_GAIN in found:
+    every_flaw = {flaw for flaws in flawed.values() for flaw in flaws}
+    if CHANGED_GAIN in every_flaw:
         print_paragraph("To certify gains of your own, use `ddjax design --gains FILE`.")
-    if found & {NO_DATA, OTHER_LOG}:
+    if every_flaw & {NO_DATA, OTHER_LOG}:
         print_paragraph(
             "A unit that `design --update` kept rests on its earlier log: add --earlier LOG EDGES."
         )

@@ -90,7 +90,7 @@ class Placement(NamedTuple):
 
     def positions(self, axis: str, free_length: int = 0) -> tuple[np.ndarray, int]:
         """The indices of the unit's entries along an axis, and the padded length of that axis."""
-        own, padded = self.sizes, self.padded
+        sizes, padded = self.sizes, self.padded
         slots = np.array(range(self.slots) if self.order is None else self.order, int)
         match axis:
             case "t":
@@ -104,9 +104,9 @@ class Placement(NamedTuple):
                     index, length = np.append(index, length + part), length + width
                 return index, length
             case "q":
-                return own.rows(padded), padded.n + padded.p
+                return sizes.rows(padded), padded.n + padded.p
             case "r":
-                return own.columns(padded), sum(padded)
+                return sizes.columns(padded), sum(padded)
             case "s":
                 return slots, self.slots
             case "R" | "S":
@@ -116,7 +116,7 @@ class Placement(NamedTuple):
                 return np.append(0, slots + 1), self.slots + 1
             case "P":
                 return np.arange(self.widest or padded.p), padded.p
-        return np.arange(getattr(own, axis)), getattr(padded, axis)
+        return np.arange(getattr(sizes, axis)), getattr(padded, axis)
 
     def own(self, axes: str, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
         """Picks the unit's own entries from its padded array of this shape."""

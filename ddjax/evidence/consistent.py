@@ -96,14 +96,14 @@ def consistent_set(
 
     room = count * bound - fit.residual
     nonempty = linalg.is_positive_definite(room + xp.diag(count * slack))
-    found = Ellipsoid(
+    ellipsoid = Ellipsoid(
         fit.estimate,
         room + xp.diag(3 * count * slack),
         fit.whitener * xp.rsqrt(1 - 2 * share),
     )
     placeholder = Ellipsoid(xp.zeros((q, r)), xp.eye(q), xp.eye(r))
     return ConsistentSet(
-        ellipsoid=select(excited & nonempty, found, placeholder),
+        ellipsoid=select(excited & nonempty, ellipsoid, placeholder),
         estimate=fit.estimate,
         whitener=fit.whitener,
         residual=fit.residual,

@@ -64,16 +64,16 @@ def errors_set(
     # Without excitation, the errors of the regressors could explain any residual.
     nonempty = linalg.is_positive_definite(room + xp.diag(slack))
     nonempty |= ~excited & (moved[:r, :r] != 0).any()
-    found = Ellipsoid(
+    ellipsoid = Ellipsoid(
         estimate[:, -signals:], room + xp.diag(3 * slack), whitener[-signals:, -signals:]
     )
     placeholder = Ellipsoid(xp.zeros((q, signals)), xp.eye(q), xp.eye(signals))
     allowed = linalg.inverse_root(room + fit.residual + xp.diag(slack))
     count = xp.maximum(samples, 1)
     return ConsistentSet(
-        ellipsoid=select(excited & nonempty, found, placeholder),
+        ellipsoid=select(excited & nonempty, ellipsoid, placeholder),
         estimate=xp.roll(estimate, signals, axis=1),
-        whitener=found.whitener,
+        whitener=ellipsoid.whitener,
         residual=fit.residual,
         bound=bound / count,
         slack=slack / count,

@@ -51,11 +51,11 @@ def sample_errors(
     assert data.states is not None
     (p, n), m = data.states.shape, len(variances["u"])
     x, u, v, y = xp.split(xp.eye(n + m + 2 * p), [n, n + m, n + m + p])
-    own = xp.concatenate([variances[signal] for signal in "xuvy"])
+    by_sensor = xp.concatenate([variances[signal] for signal in "xuvy"])
     y = product(data.states, x) + (1 - data.states.sum(axis=1, keepdims=True)) * y
     together = 1.0 if independent else 1.0 + data.degree
     theirs = theirs * data.present[p:]
-    ports = together * xp.concatenate([y @ own, theirs, variances["v"]])
+    ports = together * xp.concatenate([y @ by_sensor, theirs, variances["v"]])
 
     foreign, factor = xp.zeros(p), xp.ones(())
     if data.weights is not None:
@@ -64,7 +64,7 @@ def sample_errors(
         v = xp.where(computed, product(M[:, :p], y), v)
         foreign, factor = computed * M[:, p:] ** 2 @ theirs, xp.where(computed, together, 1.0)
     sensors = xp.concatenate([x, u, v, y])
-    local = product(sensors * own, sensors.T) + xp.diag(xp.pad(foreign, (n + m, p)))
+    local = product(sensors * by_sensor, sensors.T) + xp.diag(xp.pad(foreign, (n + m, p)))
     return Errors(factor * local, xp.diag(ports))
 
 

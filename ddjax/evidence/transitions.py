@@ -54,8 +54,8 @@ class Transitions(NamedTuple):
         An output that is a state has the error of that state.
         """
         (p, n), x = states.shape, self.averaged.T[: states.shape[1]]
-        own = xp.pad(1 - states.sum(axis=1), (len(errors) - p, 0), constant_values=1.0)
-        tied = xp.diag(own) + xp.pad(states @ x, ((len(errors) - p, 0), (0, 0)))
+        independent = xp.pad(1 - states.sum(axis=1), (len(errors) - p, 0), constant_values=1.0)
+        tied = xp.diag(independent) + xp.pad(states @ x, ((len(errors) - p, 0), (0, 0)))
         count = n + 2 * p + self.disturbances - states.sum()
         energy = count * QUADRATURE_SAFETY**2 * (errors**2).sum(axis=1)
         return (tied * energy) @ tied.T

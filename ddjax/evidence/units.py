@@ -60,7 +60,7 @@ def groups(recording: Recording) -> list[Group]:
         return [Group(distinct[0], recording.padded, None)]
     sizes = recording.unit_sizes
     return [
-        Group(size, recording.padded, tuple(i for i, own in enumerate(sizes) if own == size))
+        Group(size, recording.padded, tuple(i for i, other in enumerate(sizes) if other == size))
         for size in distinct
     ]
 
@@ -87,7 +87,7 @@ def unit_data(
     port_v = recording.v if recording.coupling_v is None else recording.coupling_v
     port_y = recording.y if recording.coupling_y is None else recording.coupling_y
 
-    def own(signal: Array, size: int) -> Float[Array, "units size time"]:
+    def by_unit(signal: Array, size: int) -> Float[Array, "units size time"]:
         signal = xp.moveaxis(group.take(signal, -2)[..., :size], -3, -1)
         return signal.reshape(-1, *signal.shape[-2:])
 
@@ -104,12 +104,18 @@ def unit_data(
     outputs = over_axes(lambda y, i: y[i], len(batch))(xp.moveaxis(port_y, -3, -1), index)
     outputs = flat(outputs).reshape(*present.shape, -1)
 
-    x = own(recording.x, n)
-    local = [x[..., :-1], own(recording.u, m), own(recording.v, p), x[..., 1:], own(recording.y, p)]
-    coupling = [own(port_y, p), xp.where(present[..., None], outputs, 0.0), own(port_v, p)]
+    x = by_unit(recording.x, n)
+    local = [
+        x[..., :-1],
+        by_unit(recording.u, m),
+        by_unit(recording.v, p),
+        x[..., 1:],
+        by_unit(recording.y, p),
+    ]
+    coupling = [by_unit(port_y, p), xp.where(present[..., None], outputs, 0.0), by_unit(port_v, p)]
     k = 0 if recording.d is None else recording.d.shape[-1]
     if recording.d is not None:
-        local.insert(3, own(recording.d, k))
+        local.insert(3, by_unit(recording.d, k))
     weights, steps, coupling_steps = recording.known(as_bounds), None, None
     if seconds is not None:
         seconds = xp.nan_to_num(xp.asarray(seconds)).reshape(-1, recording.samples)

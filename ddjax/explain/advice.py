@@ -368,8 +368,8 @@ def circuit_hint(design: Design, recording: Recording) -> str | None:
     recording = jax.tree.map(np.asarray, recording)
     has_state_output = state_outputs(recording).any(axis=(1, 2))
     units = np.flatnonzero(has_state_output)[:_MOST_UNITS].tolist()
-    found = [std for i in units if (std := _sensor_deviation(recording, i))]
-    if 2 * len(found) <= len(units):
+    deviations = [std for i in units if (std := _sensor_deviation(recording, i))]
+    if 2 * len(deviations) <= len(units):
         return None
     flags = [spelled("continuous", True)]
     if not model.has_sensor_errors:
@@ -379,9 +379,10 @@ def circuit_hint(design: Design, recording: Recording) -> str | None:
     if recording.weights is None and not model.known_weights:
         listed = "" if recording.weight_bounds is not None else " with weights in the edge list"
         flags.append(spelled("known_weights", True) + listed)
+    std = max(deviations)
     return (
         "This looks like a circuit's log: an output is a state, the plant moves little from one "
-        f"row to the next, and the residuals alternate as sensor errors of about {max(found):.2g} "
+        f"row to the next, and the residuals alternate as sensor errors of about {std:.2g} "
         f"make them. Try {', '.join(flags)}."
     )
 

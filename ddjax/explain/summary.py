@@ -92,10 +92,12 @@ def _units(design: Design) -> str:
     for i in rows_to_show(design.margin):
         status, place = Status(design.status[i]), design.placement(sizes[i])
         row = [names[i], status.label.replace("_", " ")]
-        row += [f"{own[i]:.3g}" if np.isfinite(own[i]) else "-" for own in numbers.values()]
+        row += [
+            f"{entries[i]:.3g}" if np.isfinite(entries[i]) else "-" for entries in numbers.values()
+        ]
         for axes, padded in matrices.values():
-            own = np.atleast_2d(padded[i][place.own(axes, padded[i].shape)])
-            row.append(as_matrix(own) if status == Status.CERTIFIED else "-")
+            entries = np.atleast_2d(padded[i][place.own(axes, padded[i].shape)])
+            row.append(as_matrix(entries) if status == Status.CERTIFIED else "-")
         rows.append(row)
     text = table(["unit", "status", *numbers, *matrices], rows, "<<" + ">" * (len(rows[0]) - 2))
     if len(rows) < len(names):

@@ -82,13 +82,13 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
-def require_format(source: str, found: object, newest: int) -> None:
+def require_format(source: str, version: object, newest: int) -> None:
     """Every stored format carries a version, and a release reads all versions up to its own."""
-    if type(found) is not int or found < 1:
+    if type(version) is not int or version < 1:
         raise InputError(f"{source}: `format` must be a version number such as {newest}")
-    if found > newest:
+    if version > newest:
         raise InputError(
-            f"{source} has format {found}, but this ddjax reads up to format {newest}; upgrade it"
+            f"{source} has format {version}, but this ddjax reads up to format {newest}; upgrade it"
         )
 
 

@@ -59,16 +59,16 @@ def _quota(process: Path) -> float:
 
 def _control_groups(process: Path) -> Iterator[Path]:
     """The folders of the groups that can limit CPU time, and of their visible ancestors."""
-    own = {}
+    memberships = {}
     for line in (process / "cgroup").read_text().splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers or "cpu" in controllers.split(","):
-            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
+            memberships["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
     for line in (process / "mountinfo").read_text(errors="replace").splitlines():
         mount, _, system = line.partition(" - ")
         (root, folder), kind = mount.split()[3:5], system.partition(" ")[0]
-        if kind in own and own[kind].is_relative_to(root):
-            below = own[kind].relative_to(root)
+        if kind in memberships and memberships[kind].is_relative_to(root):
+            below = memberships[kind].relative_to(root)
             yield from (Path(folder, group) for group in (below, *below.parents))
 
 
@@ -125,9 +125,9 @@ def _shortage(work: str, size: float, free: float) -> str:
 def _resident_room() -> float:
     """What other processes hold is not counted, since it may be given back."""
     with contextlib.suppress(OSError, ValueError, KeyError):
-        machine, own = _sizes(_PROC / "meminfo"), _sizes(_PROC / "self" / "status")
+        machine, process = _sizes(_PROC / "meminfo"), _sizes(_PROC / "self" / "status")
         most = min([machine["MemTotal"], *_container_limits()]) + machine["SwapTotal"]
-        return most - own["RssAnon"]
+        return most - process["RssAnon"]
     return math.inf
 
 
@@ -140,8 +140,8 @@ def _room_under(limit: str) -> float:
 
 
 def _sizes(path: Path) -> dict[str, int]:
-    found = re.findall(r"^(\w+):\s+(\d+) kB", path.read_text(errors="replace"), re.MULTILINE)
-    return {name: 1024 * int(size) for name, size in found}
+    pairs = re.findall(r"^(\w+):\s+(\d+) kB", path.read_text(errors="replace"), re.MULTILINE)
+    return {name: 1024 * int(size) for name, size in pairs}
 
 
 def _container_limits() -> Iterator[int]:

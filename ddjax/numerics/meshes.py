@@ -74,8 +74,8 @@ def by_device(function: Callable[..., Any], *arguments: Any) -> Any:
         return sealed(function, *arguments)
     specs = [PartitionSpec(names) if has_batch else PartitionSpec() for has_batch in batched]
 
-    def share(*own: jax.Array) -> Any:
-        return sealed(function, *jax.tree.unflatten(structure, own))
+    def share(*shards: jax.Array) -> Any:
+        return sealed(function, *jax.tree.unflatten(structure, shards))
 
     return _on_shards(share, mesh, names, leaves, specs, PartitionSpec(names))
 
@@ -85,8 +85,8 @@ def _split(mesh: AbstractMesh, *arguments: Any) -> Names:
     if mesh.empty or not (networks := networks_in(*arguments)).length:
         return ()
     pairs = zip(jax.tree.leaves(arguments), networks.leaves, strict=False)
-    stated = [jax.typeof(leaf).sharding.spec[0] for leaf, has_batch in pairs if has_batch]
-    return _with_auto_axes(mesh, [networks.length], [_names(stated)])[0]
+    first_axes = [jax.typeof(leaf).sharding.spec[0] for leaf, has_batch in pairs if has_batch]
+    return _with_auto_axes(mesh, [networks.length], [_names(first_axes)])[0]
 
 
 def _mesh_of(leaves: Sequence[Any]) -> AbstractMesh:
@@ -153,8 +153,8 @@ def _on_shards(
     """A shard_map over these axes of the mesh, however the operands are sharded."""
 
     def placed(operand: Any, spec: PartitionSpec) -> Any:
-        stated = [tuple(n for n in _names([entry]) if n in mesh.explicit_axes) for entry in spec]
-        sharding = NamedSharding(mesh, PartitionSpec(*stated))
+        explicit = [tuple(n for n in _names([entry]) if n in mesh.explicit_axes) for entry in spec]
+        sharding = NamedSharding(mesh, PartitionSpec(*explicit))
         return jax.sharding.reshard(operand, sharding) if mesh.explicit_axes else operand
 
     split = jax.shard_map(
@@ -187,8 +187,8 @@ def _batch(types: Sequence[ShapedArray], mapped: Mapped) -> tuple[list[int], lis
     """The size of each mapped axis, and the explicit axes of the mesh that shard it."""
     sizes, names = [], []
     for k, level in enumerate(mapped):
-        own = [i for i, is_mapped in enumerate(level) if is_mapped]
-        axes = [(types[i], sum(outer[i] for outer in mapped[:k])) for i in own]
+        operands = [i for i, is_mapped in enumerate(level) if is_mapped]
+        axes = [(types[i], sum(outer[i] for outer in mapped[:k])) for i in operands]
         sizes.append(next(kind.shape[axis] for kind, axis in axes))
         names.append(_names([kind.sharding.spec[axis] for kind, axis in axes]))
     return sizes, names

@@ -113,7 +113,7 @@ def stage(
     @functools.wraps(function)
     def on_devices(*arguments: Any) -> Any:
         arrays = arguments[:dynamic]
-        return by_device(lambda *own: function(*own, *arguments[len(arrays) :]), *arrays)
+        return by_device(lambda *shards: function(*shards, *arguments[len(arrays) :]), *arrays)
 
     jit = functools.partial(jax.jit, on_devices, static_argnums=statics)
     nested = jit()  # only the outermost program may have options

@@ -53,23 +53,23 @@ def join(
         >>> bool(ddjax.join(own_design(i) for i in range(6)).certified)
         True
     """
-    found: dict[str, units.UnitDesign] = {}
+    by_name: dict[str, units.UnitDesign] = {}
     checks = []
     for design in designs:
-        own = {n: u for n, u in units.take_apart(design).items() if u.outcome.fit.samples > 0}
-        for name in own.keys() & found.keys():
+        observed = {n: u for n, u in units.take_apart(design).items() if u.outcome.fit.samples > 0}
+        for name in observed.keys() & by_name.keys():
             raise InputError(f"two of the designs have data of {name}")
-        for name, flaw in objections(design, None, own).items():
+        for name, flaw in objections(design, None, observed).items():
             raise InputError(f"the gain of {name} is not the one that was certified: {flaw}")
-        found |= own
-        checks.append((design.check, own.keys()))
-    if not found:
+        by_name |= observed
+        checks.append((design.check, observed.keys()))
+    if not by_name:
         raise InputError("there is no unit to join")
-    old = [unit.node for unit in found.values()]
+    old = [unit.node for unit in by_name.values()]
     lists, sizes = _neighbour_lists(old), [node.placement.sizes for node in old]
     padded, law_states = Sizes(*np.max(sizes, axis=0).tolist()), old[0].placement.law_states
-    network = units.nodes_of(list(found), sizes, padded, lists, law_states)
-    joined = units.put_together(list(found.values()), network, Topology(lists))
+    network = units.nodes_of(list(by_name), sizes, padded, lists, law_states)
+    joined = units.put_together(list(by_name.values()), network, Topology(lists))
     if recording is not None:
         if getattr(recording, "batch_shape", None) != ():
             raise InputError("join takes the designs, and then the Recording of one network")
@@ -80,12 +80,12 @@ def join(
 def _with_checks(
     joined: Design, checks: Iterable[tuple[Check, Collection[str]]], check: bool | None
 ) -> Design:
-    found = joined.check
+    merged = joined.check
     for earlier, names in checks:
-        found = found.with_earlier(earlier, names)
-    if check and (found.finding == Finding.NOT_RUN).any():
+        merged = merged.with_earlier(earlier, names)
+    if check and (merged.finding == Finding.NOT_RUN).any():
         raise InputError("a unit was designed without the check, so join needs a recording for it")
-    return dataclasses.replace(joined, check=found)
+    return dataclasses.replace(joined, check=merged)
 
 
 def _neighbour_lists(nodes: Sequence[units.Node]) -> np.ndarray:

@@ -26,35 +26,42 @@ _SAME_EXPERIMENT = 0.05
 _NOISIER = 1.5
 
 
-def can_keep(unit: UnitDesign, node: Node, wanted: Problem, found: Assessment, fit: Fit) -> bool:
+def can_keep(
+    unit: UnitDesign, node: Node, wanted: Problem, assessment: Assessment, fit: Fit
+) -> bool:
     """`wanted` is the unit's new problem, and the last two are what its new data show."""
     return (
         int(unit.outcome.status) == Status.CERTIFIED
         and unit.node.neighbourhood == node.neighbourhood
         and _meets(Problem.of(unit.specification), wanted)
-        and not _refutes_assumptions(found)
+        and not _refutes_assumptions(assessment)
         and not _refutes_coupling(unit, node, fit)
         and not (
             _is_plain(wanted)
-            and _is_larger(unit, found)
-            and (_is_same_experiment(unit, found) or _may_be_cut(unit.outcome.fit, fit))
+            and _is_larger(unit, assessment)
+            and (_is_same_experiment(unit, assessment) or _may_be_cut(unit.outcome.fit, fit))
         )
     )
 
 
-def is_refused(found: Assessment) -> bool:
+def is_refused(assessment: Assessment) -> bool:
     """Whether the unit has new data, and `design` would refuse them for too little excitation."""
-    return bool(found.local.samples > 0 and not (found.local.excited and found.coupling.excited))
+    return bool(
+        assessment.local.samples > 0
+        and not (assessment.local.excited and assessment.coupling.excited)
+    )
 
 
-def with_later_bounds(unit: UnitDesign, found: Assessment, wanted: Problem) -> UnitDesign:
+def with_later_bounds(unit: UnitDesign, assessment: Assessment, wanted: Problem) -> UnitDesign:
     """`verify` judges the new log by the bounds that were stated for it, so they are stored."""
-    if found.local.samples == 0 or not _is_plain(wanted):
+    if assessment.local.samples == 0 or not _is_plain(wanted):
         return unit
     later: dict[str, Any] = {"later_bound": None, "later_coupling_bound": None}
-    parts = zip(later, _own_bounds(unit), (found.local, found.coupling), "qp", strict=True)
-    for (name, own, new, axis), noise in zip(parts, _bounds(wanted.noise_model), strict=True):
-        if noise.weighting is None and not np.allclose(own, new.bound, rtol=_ROUNDING, atol=0):
+    parts = zip(
+        later, _own_bounds(unit), (assessment.local, assessment.coupling), "qp", strict=True
+    )
+    for (name, old, new, axis), noise in zip(parts, _bounds(wanted.noise_model), strict=True):
+        if noise.weighting is None and not np.allclose(old, new.bound, rtol=_ROUNDING, atol=0):
             index, length = unit.node.placement.positions(axis)
             later[name] = matrix = np.zeros((length, length))
             matrix[np.ix_(index, index)] = new.bound + np.diag(2 * new.slack + 1e-200)
@@ -78,21 +85,28 @@ def _is_plain(problem: Problem) -> bool:
     return not problem.noise_model.reads_sensors
 
 
-def _refutes_assumptions(found: Assessment) -> bool:
+def _refutes_assumptions(assessment: Assessment) -> bool:
     """Too few data to design from can still contradict a bound."""
-    sets = (found.local, found.coupling)
-    well_formed = found.well_formed or not found.coupling.excited or found.coupling.samples == 0
-    fits = all(part.nonempty or part.samples == 0 for part in sets) and (
-        found.fits_each_sample or not all(part.excited for part in sets)
+    sets = (assessment.local, assessment.coupling)
+    well_formed = (
+        assessment.well_formed
+        or not assessment.coupling.excited
+        or assessment.coupling.samples == 0
     )
-    return not (found.valid and fits and well_formed)
+    fits = all(part.nonempty or part.samples == 0 for part in sets) and (
+        assessment.fits_each_sample or not all(part.excited for part in sets)
+    )
+    return not (assessment.valid and fits and well_formed)
 
 
 def _refutes_coupling(unit: UnitDesign, node: Node, fit: Fit) -> bool:
     """Whether the old and the new interval of some entry of M are disjoint."""
     (centre, radius), (new_centre, new_radius) = (
-        [part[place.own("peP", part.shape)] for part in (own.coupling, own.coupling_radius)]
-        for own, place in ((unit.outcome.fit, unit.node.placement), (fit, node.placement))
+        [
+            part[place.own("peP", part.shape)]
+            for part in (estimate.coupling, estimate.coupling_radius)
+        ]
+        for estimate, place in ((unit.outcome.fit, unit.node.placement), (fit, node.placement))
     )
     return bool((np.abs(centre - new_centre) > radius + new_radius).any())
 
@@ -111,10 +125,12 @@ def _own_bounds(unit: UnitDesign) -> list[np.ndarray]:
     return matrices
 
 
-def _is_larger(unit: UnitDesign, found: Assessment) -> bool:
-    for own, new in zip(_own_bounds(unit), (found.local.bound, found.coupling.bound), strict=True):
-        size = np.sqrt(np.diagonal(own + new)) + 1e-150
-        if np.linalg.eigvalsh((new - own) / size / size[:, None])[-1] > _ROUNDING:
+def _is_larger(unit: UnitDesign, assessment: Assessment) -> bool:
+    for old, new in zip(
+        _own_bounds(unit), (assessment.local.bound, assessment.coupling.bound), strict=True
+    ):
+        size = np.sqrt(np.diagonal(old + new)) + 1e-150
+        if np.linalg.eigvalsh((new - old) / size / size[:, None])[-1] > _ROUNDING:
             return True
     return False
 
@@ -128,13 +144,13 @@ def _may_be_cut(old: Fit, new: Fit) -> bool:
     return new.samples not in (0, old.samples) and not noisier
 
 
-def _is_same_experiment(unit: UnitDesign, found: Assessment) -> bool:
+def _is_same_experiment(unit: UnitDesign, assessment: Assessment) -> bool:
     """A bound belongs to one recording, so a larger one counts against that recording alone.
 
     Two experiments give fits whose rows differ by about twice their variance. The same one gives
     the same fit nearly, even if the log was rounded, or read by another solver.
     """
-    old, new = unit.outcome.fit.model, found.local
+    old, new = unit.outcome.fit.model, assessment.local
     if new.samples == 0:
         return False
     old = old[unit.node.placement.own("qr", old.shape)]

@@ -57,11 +57,11 @@ def nodes_of(
     lists: np.ndarray,
     law_states: LawStates,
 ) -> list[Node]:
-    def node(name: str, own: Sizes, row: list[int]) -> Node:
+    def node(name: str, size: Sizes, row: list[int]) -> Node:
         listed = sorted((names[j], slot, sizes[j].p) for slot, j in enumerate(row) if j >= 0)
         ports, order = {other: p for other, _, p in listed}, tuple(slot for _, slot, _ in listed)
-        widest = max([own.p, *ports.values()])
-        return Node(name, ports, Placement(own, padded, law_states, len(row), order, widest))
+        widest = max([size.p, *ports.values()])
+        return Node(name, ports, Placement(size, padded, law_states, len(row), order, widest))
 
     return list(map(node, names, sizes, lists.tolist()))
 
@@ -70,14 +70,14 @@ def take_apart(design: Design) -> dict[str, UnitDesign]:
     if not isinstance(design, Design) or design.status.ndim != 1:
         raise InputError("expected the Design of one network")
     members = range(len(design.status))
-    found = unit_designs(
+    units = unit_designs(
         design.outcome,
         members,
         nodes(design, design.specification.law_states),
         design.specification,
         design.solver,
     )
-    return {unit.node.name: unit for unit in found}
+    return {unit.node.name: unit for unit in units}
 
 
 def unit_designs(
@@ -88,8 +88,8 @@ def unit_designs(
     solver: str,
 ) -> Iterator[UnitDesign]:
     """The rows of the outcome belong to these members of the network."""
-    for i, own in zip(members, rows_of(outcome), strict=True):
-        yield UnitDesign(network[i], own, specification.of_unit(i, len(network)), solver)
+    for i, row in zip(members, rows_of(outcome), strict=True):
+        yield UnitDesign(network[i], row, specification.of_unit(i, len(network)), solver)
 
 
 def rows_of(batch: Tree) -> Iterator[Tree]:
@@ -134,8 +134,8 @@ class _Mover(NamedTuple):
         stacked = np.zeros((len(arrays), *shape), given[0].dtype)
         for i, (array, old, new) in enumerate(zip(arrays, self.old, self.new, strict=True)):
             if array is not None:
-                own = np.asarray(array)[old.own(axes, np.shape(array))]
-                stacked[i, ...][new.own(axes, np.shape(array))] = own
+                entries = np.asarray(array)[old.own(axes, np.shape(array))]
+                stacked[i, ...][new.own(axes, np.shape(array))] = entries
         return stacked
 
     def common(self, name: str, axes: str, *arrays: Any) -> np.ndarray:
@@ -158,16 +158,16 @@ def require_compatible(first: Specification, *others: Specification) -> None:
             )
 
 
-def _common_specification(own: Sequence[Specification], mover: _Mover) -> Specification:
+def _common_specification(by_unit: Sequence[Specification], mover: _Mover) -> Specification:
     """A requirement remains only if every unit has it, or it has a value that asks for nothing."""
-    require_compatible(*own)
-    changes: list[dict[str, Any]] = [{"extra": ()} for _ in own]
+    require_compatible(*by_unit)
+    changes: list[dict[str, Any]] = [{"extra": ()} for _ in by_unit]
     for name, option in OPTIONS.items():
-        values = [getattr(specification, name) for specification in own]
+        values = [getattr(specification, name) for specification in by_unit]
         if name in BOUNDS:
             values = _of_one_form(values, [place.padded for place in mover.old], name == "noise")
         elif option.shared:
-            values = values[:1] * len(own)
+            values = values[:1] * len(by_unit)
         elif len({value is None for value in values}) > 1:
             if option.group == NOISE:
                 raise InputError(f"{name} must be stated for all units of a design, or for none")
@@ -175,7 +175,7 @@ def _common_specification(own: Sequence[Specification], mover: _Mover) -> Specif
             values = [fill if value is None or fill is None else value for value in values]
         for change, value in zip(changes, values, strict=True):
             change[name] = value
-    first, *others = (s.replace(**change) for s, change in zip(own, changes, strict=True))
+    first, *others = (s.replace(**change) for s, change in zip(by_unit, changes, strict=True))
     return first.map(mover.common, *others)
 
 

@@ -112,11 +112,11 @@ def update(
     wanted = with_shared_scale(recording, wanted, chosen)
 
     strict, kept = is_wanted(check, recording), {}
-    for i, (found, fit) in _assessments(recording, wanted, chosen):
-        name, own = names[i], wanted.of_unit(i, len(names))
-        may_stay = name in old and name not in forced and not (strict and is_refused(found))
-        if may_stay and can_keep(old[name], network[i], own, found, fit):
-            kept[name] = with_later_bounds(old[name], found, own)
+    for i, (assessment, fit) in _assessments(recording, wanted, chosen):
+        name, unit_problem = names[i], wanted.of_unit(i, len(names))
+        may_stay = name in old and name not in forced and not (strict and is_refused(assessment))
+        if may_stay and can_keep(old[name], network[i], unit_problem, assessment, fit):
+            kept[name] = with_later_bounds(old[name], assessment, unit_problem)
     as_kept = units.put_together(
         list((old | kept).values()), units.nodes(design, law_states), design.topology
     )
@@ -135,12 +135,12 @@ def update(
         whole = new.specification.replace(confidence=wanted.noise_model.confidence)
         new = dataclasses.replace(new, specification=whole)
     if strict:
-        found = findings(new, recording)
-        if stale := kept.keys() & {names[i] for i in np.flatnonzero(found.refuted_units)}:
+        assessment = findings(new, recording)
+        if stale := kept.keys() & {names[i] for i in np.flatnonzero(assessment.refuted_units)}:
             again = forced | stale
             return update(design, recording, noise, changed=again, solver=solver, **options)
         warn_of_understated_noise(new, recording)
-        new = with_check(new, found.with_earlier(design.check, kept))
+        new = with_check(new, assessment.with_earlier(design.check, kept))
     return Update(new, tuple(solved), tuple(name for name in names if name in kept))
 
 
@@ -154,13 +154,13 @@ def _inherited(
         if name in (*BOUNDS, *GIVEN, *given) or earlier is None:
             continue
         if option.axes is not None and not option.shared:
-            own = {unit: getattr(part.specification, name) for unit, part in old.items()}
-            first, *others = own.values()
+            by_name = {unit: getattr(part.specification, name) for unit, part in old.items()}
+            first, *others = by_name.values()
             alike = all(eqx.tree_equal(first, other) for other in others)
-            usual = first if alike or option.looser is None else option.looser(own.values())
-            if not alike and option.looser is None and set(recording.unit_names) - set(own):
+            usual = first if alike or option.looser is None else option.looser(by_name.values())
+            if not alike and option.looser is None and set(recording.unit_names) - set(by_name):
                 usual = None
-            each = [own.get(unit, usual) for unit in recording.unit_names]
+            each = [by_name.get(unit, usual) for unit in recording.unit_names]
             if any(value is None for value in each):
                 raise InputError(f"the old units differ in {name}, so give it for the new network")
             earlier = first if alike else jax.tree.map(lambda *values: np.stack(values), *each)

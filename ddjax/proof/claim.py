@@ -73,20 +73,22 @@ class Claim:
     def number(self, values: Any, default: Any = None) -> Rational:
         """The unit's entry of something that broadcasts against the units."""
         return (
-            exact(default) if values is None and default is not None else exact(self._own(values))
+            exact(default)
+            if values is None and default is not None
+            else exact(self._of_unit(values))
         )
 
     def count(self, values: Any) -> int:
-        return int(self._own(values))
+        return int(self._of_unit(values))
 
-    def own(self, values: Any, axes: str) -> np.ndarray:
+    def unpadded(self, values: Any, axes: str) -> np.ndarray:
         """The same for an array with these axes, without its padding."""
-        padded, place = self._own(values, len(axes)), self.design.placement(self.sizes)
+        padded, place = self._of_unit(values, len(axes)), self.design.placement(self.sizes)
         require(padded.shape == place.shape(axes, padded.shape), "an array has the wrong shape")
         return padded[place.own(axes, padded.shape)]
 
     def matrix(self, values: Any, axes: str) -> Rational:
-        return symmetric(self.own(values, axes))
+        return symmetric(self.unpadded(values, axes))
 
     def law(self, owner: Any = None) -> Rational:
         """The gains on x, any integrator and any pending commands: the design's by default."""
@@ -95,7 +97,7 @@ class Claim:
         parts |= {"pending_gain": "mD"} if pending else {}
         owner = self.design if owner is None else owner
         return exact(
-            np.hstack([self.own(getattr(owner, name), axes) for name, axes in parts.items()])
+            np.hstack([self.unpadded(getattr(owner, name), axes) for name, axes in parts.items()])
         )
 
     def P(self) -> Rational:
@@ -113,8 +115,8 @@ class Claim:
 
     def load_range(self) -> tuple[Rational, Rational]:
         """The lowest and the highest extra conductance, with zero between them."""
-        stated = self.specification.load_range
-        ends = exact([0] if stated is None else [0, *self.own(stated, "2")])
+        specification = self.specification.load_range
+        ends = exact([0] if specification is None else [0, *self.unpadded(specification, "2")])
         return ends.min(), ends.max()
 
     def risk(self) -> Rational:
@@ -128,21 +130,23 @@ class Claim:
 
         `states` is the C of each of its outputs that is a state.
         """
-        stated, index = self.specification, self._indices[name]
-        (n, m, p), found = self._sizes_of(index), {}
+        specification, index = self.specification, self._indices[name]
+        (n, m, p), by_signal = self._sizes_of(index), {}
         for signal, width in zip("xuvy", (n, m, p, p), strict=True):
-            found[signal] = exact(np.zeros(width))
-            if independent and stated.sensor_std is not None:
-                found[signal] += exact(self._own(stated.sensor_std[signal], 1, index)[:width]) ** 2
-            elif not independent and stated.sensor_noise is not None and signal != "u":
-                found[signal] += abs(exact(self._own(stated.sensor_noise, 0, index)))
+            by_signal[signal] = exact(np.zeros(width))
+            if independent and specification.sensor_std is not None:
+                by_signal[signal] += (
+                    exact(self._of_unit(specification.sensor_std[signal], 1, index)[:width]) ** 2
+                )
+            elif not independent and specification.sensor_noise is not None and signal != "u":
+                by_signal[signal] += abs(exact(self._of_unit(specification.sensor_noise, 0, index)))
         for output, state in np.argwhere(states[:p, :n]):
-            found["y"][output] = found["x"][state]
-        return found
+            by_signal["y"][output] = by_signal["x"][state]
+        return by_signal
 
     def supply(self) -> tuple[Rational, Rational, Rational]:
         """F, G and H."""
-        F, G, H = (self.own(getattr(self.certificate, name), "pp") for name in "FGH")
+        F, G, H = (self.unpadded(getattr(self.certificate, name), "pp") for name in "FGH")
         return symmetric(F), exact(G), symmetric(H)
 
     def per_sample(self) -> SampleCertificate:
@@ -156,10 +160,10 @@ class Claim:
         """The unit's [[A, B1, B2], [C, D1, D2]], with the columns of `count` measured disturbances
         and of any offset.
         """
-        own = self.own(with_offset, "qR")
-        middle = own[:, :0] if measured is None else self.own(measured, "qt")
+        whole = self.unpadded(with_offset, "qR")
+        middle = whole[:, :0] if measured is None else self.unpadded(measured, "qt")
         middle = np.pad(middle, ((0, 0), (0, count)))[:, :count]
-        return np.hstack([own[:, :-1], middle, own[:, -1:][:, : self.has_offset]])
+        return np.hstack([whole[:, :-1], middle, whole[:, -1:][:, : self.has_offset]])
 
     def coupling_rows(self, padded: np.ndarray) -> np.ndarray:
         """The unit's rows of a stored M: its own block, and then each neighbour's."""
@@ -169,19 +173,23 @@ class Claim:
 
     def bounds(self) -> tuple[Bound, Bound]:
         """Of the local noise and of the noise on v."""
-        stated, stored, rows = self.specification, self.certificate, self.sizes.rows
+        specification, stored, rows = self.specification, self.certificate, self.sizes.rows
         return (
-            self._bound(stated.noise, stored.allowance, rows(self.design.padded)),
-            self._bound(stated.coupling_noise, stored.coupling_allowance, np.arange(self.sizes.p)),
+            self._bound(specification.noise, stored.allowance, rows(self.design.padded)),
+            self._bound(
+                specification.coupling_noise, stored.coupling_allowance, np.arange(self.sizes.p)
+            ),
         )
 
     def later_bounds(self) -> list[Bound]:
         """The same for a later log: those that `update` stored, or else the unit's own."""
         later = {"qq": self.certificate.later_bound, "pp": self.certificate.later_coupling_bound}
-        stored = (None if both is None else self.own(both, axes) for axes, both in later.items())
+        stored = (
+            None if both is None else self.unpadded(both, axes) for axes, both in later.items()
+        )
         return [
-            Bound(symmetric(matrix), 0) if matrix is not None and matrix.any() else own
-            for matrix, own in zip(stored, self.bounds(), strict=True)
+            Bound(symmetric(matrix), 0) if matrix is not None and matrix.any() else earlier
+            for matrix, earlier in zip(stored, self.bounds(), strict=True)
         ]
 
     def _bound(self, noise: Noise, allowances: np.ndarray, channels: np.ndarray) -> Bound:
@@ -189,17 +197,17 @@ class Claim:
         allowance, padded = allowances[self.index, channels], allowances.shape[-1]
         require(not (allowance < 0).any(), "a negative allowance narrows the stated noise bound")
         shape, centre, weighting = (
-            None if part is None else self._own(part, 2)
+            None if part is None else self._of_unit(part, 2)
             for part in (noise.shape, noise.centre, noise.weighting)
         )
         shape = np.eye(padded) if shape is None else shape
         fits = shape.shape == (padded, padded) and (centre is None or centre.shape[1] == padded)
         require(fits, "the noise bound has the wrong number of channels")
-        stated = self.number(noise.level) * symmetric(shape[np.ix_(channels, channels)])
+        matrix = self.number(noise.level) * symmetric(shape[np.ix_(channels, channels)])
         centre = None if centre is None else centre[:, channels]
-        return Bound(stated, exact(np.diag(allowance)), centre, weighting)
+        return Bound(matrix, exact(np.diag(allowance)), centre, weighting)
 
-    def _own(self, values: Any, rank: int = 0, index: int | None = None) -> np.ndarray:
+    def _of_unit(self, values: Any, rank: int = 0, index: int | None = None) -> np.ndarray:
         require(values is not None, "the certificate lacks a number")
         shape = (len(self.design.status), *values.shape[values.ndim - rank :])
         return np.broadcast_to(values, shape)[self.index if index is None else index]

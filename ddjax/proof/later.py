@@ -20,25 +20,25 @@ _REWEIGHTINGS = 60
 def require_unrefuted(claim: Claim, log: Log, strict: bool) -> None:
     """If `strict`, data that could not have refuted it are no evidence for it either."""
     local_bound, coupling_bound = claim.later_bounds()
-    found = evidence(claim, log, local_bound, coupling_bound)
+    shown = evidence(claim, log, local_bound, coupling_bound)
     each_sample = claim.rules.noise_model.each_sample
-    _require_fit(found.systems, found.systems.data, local_bound, each_sample)
-    if found.couplings is not None:
+    _require_fit(shown.systems, shown.systems.data, local_bound, each_sample)
+    if shown.couplings is not None:
         each_sample &= claim.rules.method.is_diffusive
-        _require_fit(found.couplings, found.couplings.data, coupling_bound, each_sample)
-        changed = found.couplings.excited and _has_other_coupling(claim, found.couplings)
+        _require_fit(shown.couplings, shown.couplings.data, coupling_bound, each_sample)
+        changed = shown.couplings.excited and _has_other_coupling(claim, shown.couplings)
         require(not changed, "the first log shows that its coupling has changed")
     elif claim.neighbours:
         require(not _exceeds_weights(claim, log), "the first log contradicts its known weights")
-    changed = found.systems.excited and _breaks_inequality(claim, found)
+    changed = shown.systems.excited and _breaks_inequality(claim, shown)
     require(not changed, "no system that fits the first log obeys its certificate")
-    is_excited = all(sets.excited for sets in filter(None, (found.systems, found.couplings)))
+    is_excited = all(sets.excited for sets in filter(None, (shown.systems, shown.couplings)))
     require(is_excited or not strict, NO_EVIDENCE)
 
 
-def _require_fit(found: DataSet, data: Data, bound: Bound, each_sample: bool) -> None:
-    fits = not found.is_empty and not (each_sample and _some_sample_exceeds(data, bound))
-    require(fits, f"the {found.what} data of the first log contradict the noise bound")
+def _require_fit(fitted: DataSet, data: Data, bound: Bound, each_sample: bool) -> None:
+    fits = not fitted.is_empty and not (each_sample and _some_sample_exceeds(data, bound))
+    require(fits, f"the {fitted.what} data of the first log contradict the noise bound")
 
 
 def _some_sample_exceeds(data: Data, bound: Bound) -> bool:
@@ -83,10 +83,10 @@ def _exceeds_weights(claim: Claim, log: Log) -> bool:
     return bool((off_centre > 1.1 * reach + 3 * np.sqrt(noise.astype(float) * v.shape[1])).any())
 
 
-def _breaks_inequality(claim: Claim, found: Evidence) -> bool:
+def _breaks_inequality(claim: Claim, evidence: Evidence) -> bool:
     """Whether the certified form is negative, at one argument, for every system of the set."""
-    systems = found.systems
-    Q, response, regressor = (part.astype(float) for part in inequality(claim, found))
+    systems = evidence.systems
+    Q, response, regressor = (part.astype(float) for part in inequality(claim, evidence))
     estimate, spread, covariance = (
         part.astype(float) for part in (systems.estimate, systems.spread, systems.covariance)
     )

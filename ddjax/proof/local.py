@@ -46,37 +46,37 @@ class Signals(NamedTuple):
     sampling: Rational
 
 
-def prove_dissipative(claim: Claim, found: Evidence) -> None:
+def prove_dissipative(claim: Claim, evidence: Evidence) -> None:
     """M̂ − a N̂ − Σ a_t N̂_t > 0, for the stored K."""
     require(is_definite(claim.P()), "P is not positive definite")
-    form = inequality(claim, found)
+    form = inequality(claim, evidence)
     both = np.hstack([form.response, form.regressor])
-    weighted_J = claim.rules.noise_model.weighted_J(claim, found)
+    weighted_J = claim.rules.noise_model.weighted_J(claim, evidence)
     lmi = form.matrix - both @ weighted_J @ both.T
     require(is_definite(lmi), "the LMI of Theorem 1 does not hold")
 
 
-def inequality(claim: Claim, found: Evidence) -> QuadraticForm:
+def inequality(claim: Claim, evidence: Evidence) -> QuadraticForm:
     """Only the kept regressors have a ρ. A unit without a port has no z: nobody reads its y."""
-    (n, m, p), stated, kept = claim.sizes, claim.specification, found.kept
-    continuous, disturbed = stated.continuous, stated.disturbance_gain is not None
-    widths = [len(claim.P()), p * found.has_port, kept.sum(), p * disturbed]
-    ends = np.cumsum([*widths, m * continuous, p * (continuous and stated.integral)])
+    (n, m, p), specification, kept = claim.sizes, claim.specification, evidence.kept
+    continuous, disturbed = specification.continuous, specification.disturbance_gain is not None
+    widths = [len(claim.P()), p * evidence.has_port, kept.sum(), p * disturbed]
+    ends = np.cumsum([*widths, m * continuous, p * (continuous and specification.integral)])
     a, z, regressor, e, hold, sampling = np.split(identity(ends[-1]), ends[:-1], axis=1)
-    z = z if found.has_port else zeros(ends[-1], p)
+    z = z if evidence.has_port else zeros(ends[-1], p)
     rho = regressor @ np.eye(len(kept), dtype=int)[kept]
 
     # The integrator reads y, and each pending command moves up by one place.
-    a_x, a_z, a_pending = np.split(a, [n, n + p * stated.integral], axis=1)
+    a_x, a_z, a_pending = np.split(a, [n, n + p * specification.integral], axis=1)
     queue, reads = np.hstack([rho[:, n : n + m], a_pending]), z
-    if stated.integral:
+    if specification.integral:
         reads = z - a_z * (1 if continuous else claim.period())
     state = np.hstack([rho[:, :n], a_z * (not continuous), queue[:, :-m]])
-    matrix = claim.rules.loop(claim, found, Signals(a, state, queue[:, -m:], hold, sampling))
-    if found.has_port:
+    matrix = claim.rules.loop(claim, evidence, Signals(a, state, queue[:, -m:], hold, sampling))
+    if evidence.has_port:
         matrix = matrix - _supply(claim, rho[:, n + m : n + m + p], z, e)
-    if stated.state_weight is not None:
-        scale = claim.number(stated.cost_scale)
+    if specification.state_weight is not None:
+        scale = claim.number(specification.cost_scale)
         require(scale > 0, "the scale of the cost is not positive")
         matrix = matrix - a_x @ a_x.T / scale
     return QuadraticForm(matrix, np.hstack([a_x, reads]), regressor)
@@ -94,14 +94,14 @@ def _supply(claim: Claim, w: Rational, z: Rational, e: Rational) -> Rational:
     return taken + w @ H @ w.T - z @ G @ w.T - w @ G.T @ z.T + z @ F @ z.T
 
 
-def discrete(claim: Claim, found: Evidence, signals: Signals) -> Rational:
+def discrete(claim: Claim, evidence: Evidence, signals: Signals) -> Rational:
     """The fall of a'P a in one step, at the rate."""
-    stated, P = claim.specification, claim.P()
-    rate = 1 if stated.rate is None else claim.number(stated.rate)
+    specification, P = claim.specification, claim.P()
+    rate = 1 if specification.rate is None else claim.number(specification.rate)
     require(0 < rate <= 1, "the rate is not between 0 and 1")
-    if stated.decay is not None:
+    if specification.decay is not None:
         rate = min(rate, exp_below(-claim.decay() * claim.period()))
-    closed = signals.state + signals.command @ gain_on_state(claim, found)
+    closed = signals.state + signals.command @ gain_on_state(claim, evidence)
     return signals.a @ P @ signals.a.T - closed @ P @ closed.T / rate**2
 
 
@@ -116,20 +116,24 @@ def squared_gains(h: Rational, D: int, decay: Rational) -> tuple[Rational, Ratio
     return hold / (1 - decay * h * (1 + D)) ** 2, (h / (1 - decay * h)) ** 2 / 12
 
 
-def continuous(claim: Claim, found: Evidence, signals: Signals) -> Rational:
+def continuous(claim: Claim, evidence: Evidence, signals: Signals) -> Rational:
     """The rate at which η'P η falls, less what the controller's two operators can give back."""
-    stated, stored, (a, state, command, t, s) = claim.specification, claim.certificate, signals
-    require(claim.rules.method.is_diffusive and stated.rate is None, _NO_CONTINUOUS_RULE)
-    require(claim.number(stated.alpha) == 1, _NO_CONTINUOUS_RULE)
+    specification, stored, (a, state, command, t, s) = (
+        claim.specification,
+        claim.certificate,
+        signals,
+    )
+    require(claim.rules.method.is_diffusive and specification.rate is None, _NO_CONTINUOUS_RULE)
+    require(claim.number(specification.alpha) == 1, _NO_CONTINUOUS_RULE)
     decay = claim.decay()
-    tau_squared, kappa_squared = squared_gains(claim.period(), stated.delay, decay)
-    P, K, R = claim.P(), gain_on_state(claim, found), claim.matrix(stored.hold_multiplier, "mm")
+    tau_squared, kappa_squared = squared_gains(claim.period(), specification.delay, decay)
+    P, K, R = claim.P(), gain_on_state(claim, evidence), claim.matrix(stored.hold_multiplier, "mm")
     require(is_definite(R), "a multiplier is negative")
     eta, matrix = a - t @ K, t @ R @ t.T / tau_squared - command @ R @ command.T
-    if stated.integral:
+    if specification.integral:
         weight = claim.number(stored.integral_multiplier)
         require(weight > 0, "a multiplier is negative")
-        eta = eta - s @ np.hstack([found.states, zeros(1, 1)])
+        eta = eta - s @ np.hstack([evidence.states, zeros(1, 1)])
         matrix = matrix + weight * (s @ s.T / kappa_squared - a[:, -1:] @ a[:, -1:].T)
     half = eta @ P @ (state + command @ K + decay * eta).T
     return matrix - half - half.T
@@ -138,12 +142,14 @@ def continuous(claim: Claim, found: Evidence, signals: Signals) -> Rational:
 _NO_CONTINUOUS_RULE = "continuous time is proved only for diffusive lines, alpha = 1 and no rate"
 
 
-def gain_on_state(claim: Claim, found: Evidence) -> Rational:
+def gain_on_state(claim: Claim, evidence: Evidence) -> Rational:
     """In continuous time the loop's z is the trapezoid rule's: the law's, less period·y / 2."""
-    gain, stated = claim.law(), claim.specification
-    if stated.continuous and stated.integral:
-        require(found.states.any(), "its integrator's output is not one of its states in the log")
-        gain[:, :-1] += gain[:, -1:] @ found.states * claim.period() / 2
+    gain, specification = claim.law(), claim.specification
+    if specification.continuous and specification.integral:
+        require(
+            evidence.states.any(), "its integrator's output is not one of its states in the log"
+        )
+        gain[:, :-1] += gain[:, -1:] @ evidence.states * claim.period() / 2
     return gain
 
 
@@ -159,16 +165,26 @@ def prove_given_gain(claim: Claim) -> None:
     )
 
 
-def prove_cost(claim: Claim, found: Evidence) -> None:
+def prove_cost(claim: Claim, evidence: Evidence) -> None:
     """The inequality bounds the covariance of the loop's state by s P.
 
     The stored cost has room for the rounding of the network's mean.
     """
-    stated, n, P, K = claim.specification, claim.sizes.n, claim.P(), gain_on_state(claim, found)
-    Q, R = claim.matrix(stated.state_weight, "nn"), claim.matrix(stated.input_weight, "mm")
+    specification, n, P, K = (
+        claim.specification,
+        claim.sizes.n,
+        claim.P(),
+        gain_on_state(claim, evidence),
+    )
+    Q, R = (
+        claim.matrix(specification.state_weight, "nn"),
+        claim.matrix(specification.input_weight, "mm"),
+    )
     # A weight that is semidefinite but for rounding is raised until it is.
     Q, R = (W + identity(len(W)) * W * exact(1e-11) for W in (Q, R))
     require(is_semidefinite(Q) and is_semidefinite(R), "a weight is not positive semidefinite")
-    cost = claim.number(stated.cost_scale) * ((Q * P[:n, :n]).sum() + (R * (K @ P @ K.T)).sum())
+    cost = claim.number(specification.cost_scale) * (
+        (Q * P[:n, :n]).sum() + (R * (K @ P @ K.T)).sum()
+    )
     holds = cost * exact(1 + 1e-10) <= claim.number(claim.certificate.cost)
     require(holds, "the bound on the cost does not follow from the certificate")

@@ -62,10 +62,10 @@ class Log:
         return name in self.index and not np.isnan(self.recording.x[:, self.index[name], 0]).all()
 
     def require_same_neighbourhood(self, claim: Claim) -> None:
-        own = self.index[claim.name]
-        same_sizes = self.sizes[own] == claim.sizes or not self.observes(claim.name)
+        place = self.index[claim.name]
+        same_sizes = self.sizes[place] == claim.sizes or not self.observes(claim.name)
         require(same_sizes, "its numbers of signals differ from the log's")
-        listed = [self.names[j] for j in self.recording.topology.neighbours[own] if j >= 0]
+        listed = [self.names[j] for j in self.recording.topology.neighbours[place] if j >= 0]
         ports = [self.sizes[self.index[name]].p for name in listed]
         require(
             sorted(zip(listed, ports, strict=True))
@@ -75,8 +75,8 @@ class Log:
 
     def require_same_period(self, claim: Claim) -> None:
         """A plant in discrete time is known at its log's period only."""
-        stated, dt = claim.specification, self.recording.dt
-        if not stated.continuous and stated.period is not None and dt is not None:
+        specification, dt = claim.specification, self.recording.dt
+        if not specification.continuous and specification.period is not None and dt is not None:
             apart = abs(float(claim.period()) / np.nanmean(dt) - 1)
             require(apart <= _SAME_PERIOD, "its period is not that of the log")
 
@@ -89,9 +89,9 @@ class Log:
         )
         if weights is None:
             return None
-        own = self.index[claim.name]
-        listed = self.recording.topology.neighbours[own].tolist()
-        return weights[own, [listed.index(self.index[n]) for n in claim.neighbours]]
+        place = self.index[claim.name]
+        listed = self.recording.topology.neighbours[place].tolist()
+        return weights[place, [listed.index(self.index[n]) for n in claim.neighbours]]
 
     def steps(self, claim: Claim, *, coupling: bool = False) -> np.ndarray | None:
         """The seconds of each transition, if the plant is in continuous time."""
@@ -105,9 +105,9 @@ class Log:
     def states(self, name: str) -> np.ndarray:
         """For each of a unit's outputs, a 1 at the first state to which it is identical."""
         if name not in self._states:
-            own = self.index[name]
-            n, _, p = self.sizes[own]
-            x, outputs = self.recording.x[:-1, own, :n].T, self.recording.y[:, own, :p].T
+            place = self.index[name]
+            n, _, p = self.sizes[place]
+            x, outputs = self.recording.x[:-1, place, :n].T, self.recording.y[:, place, :p].T
             same = np.array([[_is_identical(state, y) for state in x] for y in outputs])
             self._states[name] = 1 * (same & (same.cumsum(axis=1) == 1))
         return self._states[name]
@@ -126,12 +126,12 @@ class Log:
 
     def local(self, claim: Claim) -> Data:
         """(x⁺, y) against (x, u, v) and any measured disturbances."""
-        recording, own, (n, m, p) = self.recording, self.index[claim.name], claim.sizes
-        x, u = recording.x[:, own, :n], recording.u[:, own, :m]
-        v, y = recording.v[:, own, :p], recording.y[:, own, :p]
+        recording, place, (n, m, p) = self.recording, self.index[claim.name], claim.sizes
+        x, u = recording.x[:, place, :n], recording.u[:, place, :m]
+        v, y = recording.v[:, place, :p], recording.y[:, place, :p]
         # A design that was made without disturbances took whatever they hold for noise.
         unused = claim.design.fit.disturbance is None
-        d = u[:, :0] if recording.d is None or unused else recording.d[:, own]
+        d = u[:, :0] if recording.d is None or unused else recording.d[:, place]
         data = _data([x[1:], y], [x[:-1], u, v, d], claim.has_offset)
         return data._replace(disturbances=d.shape[1])
 

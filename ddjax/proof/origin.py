@@ -27,7 +27,7 @@ def is_same_gain(claim: Claim) -> bool:
     """
     try:
         K, P = claim.law().astype(float), claim.P().astype(float)
-        L = claim.own(claim.certificate.L, "mN")
+        L = claim.unpadded(claim.certificate.L, "mN")
         roots = np.sqrt(np.abs(np.diagonal(np.linalg.inv(P))))
     except (Unproved, np.linalg.LinAlgError):
         return False
@@ -37,17 +37,17 @@ def is_same_gain(claim: Claim) -> bool:
 
 def is_same_point(claim: Claim, log: Log) -> bool:
     """The law's x0 and u0 are the means of the log, or zero where there is no operating point."""
-    stored, data = claim.own(claim.design.fit.mean, "r"), log.local(claim)
+    stored, data = claim.unpadded(claim.design.fit.mean, "r"), log.local(claim)
     R = data.R[: len(stored), data.complete] * claim.has_offset
     return bool((np.abs(stored - R.mean(axis=1)) <= 1e-10 * np.abs(R).mean(axis=1)).all())
 
 
-def is_same_data(claim: Claim, found: Evidence) -> bool:
+def is_same_data(claim: Claim, evidence: Evidence) -> bool:
     """The stored least-squares fits tie the data to the certificate."""
     try:
-        return _is_same_local_data(claim, found.systems, found.kept) and (
-            not (claim.neighbours or found.couplings)
-            or _is_same_coupling(claim, found.couplings, found.weights)
+        return _is_same_local_data(claim, evidence.systems, evidence.kept) and (
+            not (claim.neighbours or evidence.couplings)
+            or _is_same_coupling(claim, evidence.couplings, evidence.weights)
         )
     except OverflowError:
         return False
@@ -84,25 +84,27 @@ def allows_weights(claim: Claim, weights: Rational) -> bool:
     return bool((np.abs(centre - known) <= radius + _ROUNDING * np.abs(known).sum()).all())
 
 
-def _is_estimate(stored: np.ndarray, found: DataSet, computed_from: DataSet | None = None) -> bool:
+def _is_estimate(stored: np.ndarray, fitted: DataSet, computed_from: DataSet | None = None) -> bool:
     """Whether these are the first columns of the least-squares fit, up to its rounding."""
     columns = stored.shape[1]
-    sensitivity = np.sqrt(np.diagonal(found.covariance)[:columns].astype(float))
-    tolerance = np.outer(_data_error(computed_from or found), sensitivity)
-    if found.columns is None:
-        tolerance += _SET_SHARE * found.intervals()[1][:, :columns]
+    sensitivity = np.sqrt(np.diagonal(fitted.covariance)[:columns].astype(float))
+    tolerance = np.outer(_data_error(computed_from or fitted), sensitivity)
+    if fitted.columns is None:
+        tolerance += _SET_SHARE * fitted.intervals()[1][:, :columns]
     if computed_from is not None:
         # Removing a row sum moves each weight by this multiple of it, which has no bound.
         moved = computed_from.covariance[: columns + 1, : columns + 1].sum(axis=1)
         effect = 1 + np.abs((moved[1:] / moved.sum()).astype(float))
         tolerance += _ROW_SUM * effect * np.abs(computed_from.estimate.astype(float)).sum()
-    return bool((np.abs(stored - found.estimate[:, :columns].astype(float)) <= tolerance).all())
+    return bool((np.abs(stored - fitted.estimate[:, :columns].astype(float)) <= tolerance).all())
 
 
-def _data_error(found: DataSet) -> np.ndarray:
+def _data_error(dataset: DataSet) -> np.ndarray:
     """How far each row of Z must move to explain the error of a backward stable fit."""
-    q, norms = found.q, np.sqrt(np.diagonal(found.gram).astype(float))
-    condition = np.sqrt(float(np.diagonal(found.gram)[q:] @ np.diagonal(found.covariance)))
-    residual = np.diagonal(int(found.complete.sum()) * found.bound - found.spread).astype(float)
-    fitted = np.abs(found.estimate.astype(float)) @ norms[q:]
+    q, norms = dataset.q, np.sqrt(np.diagonal(dataset.gram).astype(float))
+    condition = np.sqrt(float(np.diagonal(dataset.gram)[q:] @ np.diagonal(dataset.covariance)))
+    residual = np.diagonal(int(dataset.complete.sum()) * dataset.bound - dataset.spread).astype(
+        float
+    )
+    fitted = np.abs(dataset.estimate.astype(float)) @ norms[q:]
     return _ROUNDING * (norms[:q] + fitted + condition * np.sqrt(np.abs(residual)))

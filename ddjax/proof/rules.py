@@ -38,27 +38,27 @@ load_range disturbance_gain input_weight integral_weight cost_scale integral_gai
 input_range"""
 
 
-def rules_for(stated: Specification) -> Rules:
+def rules_for(specification: Specification) -> Rules:
     asked = [
         name
         for name, option in OPTIONS.items()
-        if name not in COVERED.split() and getattr(stated, name) is not option.default
+        if name not in COVERED.split() and getattr(specification, name) is not option.default
     ]
-    for requirement in stated.extra:
+    for requirement in specification.extra:
         _rule("requirement", requirement.name, {})
-    model, method = stated.noise_model, _rule("method", stated.method, METHODS)
-    sensors = stated.sensor_std is not None or stated.sensor_noise is not None
-    if stated.noise_std is not None and not sensors:
+    model, method = specification.noise_model, _rule("method", specification.method, METHODS)
+    sensors = specification.sensor_std is not None or specification.sensor_noise is not None
+    if specification.noise_std is not None and not sensors:
         model += ", Gaussian"
-    elif sensors or stated.continuous:
+    elif sensors or specification.continuous:
         model += ", with sensors"
-    bounded = method.is_diffusive or not stated.known_weights
+    bounded = method.is_diffusive or not specification.known_weights
     require(bounded, "there is no rule to prove this method from bounds on the weights")
     return Rules(
         _rule("noise model", model, NOISE_MODELS),
         method,
-        local.continuous if stated.continuous else local.discrete,
-        _rule("operating point", stated.operating_point, OFFSETS),
+        local.continuous if specification.continuous else local.discrete,
+        _rule("operating point", specification.operating_point, OFFSETS),
         tuple(
             _rule("requirement", name, REQUIREMENTS) for name in asked if name not in OF_THE_GAIN
         ),

@@ -93,18 +93,18 @@ class DataSet:
     def combined(self, matrix: np.ndarray) -> "DataSet":
         """The set for the regressors matrix·R, where the matrix holds whole numbers."""
         assert self.columns is not None
-        own, q = self.columns, self.q
+        columns, q = self.columns, self.q
 
         def changed(rows: np.ndarray) -> np.ndarray:
             Z, R = np.split(rows, [q])
             return np.vstack([Z, *(row[row != 0].astype(object) @ R[row != 0] for row in matrix)])
 
         def at(index: np.ndarray) -> Scaled:
-            integers, unit = own.at(index)
+            integers, unit = columns.at(index)
             return Scaled(changed(integers), unit)
 
         gram = changed(changed(self.gram).T)
-        return DataSet(gram, self.data, self.bound, self.what, own._replace(at=at))
+        return DataSet(gram, self.data, self.bound, self.what, columns._replace(at=at))
 
     def samples_J(self, index: np.ndarray, multipliers: Rational) -> Rational:
         """Σ a_t J_t, where J_t is J for sample t alone."""
@@ -193,21 +193,21 @@ def plain_couplings(claim: Claim, log: Log, data: Data, bound: Bound) -> DataSet
     return DataSet.of(data, bound, "coupling")
 
 
-def energy_J(claim: Claim, found: Evidence) -> Rational:
+def energy_J(claim: Claim, evidence: Evidence) -> Rational:
     """a J, once the set that it stands for is known to have a member."""
     multiplier = claim.number(claim.certificate.multiplier)
     require(multiplier >= 0, "a multiplier is negative")
-    found.systems.require_nonempty()
-    return multiplier * found.systems.J
+    evidence.systems.require_nonempty()
+    return multiplier * evidence.systems.J
 
 
-def per_sample_J(claim: Claim, found: Evidence) -> Rational:
+def per_sample_J(claim: Claim, evidence: Evidence) -> Rational:
     """a J + Σ a_t J_t"""
-    systems, stored, J = found.systems, claim.per_sample(), energy_J(claim, found)
+    systems, stored, J = evidence.systems, claim.per_sample(), energy_J(claim, evidence)
     index, multipliers = stored.index[claim.index], exact(stored.multipliers[claim.index])
     require((multipliers >= 0).all(), "a multiplier is negative")
     in_log = (index >= 0) & (index < len(systems.complete))
     require(in_log.all(), "a multiplier belongs to a sample that the log lacks")
     witness = claim.system(stored.witness, stored.disturbance_witness, systems.data.disturbances)
-    systems.require_member(exact(witness[:, found.kept]))
+    systems.require_member(exact(witness[:, evidence.kept]))
     return J + systems.samples_J(index, multipliers)

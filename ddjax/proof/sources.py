@@ -46,7 +46,7 @@ def sensor_systems(claim: Claim, log: Log, data: Data, bound: Bound, idle: np.nd
     """`idle` marks the regressors that are zero by assumption, whose sensors do not matter."""
     n, states, stored = claim.sizes.n, log.states(claim.name), claim.certificate
     equations = local_equations(
-        data, claim.sizes, log.steps(claim), claim.own(claim.design.fit.mean, "r")
+        data, claim.sizes, log.steps(claim), claim.unpadded(claim.design.fit.mean, "r")
     )
     weights, noisy = parabolas(equations.h, claim.count(stored.window)), _noisy(states)
     covariances = [_local_covariance(claim, log, independent) for independent in (True, False)]
@@ -54,7 +54,7 @@ def sensor_systems(claim: Claim, log: Log, data: Data, bound: Bound, idle: np.nd
     sources = _in_windows(claim, equations, weights, covariances, white, bound, noisy)
     if equations.quadrature is not None:
         sources[3] = equations.quadrature_bound(weights, states)
-    errors = _combined(sources, claim.own(stored.shares, "4"))
+    errors = _combined(sources, claim.unpadded(stored.shares, "4"))
     unused = len(noisy) + np.flatnonzero(idle[: sum(claim.sizes)])
     errors[unused] = errors[:, unused] = 0
     gram = _gram(equations.weighted(weights), len(noisy))
@@ -77,7 +77,7 @@ def sensor_couplings(claim: Claim, log: Log, data: Data, bound: Bound) -> DataSe
     sources = _in_windows(
         claim, equations, weights, covariances, zeros(p, p), bound, np.ones(p, bool)
     )
-    errors = _combined(sources, claim.own(stored.coupling_shares, "4"))
+    errors = _combined(sources, claim.unpadded(stored.coupling_shares, "4"))
     gram = _gram(equations.weighted(weights), p)
     return DataSet.with_errors(gram, data, bound, errors, "coupling")
 
@@ -85,7 +85,10 @@ def sensor_couplings(claim: Claim, log: Log, data: Data, bound: Bound) -> DataSe
 def gaussian_systems(claim: Claim, log: Log, data: Data, bound: Bound, idle: np.ndarray) -> DataSet:
     states = log.states(claim.name)
     equations, noisy = local_equations(data, claim.sizes, log.steps(claim), None), _noisy(states)
-    white, shares = np.arange(len(noisy)) < claim.sizes.n, claim.own(claim.certificate.shares, "4")
+    white, shares = (
+        np.arange(len(noisy)) < claim.sizes.n,
+        claim.unpadded(claim.certificate.shares, "4"),
+    )
     return _projected(claim, data, equations, bound, (white, noisy), shares, states, "local")
 
 
@@ -96,7 +99,7 @@ def gaussian_couplings(claim: Claim, log: Log, data: Data, bound: Bound) -> Data
     p, states = claim.sizes.p, log.states(claim.name)
     equations = coupling_equations(data, p + sum(claim.neighbour_ports), None)
     rows = np.full(p, states.any(axis=1).all()), np.ones(p, bool)
-    shares = claim.own(claim.certificate.coupling_shares, "4")
+    shares = claim.unpadded(claim.certificate.coupling_shares, "4")
     return _projected(claim, data, equations, bound, rows, shares, states, "coupling")
 
 
@@ -140,11 +143,11 @@ def _projected(
     loose = (whole * variance + sum(others)) * active
     unprojected = DataSet.with_errors(gram[r:, r:], data, bound, loose, what)
     projected = gram[r:, :r] @ inverse(gram[:r, :r]) @ gram[:r, r:]
-    found = DataSet.with_errors(
+    fitted = DataSet.with_errors(
         projected, data, bound, _combined([along * variance, *others], shares), what
     )
-    found.is_plausible = not unprojected.is_empty
-    return found
+    fitted.is_plausible = not unprojected.is_empty
+    return fitted
 
 
 def _in_windows(
@@ -177,10 +180,10 @@ def _in_windows(
 def _local_covariance(claim: Claim, log: Log, independent: bool) -> Rational:
     """Of one sample's errors in (x, u, v, y), or a bound on e e' where they are only bounded."""
     (n, m, p), states = claim.sizes, log.states(claim.name)
-    own = log.variances(claim, claim.name, independent)
+    of_unit = log.variances(claim, claim.name, independent)
     x, u, v, y = np.split(np.eye(n + m + 2 * p, dtype=int), [n, n + m, n + m + p])
     y = np.where(states.any(axis=1, keepdims=True), states @ x, y)
-    variances, sensors = [own[signal] for signal in "xuvy"], exact(np.vstack([x, u, v, y]))
+    variances, sensors = [of_unit[signal] for signal in "xuvy"], exact(np.vstack([x, u, v, y]))
     factor, weights = 1, log.weights(claim)
     if weights is not None and log.has_computed_v(claim):
         M = known_rows(claim, exact(weights))

@@ -103,24 +103,26 @@ def verify(
         flaws[name] += _network_flaws(claim, claims, weights)
     if not _keeps_confidence(design):
         flaws = {
-            name: (*own, "the units' risks add up to more than the confidence allows")
-            for name, own in flaws.items()
+            name: (*reasons, "the units' risks add up to more than the confidence allows")
+            for name, reasons in flaws.items()
         }
     for name, edit in design.edits:
         flaws[name] += (edit,)
-    found = None
+    against_log = None
     if strict:
         sources = {name: unit.source for name, unit in units.items()}
-        found = _hold_against_logs(design, (recording, *others), sources, flaws)
+        against_log = _hold_against_logs(design, (recording, *others), sources, flaws)
     lacked = [name for name in logs[0].names if name not in claims]
-    return Proof(flaws | dict.fromkeys(lacked, ("the design lacks this unit of the log",)), found)
+    return Proof(
+        flaws | dict.fromkeys(lacked, ("the design lacks this unit of the log",)), against_log
+    )
 
 
 def objections(
     design: Design, later: Recording | None, names: Collection[str], strict: bool = False
 ) -> dict[str, str]:
     """What `verify` would hold against these units whatever their own data, for those with any."""
-    log, found = None if later is None else Log(_on_host(later)), dict(design.edits)
+    log, reasons = None if later is None else Log(_on_host(later)), dict(design.edits)
     try:
         claims = _claims(design)
     except Unproved as failure:
@@ -135,10 +137,10 @@ def objections(
                 _require_same_lines(claim, log)
                 require_unrefuted(claim, log, strict)
         except Unproved as failure:
-            found[claim.name] = str(failure)
+            reasons[claim.name] = str(failure)
     if strict and later is not None:
-        found |= faults_of_log(later, names, design.specification.continuous)
-    return {name: found[name] for name in names if name in found}
+        reasons |= faults_of_log(later, names, design.specification.continuous)
+    return {name: reasons[name] for name in names if name in reasons}
 
 
 def _hold_against_logs(
@@ -152,18 +154,18 @@ def _hold_against_logs(
     kept = [name for name, source in sources.items() if source]
     for name, fault in faults_of_log(first, kept, design.specification.continuous).items():
         flaws[name] = (*(flaws[name] or [NO_EVIDENCE]), fault)
-    proved = {name for name, own in flaws.items() if not own}
-    found = findings(design, first, proved)
+    proved = {name for name, its_flaws in flaws.items() if not its_flaws}
+    check = findings(design, first, proved)
     for source, earlier in enumerate(others, 1):
-        if own := {name for name in proved if sources[name] == source}:
-            found = found.with_earlier(findings(design, earlier, own), own)
-    reasons = found.reasons
-    for i in np.flatnonzero(found.refuted_units):
+        if its_flaws := {name for name in proved if sources[name] == source}:
+            check = check.with_earlier(findings(design, earlier, its_flaws), its_flaws)
+    reasons = check.reasons
+    for i in np.flatnonzero(check.refuted_units):
         flaws[design.unit_names[i]] += tuple(reasons[design.unit_names[i]])
     if not any(flaws.values()):
         warn_of_understated_noise(design, first)
-        warn_of_doubts(found)
-    return found
+        warn_of_doubts(check)
+    return check
 
 
 def _require_single(design: Design, recordings: Sequence[Recording]) -> None:
@@ -183,13 +185,13 @@ def _claims(design: Design) -> dict[str, Claim]:
 
 
 def _keeps_confidence(design: Design) -> bool:
-    stated, risks = design.specification, design.certificate.risk
-    if stated.sensor_std is None and stated.noise_std is None:
+    specification, risks = design.specification, design.certificate.risk
+    if specification.sensor_std is None and specification.noise_std is None:
         return True
-    if stated.confidence is None or risks is None or np.isinf(risks).any():
+    if specification.confidence is None or risks is None or np.isinf(risks).any():
         return False
     total = exact(np.abs(np.nan_to_num(np.asarray(risks)))).sum()
-    return bool(total <= 1 - exact(stated.confidence.max()))
+    return bool(total <= 1 - exact(specification.confidence.max()))
 
 
 class _Unit(NamedTuple):
@@ -242,10 +244,10 @@ def _flaws_on(claim: Claim, log: Log) -> tuple[str, ...]:
     bounds = claim.bounds()
     try:
         log.require_same_neighbourhood(claim)
-        found = evidence(claim, log, *bounds)
-        for sets in filter(None, (found.systems, found.couplings)):
+        shown = evidence(claim, log, *bounds)
+        for sets in filter(None, (shown.systems, shown.couplings)):
             require(sets.excited, f"the {sets.what} data have too little excitation")
-        if origin.is_same_data(claim, found):
+        if origin.is_same_data(claim, shown):
             flaws = () if origin.is_same_point(claim, log) else (CHANGED_POINT,)
         for prove in claim.rules.of_the_gain:
             prove(claim)
@@ -253,10 +255,10 @@ def _flaws_on(claim: Claim, log: Log) -> tuple[str, ...]:
         weighted = claim.specification.state_weight is not None
         require(weighted or claim.certificate.cost is None, "its bound on the cost has no weights")
         for prove in claim.rules.requirements:
-            prove(claim, found)
-        local.prove_dissipative(claim, found)
-        if found.has_port:
-            claim.rules.method.prove(claim, found.couplings, found.weights)
+            prove(claim, shown)
+        local.prove_dissipative(claim, shown)
+        if shown.has_port:
+            claim.rules.method.prove(claim, shown.couplings, shown.weights)
     except Unproved as failure:
         return (*flaws, str(failure))
     return flaws

@@ -64,8 +64,10 @@ class ConeLayer:
         layer = functools.partial(self._layer, solver_args=serial)
 
         def call(rows: np.ndarray) -> _Call:
-            own = [jnp.asarray(array[rows]) for array in arrays]
-            return _Call(rows, *(jax.vjp(layer, *own) if differentiate else (layer(*own), None)))
+            chosen = [jnp.asarray(array[rows]) for array in arrays]
+            return _Call(
+                rows, *(jax.vjp(layer, *chosen) if differentiate else (layer(*chosen), None))
+            )
 
         tiles = np.array_split(np.arange(count), min(count, max(core_count(), count // _TILE)))
         calls = scs_threads.each(call, tiles)

@@ -217,7 +217,7 @@ class Start(NamedTuple):
 
     def roughly(self, share: float) -> "Start":
         """For a batch: stop once the value is negative, and known to that share of itself."""
-        return self._replace(early_stop=xp.tile([0.0, -share], (len(self.x), 1)))
+        return self._replace(early_stop=xp.tile(np.array([0.0, -share]), (len(self.x), 1)))
 
     @staticmethod
     def cold(program: Program) -> "Start":

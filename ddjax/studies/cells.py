@@ -72,8 +72,8 @@ MOST_NEIGHBOUR_VALUES = 400_000_000
 
 def defaults(plant: str | None) -> Cell:
     """Every setting of a plant, in the order of a grid's axes. None stands for a user's family."""
-    own: Cell = {"microgrid": MICROGRID, "circuit": CIRCUIT, None: {}}[plant]
-    return own | PROTOCOL | OPTIONAL | own | (_FOR_CIRCUITS if plant == "circuit" else {})
+    of_plant: Cell = {"microgrid": MICROGRID, "circuit": CIRCUIT, None: {}}[plant]
+    return of_plant | PROTOCOL | OPTIONAL | of_plant | (_FOR_CIRCUITS if plant == "circuit" else {})
 
 
 def complete(given: Cell, plant: str | None, shape: tuple[int, Sizes] | None) -> Cell:

@@ -84,8 +84,8 @@ def _run_chunk(job: Job, wanted: range, size: int, devices: tuple[Any, ...]) -> 
     fill = len(wanted) < size and job.trial.exportable
     indices = np.resize(np.array(wanted, np.uint32), size if fill else len(wanted))
     run = sharded(devices) if len(devices) > 1 else run_fused if job.fused else Trial.run
-    found, networks, claims = run(job.trial, indices)
-    outcomes = {name: np.asarray(values)[: len(wanted)] for name, values in found.items()}
+    results, networks, claims = run(job.trial, indices)
+    outcomes = {name: np.asarray(values)[: len(wanted)] for name, values in results.items()}
     verdicts = np.where(outcomes["certified"], outcomes["audit"], NOT_AUDITED).astype(np.int8)
     return outcomes | {"audit": finish_audits(verdicts, networks, claims)}
 

@@ -122,12 +122,12 @@ def takes_settings(**more: str) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        *own, _ = signature.parameters.values()
+        *declared, _ = signature.parameters.values()
         keywords = [
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=hint)
             for name, hint in (more | {name: _annotation(name) for name in SETTINGS}).items()
         ]
-        function.__signature__ = signature.replace(parameters=[*own, *keywords])  # type: ignore[attr-defined]
+        function.__signature__ = signature.replace(parameters=[*declared, *keywords])  # type: ignore[attr-defined]
         return function
 
     return decorate

@@ -217,9 +217,9 @@ def _open_group(folder: Path, mode: Any) -> zarr.Group:
     if group is None or group.attrs.get("kind") != _KIND:
         advice = "" if mode == "r" else "; a new one needs a new or empty folder"
         raise InputError(f"{folder} is not a study store{advice}")
-    if (found := group.attrs.get("format")) not in FORMATS:
+    if (version := group.attrs.get("format")) not in FORMATS:
         raise InputError(
-            f"the store {folder} has format {found}; this ddjax reads 1 to {FORMATS[-1]}"
+            f"the store {folder} has format {version}; this ddjax reads 1 to {FORMATS[-1]}"
         )
     return group
 
@@ -284,19 +284,21 @@ def survey(folder: Path, results: Results) -> tuple[Bool[np.ndarray, "cells bloc
         return np.logical_or.reduceat(flags, range(0, description["networks"], block), axis=1)
 
     done = _read(results.done, damaged)
-    found = {
+    present = {
         name: _read(array, damaged) for name, array in results.arrays.items() if name not in GIVEN
     }
-    counts = found["unit_count"]
+    counts = present["unit_count"]
     with_gain = counts[..., Status.CERTIFIED]
-    units = counts.sum(axis=-1) + np.maximum(found.get("refuted_units", 0), 0)
+    units = counts.sum(axis=-1) + np.maximum(present.get("refuted_units", 0), 0)
     certified = with_gain == units
-    lacking = (units == 0) | (certified & (~found["certified"] | (found["audit"] == NOT_AUDITED)))
-    lacking |= np.isnan(found["margin"])
+    lacking = (units == 0) | (
+        certified & (~present["certified"] | (present["audit"] == NOT_AUDITED))
+    )
+    lacking |= np.isnan(present["margin"])
     expected = [extra_outcomes(cell, description["keep"]) for cell in description["cells"]]
     for index, names in enumerate(expected):
-        for name in found.keys() & names:
-            values = found[name][index]
+        for name in present.keys() & names:
+            values = present[name][index]
             missing = values == NO_COUNT if name in _COUNTS else np.isnan(values)
             lacking[index] |= missing & (certified[index] | (name in (*_COUNTS, "set_radius")))
     lost = any_in_block(lacking)

@@ -88,8 +88,8 @@ class Trial(eqx.Module):
         outcomes, promises, assessments = self._design(recordings)
         outcomes["audit"] = truth.audits(networks, promises)
         if assessments is not None:
-            found = truth.coverage(networks, assessments, tuple(groups(recordings)))
-            outcomes["outside"], outcomes["set_radius"] = found
+            coverage = truth.coverage(networks, assessments, tuple(groups(recordings)))
+            outcomes["outside"], outcomes["set_radius"] = coverage
         if promises.cost_bound is not None:
             outcomes["cost_ratio"], outcomes["bound_ratio"] = truth.cost_ratios(networks, promises)
         for name in self.sought:

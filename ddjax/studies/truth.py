@@ -81,21 +81,21 @@ def coverage(
     """
     systems, couplings = jax.vmap(_true_rows)(plants)
     outside, radius = [], []
-    for found, group in zip(assessments, groups, strict=True):
-        own, padded = group.sizes, group.padded
+    for assessment, group in zip(assessments, groups, strict=True):
+        sizes, padded = group.sizes, group.padded
         system, coupling = (
             group.take(rows, 1).reshape(-1, *rows.shape[2:]) for rows in (systems, couplings)
         )
         missed = jax.vmap(_excludes)(
-            found.local, system[:, own.rows(padded)][..., own.columns(padded)]
+            assessment.local, system[:, sizes.rows(padded)][..., sizes.columns(padded)]
         )
-        if found.known_coupling:
-            missed |= ~found.well_formed
+        if assessment.known_coupling:
+            missed |= ~assessment.well_formed
         else:
-            rows = jnp.concatenate([coupling[..., : own.p], coupling[..., padded.p :]], axis=-1)
-            missed |= jax.vmap(_excludes)(found.coupling, rows[:, : own.p])
-        outside.append((missed & found.valid).reshape(len(systems), -1))
-        radius.append(jax.vmap(_radius)(found.local).reshape(len(systems), -1))
+            rows = jnp.concatenate([coupling[..., : sizes.p], coupling[..., padded.p :]], axis=-1)
+            missed |= jax.vmap(_excludes)(assessment.coupling, rows[:, : sizes.p])
+        outside.append((missed & assessment.valid).reshape(len(systems), -1))
+        radius.append(jax.vmap(_radius)(assessment.local).reshape(len(systems), -1))
     return jnp.hstack(outside).any(axis=1), jnp.hstack(radius).max(axis=1)
 
 
@@ -116,13 +116,15 @@ def _true_rows(plant: Plant) -> tuple[Float[Array, "units q r"], Float[Array, "u
     return system, blocks.swapaxes(1, 2).reshape(units.count, p, -1)
 
 
-def _radius(found: ConsistentSet) -> Float[Array, ""]:
-    return jnp.where(found.usable, found.ellipsoid.radius().max(), jnp.inf)
+def _radius(consistent: ConsistentSet) -> Float[Array, ""]:
+    return jnp.where(consistent.usable, consistent.ellipsoid.radius().max(), jnp.inf)
 
 
-def _excludes(found: ConsistentSet, truth: Float[Array, "q r"]) -> Bool[Array, ""]:
+def _excludes(consistent: ConsistentSet, truth: Float[Array, "q r"]) -> Bool[Array, ""]:
     """A regressor that is zero throughout has no whitener, and its column is free."""
-    centre, spread, whitener = found.ellipsoid
+    centre, spread, whitener = consistent.ellipsoid
     absent = jnp.diagonal(whitener) == 0
     offset = ((truth - centre) * ~absent) @ general_inverse(whitener + jnp.diag(absent))
-    return found.excited & ~(found.nonempty & is_positive_definite(spread - offset @ offset.T))
+    return consistent.excited & ~(
+        consistent.nonempty & is_positive_definite(spread - offset @ offset.T)
+    )

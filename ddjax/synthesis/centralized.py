@@ -81,8 +81,8 @@ def design_centrally(
     problems = _pose_each(x, u, specification, sizes)
     chosen = choose_solver(solver, lone_block=sum(3 * size.n + size.m for size in sizes))
     optimum = chosen.solve(problems.program, problems.start)
-    found = _conclude_each(problems, optimum.x, optimum.error, sizes, recording.padded)
-    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)
+    designs = _conclude_each(problems, optimum.x, optimum.error, sizes, recording.padded)
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), designs)
 
 
 def _require_plain(asked: Specification) -> None:
@@ -116,7 +116,7 @@ def _consistent_systems(
 ) -> tuple[Ellipsoid, list[Bool[Array, ""]]]:
     """The set of all [A B] that explain the data, and whether it escapes each of _REFUSALS."""
     rows, regressors = jnp.concatenate([x[:-1], u, x[1:]], axis=1).T, x.shape[1] + u.shape[1]
-    found = consistent_set(
+    consistent = consistent_set(
         Samples(rows, regressors),
         jnp.ones(regressors, bool),
         Noise(level),
@@ -125,18 +125,18 @@ def _consistent_systems(
     )
     # The fit absorbs the noise of as many samples as it has regressors, which is most of a short
     # recording. So the residual must be within the bound of the remaining samples alone.
-    spare = found.samples - regressors
-    plausible = found.smallest * found.samples <= (level + found.slack.max()) * spare
-    met = [found.in_range, found.excited & (spare >= 1), found.nonempty & plausible]
-    return found.ellipsoid, met
+    spare = consistent.samples - regressors
+    plausible = consistent.smallest * consistent.samples <= (level + consistent.slack.max()) * spare
+    met = [consistent.in_range, consistent.excited & (spare >= 1), consistent.nonempty & plausible]
+    return consistent.ellipsoid, met
 
 
 def _pose(x: Array, u: Array, asked: Specification, sizes: tuple[Sizes, ...]) -> _Problem:
     x, u = _side_by_side(x, sizes, "n"), _side_by_side(u, sizes, "m")
     level = jnp.maximum(asked.noise.level, asked.coupling_noise.level)
-    found, met = _consistent_systems(x, u, level)
+    ellipsoid, met = _consistent_systems(x, u, level)
     # A signal is measured by the part of it that the other signals do not explain.
-    scales = jax.lax.rsqrt((found.whitener**2).sum(axis=0))
+    scales = jax.lax.rsqrt((ellipsoid.whitener**2).sum(axis=0))
     state, inputs = jnp.split(scales, [x.shape[1]])
 
     build = Builder()
@@ -144,7 +144,7 @@ def _pose(x: Array, u: Array, asked: Specification, sizes: tuple[Sizes, ...]) ->
     P = _block_diagonal([build.variable(model.symmetric(n), 0.5 * np.eye(n)) for n, _, _ in sizes])
     L = _block_diagonal([build.variable(model.matrix(m, n), 0.0) for n, m, _ in sizes])
     rate = 1.0 if asked.rate is None else asked.rate
-    build.with_margin(_stabilisation(model, scale_set(found, 1 / state, scales), P, L, rate))
+    build.with_margin(_stabilisation(model, scale_set(ellipsoid, 1 / state, scales), P, L, rate))
     if asked.max_gain is not None:
         GainLimit(asked.max_gain).bound(build, P, L, state, inputs)
     return _Problem(*build.finish()[:2], P, L, build.margin, state, inputs, met)

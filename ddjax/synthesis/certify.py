@@ -34,7 +34,7 @@ def passes(
 
 def conclude(
     solver: Solver,
-    found: Assessment,
+    assessment: Assessment,
     problem: Problem,
     unit: UnitProgram,
     margin: Float[Array, ""],
@@ -50,27 +50,27 @@ def conclude(
     else:
         holds, centred = xp.vmap(check)(xp.stack([optimum, centre]))
         x = xp.where(centred, centre, optimum)
-    certified, solved = found.accepted & holds, error < ACCEPTABLE
+    certified, solved = assessment.accepted & holds, error < ACCEPTABLE
     x = xp.where(certified, x, xp.stop_gradient(unit.start.x))
     scales = unit.scales
     on_state = scales.input[:, None] * _scaled_gain(unit, x) / scales.loop
     if gain is None:
-        to_law = problem.time.to_law(found, len(scales.loop))
+        to_law = problem.time.to_law(assessment, len(scales.loop))
         gain = on_state if to_law is None else product(on_state, to_law)
-    n, integral = len(scales.state), len(found.coupling.bound) * problem.form.integral
+    n, integral = len(scales.state), len(assessment.coupling.bound) * problem.form.integral
     parts = zip(GIVEN, xp.split(gain, [n, n + integral], axis=1), strict=True)
 
     shown = xp.where(solved, margin, xp.stop_gradient(unit.posed.margin.at(optimum)[0, 0]))
-    bounded = found.coupling.usable & found.well_formed
-    if found.sample_degree is not None:
-        bounded &= found.sample_degree.nonempty
+    bounded = assessment.coupling.usable & assessment.well_formed
+    if assessment.sample_degree is not None:
+        bounded &= assessment.sample_degree.nonempty
     outcome = Outcome(
-        status=verdict(found.conditions, holds, margin, error),
+        status=verdict(assessment.conditions, holds, margin, error),
         **{name: part for name, part in parts if part.size},
-        margin=xp.where(certified | (found.accepted & solved), shown, -xp.inf),
-        degree_bound=xp.where(bounded, found.degree_bound, xp.nan),
-        certificate=_certificate(found, problem, unit, x, on_state, gain),
-        fit=fit_of(found),
+        margin=xp.where(certified | (assessment.accepted & solved), shown, -xp.inf),
+        degree_bound=xp.where(bounded, assessment.degree_bound, xp.nan),
+        certificate=_certificate(assessment, problem, unit, x, on_state, gain),
+        fit=fit_of(assessment),
     )
     return withheld(outcome, ~certified)
 
@@ -89,18 +89,23 @@ def _scaled_gain(unit: UnitProgram, x: Float[Array, " variables"]) -> Float[Arra
 
 
 def _certificate(
-    found: Assessment, problem: Problem, unit: UnitProgram, x: Array, on_state: Array, law: Array
+    assessment: Assessment,
+    problem: Problem,
+    unit: UnitProgram,
+    x: Array,
+    on_state: Array,
+    law: Array,
 ) -> Certificate:
     """Undo the scaling."""
     scales, link, samples = unit.scales, unit.interconnection, unit.sample_multipliers
-    F, G, H = (found.has_port * link.common * part.at(x) for part in link.supply)
+    F, G, H = (assessment.has_port * link.common * part.at(x) for part in link.supply)
     P = unit.storage * xp.outer(scales.loop, scales.loop) * unit.P.at(x)
     axes = declared(Certificate)
     multipliers = unit.multipliers | {"coupling_multiplier": link.multiplier}
     fields: dict[str, Any] = {
         name: part.at(x) if axes[name] else part.at(x)[0, 0] for name, part in multipliers.items()
     }
-    fields |= problem.noise_model.stored(found, samples and samples.at(x))
+    fields |= problem.noise_model.stored(assessment, samples and samples.at(x))
     for requirement in problem.requirements:
         fields |= requirement.stored(P, on_state)
     return Certificate(
@@ -109,36 +114,43 @@ def _certificate(
         F=F / scales.port,
         G=G,
         H=H * scales.port,
-        allowance=2 * found.local.slack,
-        coupling_allowance=2 * found.coupling.slack,
+        allowance=2 * assessment.local.slack,
+        coupling_allowance=2 * assessment.coupling.slack,
         **fields,
     )
 
 
-def fit_of(found: Assessment) -> Fit:
-    local, linked, r, p = found.local, found.coupling, len(found.mean), len(found.coupling.bound)
+def fit_of(assessment: Assessment) -> Fit:
+    local, linked, r, p = (
+        assessment.local,
+        assessment.coupling,
+        len(assessment.mean),
+        len(assessment.coupling.bound),
+    )
 
-    k = r + found.disturbances
+    k = r + assessment.disturbances
 
     def by_end(values: Float[Array, "*rows outputs"]) -> Float[Array, "*rows ends ports"]:
-        theirs = values[..., p : len(found.present)].reshape(*values.shape[:-1], found.slots, -1)
-        own = xp.assign(xp.zeros_like(theirs[..., :1, :]), np.s_[..., 0, :p], values[..., :p])
-        return xp.concatenate([own, theirs], axis=-2)
+        theirs = values[..., p : len(assessment.present)].reshape(
+            *values.shape[:-1], assessment.slots, -1
+        )
+        itself = xp.assign(xp.zeros_like(theirs[..., :1, :]), np.s_[..., 0, :p], values[..., :p])
+        return xp.concatenate([itself, theirs], axis=-2)
 
     return Fit(
         model=local.estimate[:, :r],
-        offset=local.estimate[:, k : k + found.has_offset].sum(axis=1),
-        mean=found.mean,
+        offset=local.estimate[:, k : k + assessment.has_offset].sum(axis=1),
+        mean=assessment.mean,
         samples=local.samples,
         coupling_samples=linked.samples,
-        smallest_noise=(found.samples or local).smallest,
-        smallest_coupling_noise=(found.sample_degree or linked).smallest,
+        smallest_noise=(assessment.samples or local).smallest,
+        smallest_coupling_noise=(assessment.sample_degree or linked).smallest,
         excitation=local.excitation[:r],
         coupling_excitation=by_end(linked.excitation),
-        coupling=by_end(found.intervals.centre),
-        coupling_radius=by_end(found.intervals.radius),
-        disturbance=local.estimate[:, r:k] if found.disturbances else None,
-        coarseness=found.coarseness,
+        coupling=by_end(assessment.intervals.centre),
+        coupling_radius=by_end(assessment.intervals.radius),
+        disturbance=local.estimate[:, r:k] if assessment.disturbances else None,
+        coarseness=assessment.coarseness,
     )
 
 

@@ -94,9 +94,9 @@ def report(law: Design | Law, recording: Recording) -> Report:
         for field in dataclasses.fields(estimates)[3:]
         for values in [getattr(estimates, field.name)]
     }
-    found = _collected(examination, units, names)
+    collected = _collected(examination, units, names)
     estimates = dataclasses.replace(estimates, **by_unit)
-    return Report(dataclasses.replace(found, estimates=estimates), estimator)
+    return Report(dataclasses.replace(collected, estimates=estimates), estimator)
 
 
 def findings(design: Design, recording: Recording, units: Collection[str] | None = None) -> Check:
@@ -125,8 +125,8 @@ def faults_of_log(recording: Recording, units: Collection[str], continuous: bool
     """Why the log says nothing of these units, for those of which it has useless data."""
     log, faults = Log(on_host(recording)), {}
     for name, i in zip(units, places(recording, units), strict=True):
-        if i >= 0 and log.observed[i] and (found := fault_of_log(log, i, continuous)).cause:
-            faults[name] = found.cause.sentence(found.figure, recording.unit_names)
+        if i >= 0 and log.observed[i] and (fault := fault_of_log(log, i, continuous)).cause:
+            faults[name] = fault.cause.sentence(fault.figure, recording.unit_names)
     return faults
 
 
@@ -160,16 +160,16 @@ def _as_law(given: Any, recording: Recording) -> Law:
 
 
 def for_each_network(one: Callable[..., Check], law: Design | Law, recording: Recording) -> Check:
-    own = law.gain.shape[:-3]
-    if own and recording.batch_shape and own != recording.batch_shape:
+    laws = law.gain.shape[:-3]
+    if laws and recording.batch_shape and laws != recording.batch_shape:
         raise InputError(
-            f"the laws are a batch of shape {own}, and the recordings of {recording.batch_shape}"
+            f"the laws are a batch of shape {laws}, and the recordings of {recording.batch_shape}"
         )
-    if not (batch := own or recording.batch_shape):
+    if not (batch := laws or recording.batch_shape):
         return one(law, recording)
     law, recording = on_host((law, recording))
     each = [
-        one(law[index] if own else law, recording[index] if recording.batch_shape else recording)
+        one(law[index] if laws else law, recording[index] if recording.batch_shape else recording)
         for index in np.ndindex(batch)
     ]
     return jax.tree.map(lambda *leaves: np.reshape(leaves, batch + leaves[0].shape), *each)
@@ -184,45 +184,49 @@ def places(recording: Recording, names: Iterable[str]) -> list[int]:
 def _require_same_units(design: Design, recording: Recording) -> None:
     sizes: Mapping[str, Sizes] = dict(zip(design.unit_names, design.unit_sizes, strict=True))
     has_data = np.isfinite(np.asarray(recording.x)[..., 0]).any(axis=0)
-    for name, own, seen in zip(recording.unit_names, recording.unit_sizes, has_data, strict=True):
+    for name, size, seen in zip(recording.unit_names, recording.unit_sizes, has_data, strict=True):
         if name not in sizes:
             raise InputError(f"the design has no law for {name}, a unit of the log")
-        if seen and own != sizes[name]:
-            raise InputError(f"{name} has {sizes[name]} in the design, and {own} in the log")
+        if seen and size != sizes[name]:
+            raise InputError(f"{name} has {sizes[name]} in the design, and {size} in the log")
 
 
 def _subject(design: Design, log: Log, units: Collection[str] | None = None) -> Subject:
-    stated, law, rows = design.specification, certified_law(design), {}
+    specification, law, rows = design.specification, certified_law(design), {}
     for k, i in enumerate(places(log.recording, design.unit_names)):
         has_law = design.status[k] in (Status.CERTIFIED, Status.REFUTED)
         is_asked = units is None or design.unit_names[k] in units
         if i >= 0 and has_law and is_asked and design.unit_sizes[k] == log.sizes[i]:
             rows[i] = k
-    is_gaussian = stated.sensor_std is not None or stated.noise_std is not None
+    is_gaussian = specification.sensor_std is not None or specification.noise_std is not None
     return Subject(
         {i: law.of_unit(k, log.sizes[i]) for i, k in rows.items()},
         certified=True,
-        continuous=stated.continuous and log.step is not None,
-        diffusive=stated.method == "diffusive",
+        continuous=specification.continuous and log.step is not None,
+        diffusive=specification.method == "diffusive",
         white=(lambda i: _stated_noise(design, rows[i], log, i)) if is_gaussian else None,
     )
 
 
 def _stated_noise(design: Design, k: int, log: Log, i: int) -> Stated:
     """Of the design's unit k, which is the log's unit i."""
-    stated, (n, m, p) = design.specification.of_unit(k, len(design.status)), log.sizes[i]
+    specification, (n, m, p) = design.specification.of_unit(k, len(design.status)), log.sizes[i]
     every = design.specification.sensor_std
-    std = stated.sensor_std or dict.fromkeys("xuv", np.zeros(max(n, m, p)))
-    bound = np.sqrt(0.0 if stated.sensor_noise is None else stated.sensor_noise)
+    std = specification.sensor_std or dict.fromkeys("xuv", np.zeros(max(n, m, p)))
+    bound = np.sqrt(0.0 if specification.sensor_noise is None else specification.sensor_noise)
     # A v that is computed from the outputs has their errors too.
     degree = 2 * (log.computed_degree(i) or 0.0)
     of_outputs = 0.0 if every is None else degree * max(every["x"].max(), every["y"].max())
-    seconds = log.step if stated.continuous and log.step else 1.0
-    shape = np.ones(n) if stated.noise.shape is None else np.diagonal(stated.noise.shape)[:n]
+    seconds = log.step if specification.continuous and log.step else 1.0
+    shape = (
+        np.ones(n)
+        if specification.noise.shape is None
+        else np.diagonal(specification.noise.shape)[:n]
+    )
     return Stated(
         np.concatenate([std["x"][:n], std["u"][:m], np.hypot(std["v"][:p], of_outputs)]),
-        0.0 if stated.noise_std is None else float(stated.noise_std) * seconds**0.5,
-        seconds * np.sqrt(stated.noise.level * shape),
+        0.0 if specification.noise_std is None else float(specification.noise_std) * seconds**0.5,
+        seconds * np.sqrt(specification.noise.level * shape),
         bound * np.repeat([1.0, 0.0, 1 + degree], (n, m, p)),
     )
 
@@ -272,13 +276,13 @@ def checked(design: Design, recording: Recording, check: bool | None) -> Design:
     return with_check(design, for_each_network(findings, design, recording))
 
 
-def with_check(design: Design, found: Check) -> Design:
+def with_check(design: Design, check: Check) -> Design:
     """A refuted unit gets its status and loses its gains. Its conditional certificate stays."""
-    if found.finding.ndim == 1:
-        warn_of_doubts(found)
-    refuted = np.asarray(found.refuted_units)
+    if check.finding.ndim == 1:
+        warn_of_doubts(check)
+    refuted = np.asarray(check.refuted_units)
     if not refuted.any():
-        return dataclasses.replace(design, check=found)
+        return dataclasses.replace(design, check=check)
     xp = design.status.__array_namespace__()
     gains = {
         name: xp.where(refuted[..., None, None], np.nan, gain)
@@ -286,25 +290,32 @@ def with_check(design: Design, found: Check) -> Design:
         if (gain := getattr(design, name)) is not None
     }
     status = xp.where(refuted, Status.REFUTED.value, design.status)
-    return dataclasses.replace(design, check=found, status=status, **gains)
+    return dataclasses.replace(design, check=check, status=status, **gains)
 
 
-def warn_of_doubts(found: Check) -> None:
+def warn_of_doubts(check: Check) -> None:
     """What does not refute a law, and what its user must still know."""
     for doubt in (Finding.IN_DOUBT, Finding.ALIAS):
-        if len(units := np.flatnonzero(found.finding == doubt)) and not found.refuted:
-            names = named([found.unit_names[i] for i in units])
-            warnings.warn(f"{names}: {doubt.sentence(found.figure[units].max())}", stacklevel=2)
+        if len(units := np.flatnonzero(check.finding == doubt)) and not check.refuted:
+            names = named([check.unit_names[i] for i in units])
+            warnings.warn(f"{names}: {doubt.sentence(check.figure[units].max())}", stacklevel=2)
 
 
 def warn_of_understated_noise(design: Design, recording: Recording) -> None:
     """A certificate needs the bound in each direction only, which is less than the option says."""
-    stated, low = design.specification, {}
-    other = (stated.sensor_std, stated.sensor_noise, stated.noise_std, stated.noise.shape)
-    if stated.continuous or any(one is not None for one in (*other, stated.noise.weighting)):
+    specification, low = design.specification, {}
+    other = (
+        specification.sensor_std,
+        specification.sensor_noise,
+        specification.noise_std,
+        specification.noise.shape,
+    )
+    if specification.continuous or any(
+        one is not None for one in (*other, specification.noise.weighting)
+    ):
         return
     design, log = on_host(design), Log(on_host(recording))
-    levels = np.broadcast_to(stated.noise.level, design.status.shape)
+    levels = np.broadcast_to(specification.noise.level, design.status.shape)
     if design.certificate.later_bound is not None:
         levels = np.maximum(levels, design.certificate.later_bound.max(axis=(1, 2)))
     for k, i in enumerate(places(recording, design.unit_names)):

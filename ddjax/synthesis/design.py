@@ -124,9 +124,9 @@ def synthesize_and_assess(
 def _outcome(
     recording: Recording, problem: Problem, solver: Solver, smooth: bool, rough: bool
 ) -> tuple[Outcome, list[Assessment] | None]:
-    def run(data: UnitData, own: Problem, sizes: Sizes) -> tuple[Outcome, Assessment]:
-        found = assess(data, own, sizes, solver, rough)
-        return design_assessed(found, own, sizes, solver, smooth, rough), found
+    def run(data: UnitData, by_unit: Problem, sizes: Sizes) -> tuple[Outcome, Assessment]:
+        assessment = assess(data, by_unit, sizes, solver, rough)
+        return design_assessed(assessment, by_unit, sizes, solver, smooth, rough), assessment
 
     like_units, neighbours = groups(recording), recording.topology.neighbours
     parts = []

@@ -54,14 +54,14 @@ def unit_views(recording: Recording, problem: Problem, group: Group) -> tuple[Un
     if noise_model.reads_sensors:
         data = _with_sensors(data, recording, noise_model, group)
 
-    def own(name: str, axes: str, values: Array) -> Array:
+    def by_unit(name: str, axes: str, values: Array) -> Array:
         if name == "confidence":
             # The risks of the units add up to that of the network, also after rounding.
             values = 1 - (1 - values) / recording.units * (1 - 1e-6)
         samples = (data.coupling if name.startswith("coupling") else data.local).rows.shape[-1]
         return spread(name, values, recording, group, axes, samples, problem.form.law_states)
 
-    return data, problem.map(own)
+    return data, problem.map(by_unit)
 
 
 def _with_sensors(
@@ -101,18 +101,18 @@ def spread(
 ) -> Array:
     """Values that broadcast against (*batch, units, *axes), for a group and without padding."""
     place = Placement(group.sizes, group.padded, law_states or LawStates())
-    own = tuple(place.positions(axis, samples)[1] for axis in axes)
-    shape = (*recording.batch_shape, recording.units, *own)
+    inner = tuple(place.positions(axis, samples)[1] for axis in axes)
+    shape = (*recording.batch_shape, recording.units, *inner)
     try:
         fits = np.broadcast_shapes(values.shape, shape) == shape
     except ValueError:
         fits = False
-    if not fits or values.shape[values.ndim - len(own) :] != own:
+    if not fits or values.shape[values.ndim - len(inner) :] != inner:
         raise InputError(f"{name} has shape {values.shape}, which does not broadcast to {shape}")
-    values = group.take(namespace(values).broadcast_to(values, shape), -1 - len(own)).reshape(
-        -1, *own
+    values = group.take(namespace(values).broadcast_to(values, shape), -1 - len(inner)).reshape(
+        -1, *inner
     )
-    return values if group.sizes == group.padded else values[:, *place.own(axes, own)]
+    return values if group.sizes == group.padded else values[:, *place.own(axes, inner)]
 
 
 @substage

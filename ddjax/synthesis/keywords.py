@@ -140,27 +140,27 @@ def _with_period(recording: Recording, asked: Specification) -> Specification:
         raise InputError(f"load_range must be a pair (low, high); got {asked.load_range}")
     if asked.continuous and recording.dt is None:
         raise InputError(f"{spelled('continuous')} needs the log's times, in seconds")
-    own, even = _period_of(recording)
+    logged, even = _period_of(recording)
     if not asked.continuous:
         if not even:
             raise InputError(f"the log's steps are uneven, which needs {spelled('continuous')}")
-        periods = (own, asked.period)
+        periods = (logged, asked.period)
         comparable = all(period is not None for period in periods) and not is_traced(periods)
-        if own is not None and comparable and (np.abs(asked.period / own - 1) > _EVEN).any():
+        if logged is not None and comparable and (np.abs(asked.period / logged - 1) > _EVEN).any():
             raise InputError(
-                f"a plant in discrete time has its log's period, {np.max(own):g} s; "
+                f"a plant in discrete time has its log's period, {np.max(logged):g} s; "
                 f"another {spelled('period')} needs {spelled('continuous')}"
             )
     if asked.period is not None or not (
         asked.continuous or asked.integral or asked.decay is not None
     ):
         return asked
-    if not even or (own is None and asked.decay is not None):
+    if not even or (logged is None and asked.decay is not None):
         reason = "has no times" if even else "has uneven steps"
         raise InputError(
             f"the log {reason}, so give the controller's {spelled('period')} in seconds"
         )
-    return asked.replace(period=1.0 if own is None else own)
+    return asked.replace(period=1.0 if logged is None else logged)
 
 
 def _period_of(recording: Recording) -> tuple[AnyArray | None, bool]:

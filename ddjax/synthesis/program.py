@@ -50,17 +50,19 @@ class UnitProgram(NamedTuple):
 
 @substage
 @functools.partial(xp.jit, static_argnums=2)
-def pose_units(found: Assessment, problem: Problem, sizes: Sizes) -> UnitProgram:
-    return xp.vmap(functools.partial(pose, sizes=sizes))(found, problem)
+def pose_units(assessment: Assessment, problem: Problem, sizes: Sizes) -> UnitProgram:
+    return xp.vmap(functools.partial(pose, sizes=sizes))(assessment, problem)
 
 
-def pose(found: Assessment, problem: Problem, sizes: Sizes) -> UnitProgram:
+def pose(assessment: Assessment, problem: Problem, sizes: Sizes) -> UnitProgram:
     problem = problem.sanitized()[0]
     method, time, targets = problem.method, problem.time, problem.targets
-    coupling = xp.where(found.has_port & found.accepted, method.coupling_gain(found, targets), 0.0)
-    scales = time.scales(found, sizes, coupling)
+    coupling = xp.where(
+        assessment.has_port & assessment.accepted, method.coupling_gain(assessment, targets), 0.0
+    )
+    scales = time.scales(assessment, sizes, coupling)
     size = len(scales.loop)
-    to_law = time.to_law(found, size)
+    to_law = time.to_law(assessment, size)
 
     build = Builder()
     multiplier = build.variable(build.model.scalar(), 1.0)
@@ -72,10 +74,10 @@ def pose(found: Assessment, problem: Problem, sizes: Sizes) -> UnitProgram:
         L = P.premultiplied(gain * scales.loop / scales.input[:, None])
     build.bounded(P.trace() * (1 / size) + multiplier)
 
-    link = method.interconnect(build, found, scales, targets)
-    lmi = time.dissipation(build, found, scales, (P, L, multiplier), link.applied, targets)
+    link = method.interconnect(build, assessment, scales, targets)
+    lmi = time.dissipation(build, assessment, scales, (P, L, multiplier), link.applied, targets)
     unit = UnitLMI(build, P, L, lmi, scales, link, to_law)
-    samples = problem.noise_model.add_multipliers(unit, found)
+    samples = problem.noise_model.add_multipliers(unit, assessment)
     for requirement in problem.requirements:
         requirement.constrain(unit)
     build.with_margin(lmi.block)

@@ -95,13 +95,13 @@ def unit_scales(
 
 
 def scale_set(
-    found: Ellipsoid, to_rows: Float[AnyArray, " q"], from_columns: Float[AnyArray, " columns"]
+    ellipsoid: Ellipsoid, to_rows: Float[AnyArray, " q"], from_columns: Float[AnyArray, " columns"]
 ) -> ScaledSet:
     """The uncertainty is split evenly between spread and whitener, so the multiplier is near 1."""
     columns = len(from_columns)
-    centre = to_rows[:, None] * found.centre[:, :columns] * from_columns
-    spread = to_rows[:, None] * found.spread * to_rows
-    whitener = found.whitener[:, :columns] * from_columns
+    centre = to_rows[:, None] * ellipsoid.centre[:, :columns] * from_columns
+    spread = to_rows[:, None] * ellipsoid.spread * to_rows
+    whitener = ellipsoid.whitener[:, :columns] * from_columns
     size = (whitener**2).sum()
     balance = xp.sqrt(xp.trace(spread) * size + _NOISE_FREE) / size
     return ScaledSet(centre, spread / balance, whitener * xp.sqrt(balance), balance)

@@ -67,10 +67,10 @@ def _descend(recording: Recording, problem: Problem, solver: Solver) -> tuple[Ar
     first_alpha = jnp.broadcast_to(problem.method.alpha, (*batch, 1)).reshape(-1)
     networks, units = len(first_alpha), []
     for group in groups(recording):
-        data, own = unit_views(recording, problem, group)
+        data, by_unit = unit_views(recording, problem, group)
         run = functools.partial(assess, sizes=group.sizes, solver=solver)
-        found = in_tiles(run, TILE, data, own)
-        units.append((found, own, group.sizes))
+        assessment = in_tiles(run, TILE, data, by_unit)
+        units.append((assessment, by_unit, group.sizes))
 
     def by_network(values: list[Array]) -> Array:
         return jnp.concatenate([part.reshape(networks, -1, *part.shape[1:]) for part in values], 1)
@@ -79,10 +79,10 @@ def _descend(recording: Recording, problem: Problem, solver: Solver) -> tuple[Ar
         beyond = state.best.at[:, 0].add(_LAST_STEP)
         last = state._replace(point=beyond, least=state.least * (1 + _GIVEN_UP))
         state, results = select(is_last, last, state), []
-        for found, own, sizes in units:
-            points = jnp.repeat(state.point, len(found.valid) // networks, axis=0)
+        for assessment, by_unit, sizes in units:
+            points = jnp.repeat(state.point, len(assessment.valid) // networks, axis=0)
             run = functools.partial(_costs, sizes=sizes, solver=solver, free=free)
-            results.append(in_tiles(run, TILE, found, own, points))
+            results.append(in_tiles(run, TILE, assessment, by_unit, points))
         cost, slope, feasible = (by_network(list(part)) for part in zip(*results, strict=True))
         return _step(state, cost.sum(axis=1), slope.sum(axis=1), feasible.all(axis=1)), None
 
@@ -107,7 +107,7 @@ _quick_descent = stage(_descend, dynamic=2, quick=True)
 
 
 def _costs(
-    found: Assessment,
+    assessment: Assessment,
     problem: Problem,
     points: Float[Array, "units 2"],
     sizes: Sizes,
@@ -121,13 +121,13 @@ def _costs(
         # At the kink of alpha = 1 the slope that matters is that from below.
         alpha = alpha * (1 - 1e-9) if free else problem.method.alpha
         posed = pose_units(
-            found, problem.replace(cost_scale=2**level / points[:, 1], alpha=alpha), sizes
+            assessment, problem.replace(cost_scale=2**level / points[:, 1], alpha=alpha), sizes
         ).posed
         widest = solver.solve(posed.program, posed.start.roughly(0.1))
         value, best = solver.minimise(*jax.vmap(Posed.towards_goal)(posed, widest.x[:, 0]))
         feasible = (widest.x[:, 0] > 0) & (best.error < ACCEPTABLE)
-        cost = jnp.where(feasible & found.accepted, value * posed.goal_size, 0.0)
-        return cost.sum(), (cost, feasible | ~found.accepted)
+        cost = jnp.where(feasible & assessment.accepted, value * posed.goal_size, 0.0)
+        return cost.sum(), (cost, feasible | ~assessment.accepted)
 
     slope, (cost, feasible) = jax.grad(total, has_aux=True)(points)
     return cost, jnp.nan_to_num(slope), feasible

@@ -45,8 +45,8 @@ def assess(
     gain uses must have been excited.
     """
     native = solver.name == "native"
-    data, problem, found = _assess_each(data, problem, sizes, native, alone)
-    return problem.noise_model.refine(data, found, problem.method, solver, rough)
+    data, problem, assessment = _assess_each(data, problem, sizes, native, alone)
+    return problem.noise_model.refine(data, assessment, problem.method, solver, rough)
 
 
 @substage
@@ -101,7 +101,7 @@ def _assess(
     if known:
         centre = xp.where(agrees, intervals.centre, linked.estimate[:, : len(data.present)])
         intervals = intervals._replace(centre=centre)
-    found = Assessment(
+    assessment = Assessment(
         local=systems,
         coupling=linked,
         intervals=intervals._replace(radius=radius),
@@ -119,18 +119,18 @@ def _assess(
         states=data.states,
         coarseness=coarseness,
     )
-    return data, problem, found
+    return data, problem, assessment
 
 
 def design_assessed(
-    found: Assessment,
+    assessment: Assessment,
     problem: Problem,
     sizes: Sizes,
     solver: Solver,
     smooth: bool,
     rough: bool,
 ) -> Outcome:
-    unit = pose_units(found, problem, sizes)
+    unit = pose_units(assessment, problem, sizes)
     start = unit.start.roughly(ROUGH_SHARE) if rough else unit.start
     value, optimum = solver.minimise(unit.program, start)
     centre = None
@@ -141,7 +141,7 @@ def design_assessed(
     elif smooth:
         centre = solver.centre(unit.program, *_towards_centre(unit, -value, optimum.x))
     points = (optimum.x, centre)
-    return _conclude(solver, found, problem, unit, -value, optimum.error, *points)
+    return _conclude(solver, assessment, problem, unit, -value, optimum.error, *points)
 
 
 _towards_goal = xp.jit(xp.vmap(Posed.towards_goal))

@@ -8,6 +8,7 @@ import pytest
 
 import ddjax
 from ddjax import InputError, Noise, Status, Topology, design
+from ddjax.numerics import xp
 from ddjax.sdp.implicit import NativeSolver
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.keywords import specify
@@ -142,7 +143,9 @@ def test_a_solver_that_gives_up_or_lies_certifies_nothing():
     class Liar(NativeSolver):
         def iterate(self, program, start, barrier):
             solution = super().iterate(program, start, barrier)
-            return solution._replace(x=(0 * solution.x).at[:, 0].set(0.5), error=0 * solution.error)
+            return solution._replace(
+                x=xp.assign(0 * solution.x, np.s_[:, 0], 0.5), error=0 * solution.error
+            )
 
     _, recording = grid()
     for solver in (Liar(), NativeSolver(max_iterations=1)):

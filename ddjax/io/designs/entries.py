@@ -44,9 +44,9 @@ def to_units(array: Any, axes: str, shapes: Shapes) -> list[Any]:
     """One JSON value for each unit. A value that is NaN throughout is a single null."""
     array, values = np.asarray(array), [None] * len(shapes.sizes)
     for place, members in shapes.groups().items():
-        own = array[members][:, *place.own(axes, array.shape[1:])]
-        absent = np.isnan(own).all(axis=tuple(range(1, own.ndim)))
-        for i, value, is_absent in zip(members, to_json(own), absent, strict=True):
+        unpadded = array[members][:, *place.own(axes, array.shape[1:])]
+        absent = np.isnan(unpadded).all(axis=tuple(range(1, unpadded.ndim)))
+        for i, value, is_absent in zip(members, to_json(unpadded), absent, strict=True):
             values[i] = None if is_absent else value
     return values
 
@@ -68,27 +68,29 @@ def from_units(
             array[i] = from_json(whole, f"the padding of {places[i]}", shape)
     for place, members in groups.items():
         index = [part.ravel() for part in place.own(axes, shape)]
-        own = tuple(map(len, index))
+        lengths = tuple(map(len, index))
         array[np.ix_(np.array(members), *index)] = [
-            np.full(own, np.nan) if values[i] is None else from_json(values[i], places[i], own)
+            np.full(lengths, np.nan)
+            if values[i] is None
+            else from_json(values[i], places[i], lengths)
             for i in members
         ]
     return array
 
 
-def options_of(stated: Specification) -> tuple[dict[str, Any], int]:
+def options_of(specification: Specification) -> tuple[dict[str, Any], int]:
     """The entries, and the first format that has them all."""
-    for requirement in stated.extra:
+    for requirement in specification.extra:
         raise InputError(f"a design file has no entry for the requirement {requirement.name!r}")
     used = [
         name
         for name, option in OPTIONS.items()
-        if (value := getattr(stated, name)) is not None
+        if (value := getattr(specification, name)) is not None
         and (option.axes is not None or value != option.default)
     ]
-    entries = {name: getattr(stated, name) for name in _ALWAYS}
-    entries |= {name: getattr(stated, name) for name in used if OPTIONS[name].axes is None}
-    entries |= {_key(name): to_json(values) for name, _, values in stated.arrays()}
+    entries = {name: getattr(specification, name) for name in _ALWAYS}
+    entries |= {name: getattr(specification, name) for name in used if OPTIONS[name].axes is None}
+    entries |= {_key(name): to_json(values) for name, _, values in specification.arrays()}
     return entries, max(OPTIONS[name].since for name in used)
 
 
@@ -123,9 +125,9 @@ def options_from(entries: dict[str, Any], units: int) -> Specification:
         else:
             parts = option.axes.items()
             names = {part: name if part == "level" else f"{name}.{part}" for part, _ in parts}
-            found: Any = {part: numbers(names[part], axes) for part, axes in parts}
-            is_stated = any(values is not None for values in found.values())
-            options[name] = Noise(**found) if name in BOUNDS else found if is_stated else None
+            by_part: Any = {part: numbers(names[part], axes) for part, axes in parts}
+            is_stated = any(values is not None for values in by_part.values())
+            options[name] = Noise(**by_part) if name in BOUNDS else by_part if is_stated else None
     return Specification(**options)
 
 
@@ -143,21 +145,21 @@ def entries_of(check: Check) -> Iterator[dict[str, Any]]:
 
 
 def check_from(units: dict[str, Any], names: tuple[str, ...] | None) -> Check:
-    found = Check.not_run((len(units),), names)
+    check = Check.not_run((len(units),), names)
     for i, (name, unit) in enumerate(units.items()):
         if "check" in unit:
             table, place = entry(unit, "check", dict, name), f"the check of {name}"
             for key, codes in (("finding", Finding), ("cause", Cause)):
                 if (word := entry(table, key, str, place)).upper() not in codes.__members__:
                     raise InputError(f"{place} has the unknown {key} {quoted(word)}")
-                getattr(found, key)[i] = codes[word.upper()]
+                getattr(check, key)[i] = codes[word.upper()]
             # The figure of a one-way coupling is the index of a unit.
-            last = len(units) - 1 if found.cause[i] == Cause.ONE_WAY else _LARGEST
+            last = len(units) - 1 if check.cause[i] == Cause.ONE_WAY else _LARGEST
             for key, most in (("figure", _LARGEST), ("cause_figure", last)):
                 figure = entry(table, key, owner=place)
                 if type(figure) not in (int, float) or not 0 <= figure <= most:
                     raise InputError(f"`{key}` in {place} must be a number from 0 to {most:g}")
-                getattr(found, key)[i] = figure
-        if found.refuted_units[i] != (unit["status"] == Status.REFUTED.label):
+                getattr(check, key)[i] = figure
+        if check.refuted_units[i] != (unit["status"] == Status.REFUTED.label):
             raise InputError(f"the status of {name} does not go with its check")
-    return found
+    return check

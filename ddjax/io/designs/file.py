@@ -158,17 +158,19 @@ def _edits(design: Design, entries: dict[str, Any]) -> Iterator[tuple[str, str]]
     """A user deploys what the file says, so that must be what the certificate is about."""
     summary = _summary(design)
     for name, point in zip(design.unit_names, _operating_points(design), strict=True):
-        stated = entries | entries["units"][name]
+        in_file = entries | entries["units"][name]
         for key, value in (summary | point).items():
             # A mean may be rounded in another way where the file is read.
-            if stated.get(key) != value and not (
-                key == "cost_bound" and _is_near(stated.get(key), value)
+            if in_file.get(key) != value and not (
+                key == "cost_bound" and _is_near(in_file.get(key), value)
             ):
                 yield name, f"`{key}` in the file is not what the certificate was made for"
 
 
-def _is_near(stated: Any, value: Any) -> bool:
-    return isinstance(stated, float) and value is not None and abs(stated - value) <= 1e-12 * value
+def _is_near(in_file: Any, value: Any) -> bool:
+    return (
+        isinstance(in_file, float) and value is not None and abs(in_file - value) <= 1e-12 * value
+    )
 
 
 def _units(design: Design) -> dict[str, dict[str, Any]]:
@@ -181,8 +183,8 @@ def _units(design: Design) -> dict[str, dict[str, Any]]:
     for i, (unit, point) in enumerate(zip(units, _operating_points(design), strict=True)):
         unit |= point | {"index": i, "sizes": list(shapes.sizes[i])}
         unit["neighbours"] = [names[j] if j >= 0 else None for j in lists[i]]
-    for unit, found in zip(units, entries_of(design.check), strict=True):
-        unit |= found
+    for unit, verdict in zip(units, entries_of(design.check), strict=True):
+        unit |= verdict
     for owner in (design.certificate, design.certificate.per_sample, design.fit):
         if owner is not None:
             _store(units, owner, shapes)
@@ -252,8 +254,8 @@ def _require_known_keys(design: Design, entries: dict[str, Any], source: str) ->
     tables = {
         name: [
             GAIN_KEYS.get(key, key)
-            for owner, own in _TABLES.items()
-            if own == name
+            for owner, kind in _TABLES.items()
+            if kind == name
             for key in declared(owner)
         ]
         for name in _TABLES.values()
@@ -287,22 +289,22 @@ def _status(name: str, unit: dict[str, Any]) -> int:
 
 def _shapes(layout: dict[str, Any], units: dict[str, Any], memory: LawStates) -> Shapes:
     def sizes(table: Any, name: str, owner: str, most: Sizes) -> Sizes:
-        found = entry(table, name, list, owner)
-        whole = len(found) == 3 and all(type(size) is int for size in found)
-        if not whole or not all(0 < size <= top for size, top in zip(found, most, strict=True)):
+        numbers = entry(table, name, list, owner)
+        whole = len(numbers) == 3 and all(type(size) is int for size in numbers)
+        if not whole or not all(0 < size <= top for size, top in zip(numbers, most, strict=True)):
             raise InputError(f"`{name}` of {owner} must be [n, m, p], from 1 up to {list(most)}")
-        return Sizes(*found)
+        return Sizes(*numbers)
 
     padded = sizes(layout, "padded", "the layout", Sizes(*[limits.CHANNELS.most] * 3))
-    own = [sizes(unit, "sizes", name, padded) for name, unit in units.items()]
+    each = [sizes(unit, "sizes", name, padded) for name, unit in units.items()]
     slots, *lengths = (entry(layout, n, int, "the layout") for n in ("slots", *_LENGTHS.values()))
     lengths.append(entry({"disturbances": 0} | layout, "disturbances", int, "the layout"))
-    alike = all(size == padded for size in own)
+    alike = all(size == padded for size in each)
     if not (alike or layout.get("sized")) or min(slots - 1, *lengths) < 0:
         raise InputError("`layout` does not fit the units")
     largest = max((sum(padded) + memory.pending * padded.m) ** 2, slots * padded.p**2, *lengths)
     limits.require("its largest array", len(units) * largest, limits.VALUES)
-    return Shapes(padded, own, slots, memory)
+    return Shapes(padded, each, slots, memory)
 
 
 def _load(units: dict[str, Any], owner: type, shapes: Shapes, layout: Any) -> dict[str, Any]:
@@ -316,12 +318,14 @@ def _load(units: dict[str, Any], owner: type, shapes: Shapes, layout: Any) -> di
         key = GAIN_KEYS.get(name, name)
         if name == "status" or (name in optional and not any(key in t for t in tables.values())):
             continue
-        values = [entry(own, key, owner=unit) for unit, own in tables.items()]
+        values = [entry(unit_table, key, owner=unit) for unit, unit_table in tables.items()]
         places, length = (
             [f"`{key}` of {unit}" for unit in units],
             layout.get((_LENGTHS | _DISTURBANCES).get(name), 0),
         )
-        array = from_units(values, axes, shapes, length, places, [own.get(key) for own in padding])
+        array = from_units(
+            values, axes, shapes, length, places, [unit_table.get(key) for unit_table in padding]
+        )
         if name in _COUNTS:
             if not ((np.abs(array) < 2**31) & (array == np.round(array))).all():
                 raise InputError(f"`{key}` must hold whole numbers")

@@ -51,8 +51,8 @@ def fonts_for(text: str) -> list[str]:
         if (
             font.style == "normal"
             and "Last Resort" not in font.name
-            and (found := covered(font.fname))
+            and (letters := covered(font.fname))
         ):
             families.append(font.name)
-            lacking -= found
+            lacking -= letters
     return families

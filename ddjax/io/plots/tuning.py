@@ -83,9 +83,9 @@ def _draw_landscape(axes: Any, tuning: Tuning) -> None:
 
 
 def _annotate(axes: Any, tuning: Tuning, drawn: np.ndarray) -> None:
-    stated = tuning.objective.least_value
-    if stated is not None and (drawn < stated).any():
-        axes.axhline(stated, color="black", linestyle=":", label="stated bound")
+    lowest = tuning.objective.least_value
+    if lowest is not None and (drawn < lowest).any():
+        axes.axhline(lowest, color="black", linestyle=":", label="stated bound")
     axes.plot([], [], color="0.65", linewidth=3, label="landscape")
     axes.plot([], [], ".-", color="C0", linewidth=0.8, label="path")
     axes.set(xlabel="alpha", ylabel=tuning.objective.name, title=_title(tuning))

@@ -25,17 +25,17 @@ _COLOURS = {
 
 def draw_figures(findings: Findings) -> dict[str, Figure]:
     """Each figure by the name of its file."""
-    found = findings.responses
-    methods = {f"{m} ({ALGORITHMS[m]})": run for m, run in found.controlled.items()}
+    responses = findings.responses
+    methods = {f"{m} ({ALGORITHMS[m]})": run for m, run in responses.controlled.items()}
     return {
-        "network": plot_network(found.design),
-        "responses": _states(methods | {"no control": found.uncontrolled}),
-        "noisy": _states({"general, with noise": found.noisy}),
+        "network": plot_network(responses.design),
+        "responses": _states(methods | {"no control": responses.uncontrolled}),
+        "noisy": _states({"general, with noise": responses.noisy}),
         "feasibility": _feasibility(findings),
         "constant-power-loads": _states(
-            {"no control": found.unstable, "diffusive": found.stabilised}
+            {"no control": responses.unstable, "diffusive": responses.stabilised}
         ),
-        "continuous-time": _continuous(found.continuous),
+        "continuous-time": _continuous(responses.continuous),
     }
 
 

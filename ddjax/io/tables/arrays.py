@@ -91,7 +91,7 @@ def signals_table(source: str, variables: Variables, request: Request) -> Table:
                 f"{quoted(longest)} has {rows}; all need the same instants along the first axis, "
                 "so is an array transposed, or sampled at another rate?"
             )
-    found = []
+    flattened = []
     for name, values in vectors:
         fits = rows - len(values) in (0, 1)
         is_time = (looks_like_time(name) or values.dtype.kind == "M") and len(values) > 1
@@ -99,13 +99,13 @@ def signals_table(source: str, variables: Variables, request: Request) -> Table:
         if request.wanted(name) or (
             fits and values.dtype.kind not in "cV" and (is_time or is_welcome)
         ):
-            found.append((name, values))
+            flattened.append((name, values))
         else:
             fault = f"has {counted(len(values), 'value')} for {counted(rows, 'sample')}"
             left_out[name] = fault if is_time else ""
-    limits.require_table(source, rows, len(found))
-    columns = [_column(source, name, values, rows) for name, values in found]
-    header = [name for name, _ in found]
+    limits.require_table(source, rows, len(flattened))
+    columns = [_column(source, name, values, rows) for name, values in flattened]
+    header = [name for name, _ in flattened]
     return Table(source, header, columns, np.arange(1, rows + 1), left_out=left_out)
 
 
@@ -219,8 +219,8 @@ def _network_columns(source: str, named: Variables, letters: str) -> Iterator[Co
     for i, name in enumerate(names):
         for letter, signal in signals.items():
             width = None if letter == "d" else sizes[i][min("xuvy".index(letter), 2)]
-            own = signal[:, i, :width]
-            yield from ((f"{name}.{letter}{k}", column) for k, column in enumerate(own.T, 1))
+            of_unit = signal[:, i, :width]
+            yield from ((f"{name}.{letter}{k}", column) for k, column in enumerate(of_unit.T, 1))
 
 
 def _sizes(source: str, sizes: np.ndarray | None, units: int) -> list[Any]:

@@ -116,12 +116,12 @@ def _marked(sample: bytes) -> str | None:
 def _page_that_spells(sample: bytes, words: Sequence[str]) -> str | None:
     foreign = [word.casefold() for word in words if not word.isascii()][:50]
 
-    def found(page: str) -> int:
+    def titles_spelled(page: str) -> int:
         text = sample.decode(page, errors="replace").casefold()
         return sum(word in text for word in foreign)
 
-    best = max(_LATIN_PAGES + _OTHER_PAGES, key=found)
-    return best if found(best) else None
+    best = max(_LATIN_PAGES + _OTHER_PAGES, key=titles_spelled)
+    return best if titles_spelled(best) else None
 
 
 def _likely_page(sample: bytes) -> str:

@@ -41,11 +41,11 @@ def stacked(
     size = max(_FEWEST_ROWS, _CELLS_AT_ONCE // width)
     columns, groups = [_Column() for _ in header], None
     while chunk := list(itertools.islice(rows, size)):
-        own = [number for number, _ in chunk]
-        numbers.extend(own)
+        chunk_lines = [number for number, _ in chunk]
+        numbers.extend(chunk_lines)
         limits.require_table(source, len(numbers), width, so_far=True)
         cells = np.array([row[:width] + [""] * (width - len(row)) for _, row in chunk], TEXT)
-        block = Table(source, header, list(cells.T), np.array(own), delimiter)
+        block = Table(source, header, list(cells.T), np.array(chunk_lines), delimiter)
         if groups is None:
             groups = _numeric(block, request) if request and len(chunk) == size else []
         for column, part in zip(columns, _with_floats(block, groups), strict=True):
@@ -71,9 +71,11 @@ def _with_floats(block: Table, groups: list[list[int]]) -> list[np.ndarray]:
     """What is no number stays text, and is an error only if the column is used."""
     columns = list(block.columns)
     for group in groups:
-        own = replace(block, header=[""] * len(group), columns=[columns[i] for i in group])
+        selected = replace(block, header=[""] * len(group), columns=[columns[i] for i in group])
         with contextlib.suppress(InputError):
-            for i, values in zip(group, with_numbers(own, range(len(group))).columns, strict=True):
+            for i, values in zip(
+                group, with_numbers(selected, range(len(group))).columns, strict=True
+            ):
                 columns[i] = values
     return columns
 
@@ -209,15 +211,15 @@ def _with_remarks(cells: list[str]) -> list[str]:
 
 def _subtitles(source: str, rows: Sequence[Row], wanted: list[int]) -> list[list[str]]:
     """The rows under the header that have words, such as Volt, in the place of the signals."""
-    found = []
+    subtitles = []
     for number, cells in rows[:-1][:_MOST_SUBTITLES]:
-        own = [cells[i] for i in wanted if i < len(cells)]
-        has_words = any(cell.strip().lower() not in MISSING for cell in own)
-        if any(map(_STARTS_AS_NUMBER.match, own if has_words else cells)):
+        wanted_cells = [cells[i] for i in wanted if i < len(cells)]
+        has_words = any(cell.strip().lower() not in MISSING for cell in wanted_cells)
+        if any(map(_STARTS_AS_NUMBER.match, wanted_cells if has_words else cells)):
             break
         warn(f"{source}, row {number} holds no number for a signal and is taken as a header too")
-        found.append(cells)
-    return found
+        subtitles.append(cells)
+    return subtitles
 
 
 def _filled_width(header: list[str], subtitles: list[str], rows: Sequence[Row]) -> int:

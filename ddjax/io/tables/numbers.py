@@ -158,14 +158,14 @@ def _parse(text: str) -> tuple[float, str, str]:
 def with_readings(table: Table, columns: Sequence[int]) -> Table:
     """The table with floats in these columns, and NaN where there is no reading."""
     table = with_numbers(table, columns)
-    cells, found = list(table.columns), []
+    cells, remarks = list(table.columns), []
     for column in columns:
         if (marks := _marks(cells[column])).any():
-            found.append((int(marks.argmax()), column, int(marks.sum())))
+            remarks.append((int(marks.argmax()), column, int(marks.sum())))
             cells[column] = np.where(marks, np.nan, cells[column])
-    if found:
-        row, column, _ = min(found)
-        others = sum(count for _, _, count in found) - 1
+    if remarks:
+        row, column, _ = min(remarks)
+        others = sum(count for _, _, count in remarks) - 1
         warn(
             f"{table.place(row, column)}: {table.columns[column][row]:g} marks an overload or a "
             f"lost reading, and is taken as a missing value{and_more(others)}"

@@ -140,12 +140,12 @@ def chosen_step(source: str, labels: Sequence[str], step: int | str | None) -> i
             "description, as in step = 1"
         )
     if isinstance(step, int):
-        found = [step - 1] if step <= len(labels) else []
+        matching = [step - 1] if step <= len(labels) else []
     else:
-        found = [i for i, label in enumerate(labels) if label and key(label) == key(step)]
-    if len(found) != 1:
+        matching = [i for i, label in enumerate(labels) if label and key(label) == key(step)]
+    if len(matching) != 1:
         raise InputError(
             f"{source} holds {held}, and step {quoted(step)} is not just one of them; give a "
             f"number from 1 to {len(labels)}"
         )
-    return found[0]
+    return matching[0]

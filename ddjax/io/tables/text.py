@@ -31,7 +31,7 @@ def read_text(source: str, file: BinaryIO, request: Request, *, header: bool) ->
         counts.update({mark: piece.count(mark) for mark in (*_DELIMITERS, "\n")})
         limits.require(source, counts["\n"], limits.LINES, so_far=True)
         if _STEP_MARK in piece:
-            labels += (found[1].strip() for found in map(_STEP.match, piece.split("\n")) if found)
+            labels += (match[1].strip() for match in map(_STEP.match, piece.split("\n")) if match)
     step = chosen_step(source, labels, request.step)
     if counts["\n"] > limits.SAMPLES.most + grid.HEADER_SEARCH_ROWS and not labels:
         # Counting is far quicker than reading up to the limit.
@@ -81,10 +81,10 @@ def _delimiter(
 
     def score(delimiter: str) -> tuple[int, int]:
         try:
-            found = max(grid.matches(_rows(source, lines(), delimiter), request), default=0)
+            best_match = max(grid.matches(_rows(source, lines(), delimiter), request), default=0)
         except InputError:
-            found = 0
-        return found, 0 if delimiter == " " else next(lines(), "").count(delimiter)
+            best_match = 0
+        return best_match, 0 if delimiter == " " else next(lines(), "").count(delimiter)
 
     return max(present, key=score) if len(present) > 1 else next(iter(present), ",")
 

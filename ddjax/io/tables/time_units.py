@@ -61,7 +61,11 @@ _YEAR_2000, _YEAR_2050 = 946_684_800, 2_524_608_000
 def epoch_of(stamp: float) -> Epoch | None:
     """The count under which the stamp is a date of our time."""
     return next(
-        (own for own in _EPOCHS if _YEAR_2000 <= stamp * own.scale - own.before_unix < _YEAR_2050),
+        (
+            epoch
+            for epoch in _EPOCHS
+            if _YEAR_2000 <= stamp * epoch.scale - epoch.before_unix < _YEAR_2050
+        ),
         None,
     )
 

@@ -167,7 +167,7 @@ def _dates_in_digits(counts: Times) -> Times | None:
     months = ((whole // 10**10 - 1970) * 12 + month - 1).astype("M8[M]")
     days = (months - np.datetime64(_EPOCH, "D")).astype(int) + day - 1
     dates = _from_first(1.0 * days * _DAY + hour * _HOUR + minute * 60 + second)
-    as_dates, as_numbers = (len(np.unique(np.diff(own.elapsed))) for own in (dates, counts))
+    as_dates, as_numbers = (len(np.unique(np.diff(reading.elapsed))) for reading in (dates, counts))
     return dates if as_dates < as_numbers else None
 
 
@@ -227,8 +227,8 @@ def _clock(table: Table, column: int) -> Times:
 
 def _counts_hours(table: Table, column: int, leading: Instants) -> bool:
     """Whether 12:30 is hours and minutes."""
-    if stated := re.search(r"\b(h+:m+|m+:s+)\b", table.measure(column).lower()):
-        return stated[1].startswith("h")
+    if pattern := re.search(r"\b(h+:m+|m+:s+)\b", table.measure(column).lower()):
+        return pattern[1].startswith("h")
     hours = bool(np.nanmax(leading) < 24)
     taken, other = ("hh:mm", "mm:ss") if hours else ("mm:ss", "hh:mm")
     warn(

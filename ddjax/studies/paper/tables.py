@@ -89,10 +89,10 @@ class CentralCell(NamedTuple):
 def feasibility(setup: Setup, variant: Variant) -> Feasibility:
     """One row of the tables."""
     changes = [cell._asdict() for cell in setup.cells]
-    found = summarize(collect(setup.study(setup.networks, variants=changes, **variant._asdict())))
+    summary = summarize(collect(setup.study(setup.networks, variants=changes, **variant._asdict())))
     return {
         (variant, cell): Tally(*(figures[name] for name in Tally._fields))
-        for cell, figures in zip(setup.cells, found, strict=True)
+        for cell, figures in zip(setup.cells, summary, strict=True)
     }
 
 
@@ -117,12 +117,12 @@ def centralized(setup: Setup, samples: int) -> CentralCell:
         )
         if index == 0:
             jax.block_until_ready(run())  # to compile
-        seconds, found = _timed(run)
+        seconds, central = _timed(run)
         times.append(seconds)
-        statuses.append(Status(int(found.status)))
+        statuses.append(Status(int(central.status)))
         levels.append(global_noise_level(network, recording))
         if statuses[-1] == Status.CERTIFIED:
-            refuted += int(audit(network, Promise(found.gain, found.P)) == Verdict.FALSE)
+            refuted += int(audit(network, Promise(central.gain, central.P)) == Verdict.FALSE)
     rate = Tally(statuses.count(Status.CERTIFIED), study.networks, refuted)
     return CentralCell(rate, statuses, float(np.median(times)), max(levels) / setup.basic.noise)
 

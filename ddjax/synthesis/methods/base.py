@@ -42,11 +42,11 @@ class Method(Part):
         """The couplings of its form, a bound on their weighted degree, and whether there is any."""
 
     @abc.abstractmethod
-    def coupling_gain(self, found: Assessment, targets: Targets) -> Float[Array, ""]:
+    def coupling_gain(self, assessment: Assessment, targets: Targets) -> Float[Array, ""]:
         """The ratio of v to y by which the port is scaled."""
 
     @abc.abstractmethod
     def interconnect(
-        self, build: Builder, found: Assessment, scales: Scales, targets: Targets
+        self, build: Builder, assessment: Assessment, scales: Scales, targets: Targets
     ) -> Interconnection:
         """Pose the condition."""

@@ -37,13 +37,13 @@ class Diffusive(Method):
         d = degree_bound(coupling)
         return intervals, d, possible & ((d > 0) | ~has_port)
 
-    def coupling_gain(self, found: Assessment, targets: Targets) -> Float[Array, ""]:
+    def coupling_gain(self, assessment: Assessment, targets: Targets) -> Float[Array, ""]:
         """2d bounds the gain of a diffusive coupling. Lines that must decay count as stronger."""
-        lines = 2 * found.degree_bound / xp.maximum(1 - targets.lag, STRICT)
+        lines = 2 * assessment.degree_bound / xp.maximum(1 - targets.lag, STRICT)
         return (lines + targets.port_gain) * (1 + STRICT)
 
     def interconnect(
-        self, build: Builder, found: Assessment, scales: Scales, targets: Targets
+        self, build: Builder, assessment: Assessment, scales: Scales, targets: Targets
     ) -> Interconnection:
         """Proposition 5 asks for G = α/2, −1/(2d) < F < 0 and H > 2d·max(1 − α, 0).
 

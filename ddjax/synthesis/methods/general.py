@@ -25,22 +25,22 @@ class General(Method):
     ) -> tuple[Intervals, Float[Array, ""], Bool[Array, ""]]:
         return any_form(coupling, len(present)), xp.array(xp.nan), xp.array(True)
 
-    def coupling_gain(self, found: Assessment, targets: Targets) -> Float[Array, ""]:
+    def coupling_gain(self, assessment: Assessment, targets: Targets) -> Float[Array, ""]:
         """The typical gain of a consistent coupling."""
-        (centre, spread, whitener), outputs = found.coupling.ellipsoid, len(found.present)
+        (centre, spread, whitener), outputs = assessment.coupling.ellipsoid, len(assessment.present)
         uncertainty = xp.trace(spread) * (whitener[:, :outputs] ** 2).sum()
         square = ((centre[:, :outputs] ** 2).sum() + uncertainty) / len(centre)
         return xp.sqrt(square + 1e-200) + targets.port_gain
 
     def interconnect(
-        self, build: Builder, found: Assessment, scales: Scales, targets: Targets
+        self, build: Builder, assessment: Assessment, scales: Scales, targets: Targets
     ) -> Interconnection:
         """A free supply rate. H > 0 > F gives the inertia condition.
 
         The unit solves with b = 1 / degree, and measures its neighbours' outputs by √b. The
         condition is concave in an extra load, so it is posed at both ends of a range.
         """
-        model, outputs, p = build.model, len(found.present), len(found.coupling.bound)
+        model, outputs, p = build.model, len(assessment.present), len(assessment.coupling.bound)
         F = build.variable(model.symmetric(p), -0.5 * np.eye(p))
         G = build.variable(model.matrix(p, p), 0.5 * np.eye(p))
         H = build.variable(model.symmetric(p), 0.5 * np.eye(p))
@@ -48,23 +48,23 @@ class General(Method):
         build.definite(-F)
         build.bounded((H - F).trace() * (1 / p))
 
-        degree, to_rows = xp.maximum(found.degree, 1.0), xp.full(p, 1 / scales.port)
+        degree, to_rows = xp.maximum(assessment.degree, 1.0), xp.full(p, 1 / scales.port)
         from_columns = xp.where(np.arange(outputs) < p, 1.0, xp.sqrt(degree))
         coupling: Array | ScaledSet
-        if found.known_coupling:
+        if assessment.known_coupling:
             coupling = (
-                to_rows[:, None] * found.coupling.ellipsoid.centre[:, :outputs] * from_columns
+                to_rows[:, None] * assessment.coupling.ellipsoid.centre[:, :outputs] * from_columns
             )
             multiplier, balance = Affine.constant(0.0), xp.ones(())
         else:
-            coupling = scale_set(found.coupling.ellipsoid, to_rows, from_columns)
+            coupling = scale_set(assessment.coupling.ellipsoid, to_rows, from_columns)
             multiplier, balance = build.variable(model.scalar(), 1.0), coupling.balance
             build.positive(multiplier)
             build.bounded(multiplier)
         supply = Supply(F, G, H)
         for load in targets.load or (0.0,):
-            own = load / scales.port * np.eye(p, outputs)
-            _lend_and_borrow(build, supply, coupling, multiplier, found, own)
+            extra = load / scales.port * np.eye(p, outputs)
+            _lend_and_borrow(build, supply, coupling, multiplier, assessment, extra)
         common, tau = degree / scales.port, multiplier * (degree * balance)
         return Interconnection(supply, supply, common, tau, (0.0, 0.25))
 
@@ -74,7 +74,7 @@ def _lend_and_borrow(
     supply: Supply,
     coupling: Float[Array, "p outputs"] | ScaledSet,
     multiplier: Affine,
-    found: Assessment,
+    assessment: Assessment,
     load: Float[Array, "p outputs"] | float,
 ) -> None:
     """For every consistent M̃, with w = M̃ z̃,
@@ -84,7 +84,7 @@ def _lend_and_borrow(
     The last terms cancel over the network. An uncertain coupling gives w = M̂ z̃ + Δ^½ ζ with
     |ζ| ≤ |whitener z̃|, which needs no inverse of Δ.
     """
-    p, outputs = supply.F.shape[0], len(found.present)
+    p, outputs = supply.F.shape[0], len(assessment.present)
     block = build.model.inequality()
     z = block.rows(outputs)
     if isinstance(coupling, ScaledSet):
@@ -98,7 +98,7 @@ def _lend_and_borrow(
     block.add(z[:p], supply.H)
     block.add_pair(w, -supply.G, z[:p])
     block.add(w, supply.F)
-    borrowed = xp.where(np.arange(outputs) < p, -1.0 * (found.degree > 0), 1.0)
+    borrowed = xp.where(np.arange(outputs) < p, -1.0 * (assessment.degree > 0), 1.0)
     block.add(z, Affine.constant(1.0).times_diagonal(borrowed))
-    in_use = xp.pad(1.0 * found.present, (0, block.size - outputs), constant_values=1.0)
+    in_use = xp.pad(1.0 * assessment.present, (0, block.size - outputs), constant_values=1.0)
     build.with_margin(block, in_use)

@@ -89,15 +89,15 @@ class NoiseModel(Part):
         return exact._replace(estimate=estimate), agrees & xp.isfinite(data.weights).all()
 
     def refine(
-        self, data: UnitData, found: Assessment, method: Method, solver: Solver, rough: bool
+        self, data: UnitData, assessment: Assessment, method: Method, solver: Solver, rough: bool
     ) -> Assessment:
         """Add what takes a solver to find, for a whole batch of units."""
-        return found
+        return assessment
 
-    def add_multipliers(self, unit: UnitLMI, found: Assessment) -> Affine | None:
+    def add_multipliers(self, unit: UnitLMI, assessment: Assessment) -> Affine | None:
         """Subtract further terms from the dissipation block, and return their multipliers."""
         return None
 
-    def stored(self, found: Assessment, multipliers: Any) -> dict[str, Any]:
+    def stored(self, assessment: Assessment, multipliers: Any) -> dict[str, Any]:
         """Its own fields of the `Certificate`, given those multipliers in physical units."""
         return {}

@@ -88,15 +88,15 @@ class Gaussian(SeveralSources):
             return errors_set(Samples(rows, r), needed, xp.stack(parts), samples, len(h), native)
 
         along = projected_energy(fit.whitener, regressors, gaussian_rows, self.risk)
-        found = within(along, fit.estimate @ instruments)
+        consistent = within(along, fit.estimate @ instruments)
         whole = within(
             largest_energy(xp.array(1.0 * gaussian_rows), 1.0 * samples, self.risk), rows
         )
         return self.with_level(
-            found._replace(
-                in_range=found.in_range & ~(xp.abs(data.rows) >= LARGEST).any(),
-                excited=found.excited & whole.excited,
-                nonempty=found.nonempty & whole.nonempty,
+            consistent._replace(
+                in_range=consistent.in_range & ~(xp.abs(data.rows) >= LARGEST).any(),
+                excited=consistent.excited & whole.excited,
+                nonempty=consistent.nonempty & whole.nonempty,
                 smallest=whole.smallest,
             )
         )

@@ -28,24 +28,29 @@ class PerSample(Energy):
     chosen_by: ClassVar = {"noise_model": name}
 
     def refine(
-        self, data: UnitData, found: Assessment, method: Method, solver: Solver, rough: bool
+        self, data: UnitData, assessment: Assessment, method: Method, solver: Solver, rough: bool
     ) -> Assessment:
         share, degree = ROUGH_FIT_SHARE * rough, None
-        samples = sample_sets(data.local, found.local, self.noise, solver, share)
-        if method.bounds_degree and not found.known_coupling:
+        samples = sample_sets(data.local, assessment.local, self.noise, solver, share)
+        if method.bounds_degree and not assessment.known_coupling:
             noise = self.coupling_noise
             degree = sample_degrees(
-                data.coupling, data.present, found.coupling, noise, solver, share
+                data.coupling, data.present, assessment.coupling, noise, solver, share
             )
-        return dataclasses.replace(found, samples=samples, sample_degree=degree)
+        return dataclasses.replace(assessment, samples=samples, sample_degree=degree)
 
-    def add_multipliers(self, unit: UnitLMI, found: Assessment) -> Affine:
+    def add_multipliers(self, unit: UnitLMI, assessment: Assessment) -> Affine:
         """Subtract Σ a_t J_t, with J_t = diag(bound, 0) − ω_t ω_t'.
 
         The constant parts share one variable, at least the mean of the a_t, so each has rank one.
         """
-        assert found.samples is not None
-        build, lmi, local, samples = unit.build, unit.dissipation, found.local, found.samples
+        assert assessment.samples is not None
+        build, lmi, local, samples = (
+            unit.build,
+            unit.dissipation,
+            assessment.local,
+            assessment.samples,
+        )
         block, kept = lmi.block, len(samples.kept)
         mean = build.variable(build.model.scalar(), 1.5)
         multipliers = build.variable(build.model.matrix(kept, 1), 1.0)
@@ -62,15 +67,17 @@ class PerSample(Energy):
         block.add(lmi.regressor, -error.times_identity(len(lmi.regressor)))
         return multipliers
 
-    def stored(self, found: Assessment, multipliers: Array) -> dict[str, Any]:
+    def stored(self, assessment: Assessment, multipliers: Array) -> dict[str, Any]:
         def with_offset(values: Array) -> Array:
-            return xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, int(not found.has_offset))])
+            return xp.pad(
+                values, [(0, 0)] * (values.ndim - 1) + [(0, int(not assessment.has_offset))]
+            )
 
-        assert found.samples is not None
-        ends = [len(found.mean), len(found.mean) + found.disturbances]
-        system, measured, offset = xp.split(with_offset(found.samples.witness), ends, axis=1)
-        parts = [found.samples.kept, multipliers[:, 0], xp.hstack([system, offset])]
-        if (degree := found.sample_degree) is not None:
+        assert assessment.samples is not None
+        ends = [len(assessment.mean), len(assessment.mean) + assessment.disturbances]
+        system, measured, offset = xp.split(with_offset(assessment.samples.witness), ends, axis=1)
+        parts = [assessment.samples.kept, multipliers[:, 0], xp.hstack([system, offset])]
+        if (degree := assessment.sample_degree) is not None:
             parts += [degree.sample_dual, degree.sign_dual, with_offset(degree.witness)]
-        rest: dict[str, Any] = {"disturbance_witness": measured} if found.disturbances else {}
+        rest: dict[str, Any] = {"disturbance_witness": measured} if assessment.disturbances else {}
         return {"per_sample": SampleCertificate(*parts, **rest)}

@@ -104,14 +104,14 @@ class Sensor(SeveralSources):
         stacks = _all_windows(of_block, length, data.steps is not None, widest=lagging)
         tried = _fitted(fit, stacks)
         best = xp.argmin(_uncertainty(tried, p) + 1e3 * ~tried.nonempty)
-        found = xp.picked(tried, best)
+        consistent = xp.picked(tried, best)
         if data.steps is not None:
             (sums,) = xp.picked(stacks, best)
             if lagging:
-                found = with_the_lag_seen(found, sums, len(data.present))
+                consistent = with_the_lag_seen(consistent, sums, len(data.present))
             else:
-                found = learnt_despite_lag(found, sums, data.present)
-        return self.with_level(found)
+                consistent = learnt_despite_lag(consistent, sums, data.present)
+        return self.with_level(consistent)
 
     def _errors(self, data: UnitData) -> tuple[Errors, Errors]:
         """The Gaussian ones and the bounded ones."""
@@ -154,11 +154,11 @@ class Sensor(SeveralSources):
         samples = data.complete.sum(dtype=xp.int32)
         sources = exact_where_unused(sources, equations, needed)
         rows = Samples(sums.rows, equations.regressors)
-        found = errors_set(rows, needed, sources, samples, data.length, native)
+        consistent = errors_set(rows, needed, sources, samples, data.length, native)
         enough = sums.count > (sums.rows != 0).any(axis=1).sum() * needed.any()
-        return found._replace(
-            in_range=found.in_range & ~(xp.abs(data.rows) >= LARGEST).any(),
-            excited=found.excited & enough,
+        return consistent._replace(
+            in_range=consistent.in_range & ~(xp.abs(data.rows) >= LARGEST).any(),
+            excited=consistent.excited & enough,
             window=sums.span.astype(xp.int32),
         )
 
@@ -225,38 +225,38 @@ def with_lag(sources: Array, sums: Windows, M: Float[Array, "1 outputs"]) -> Arr
     return xp.assign(sources, (3, -1, -1), _LAG * _variation(currents, sums).max())
 
 
-def with_the_lag_seen(found: ConsistentSet, sums: Windows, outputs: int) -> ConsistentSet:
+def with_the_lag_seen(consistent: ConsistentSet, sums: Windows, outputs: int) -> ConsistentSet:
     """The residual shows how much of the allowance for lag is used, and the rest is given back."""
-    assert found.shares is not None
-    total, lag = found.samples * found.widened(3), found.shares[3]
-    spread = xp.maximum(total * (1 - lag) ** 2 - found.residual, found.residual)
+    assert consistent.shares is not None
+    total, lag = consistent.samples * consistent.widened(3), consistent.shares[3]
+    spread = xp.maximum(total * (1 - lag) ** 2 - consistent.residual, consistent.residual)
     rates = sums.rows[-2 - 2 * outputs : -1 - outputs]
-    lagging = _variation(found.estimate[0, -1 - outputs :] @ rates, sums)
+    lagging = _variation(consistent.estimate[0, -1 - outputs :] @ rates, sums)
     seen = xp.minimum(lagging / (_variation(sums.rows[-1], sums) + 1e-300), 1.0)
     spread += total * lag**2 * (_BIAS + _BIAS_BY_LAG * seen) ** 2 / _LAG
-    return found._replace(ellipsoid=found.ellipsoid._replace(spread=spread))
+    return consistent._replace(ellipsoid=consistent.ellipsoid._replace(spread=spread))
 
 
 def learnt_despite_lag(
-    found: ConsistentSet, sums: Windows, present: Bool[Array, " outputs"]
+    consistent: ConsistentSet, sums: Windows, present: Bool[Array, " outputs"]
 ) -> ConsistentSet:
     """Refuse a line that lags much or shows no current at all, and pay for the lag of the others.
 
     A set that holds no diffusive coupling stays as it is, and is refused for that.
     """
-    outputs, ellipsoid = len(present), found.ellipsoid
+    outputs, ellipsoid = len(present), consistent.ellipsoid
     rates, levels = xp.split(sums.rows[-1 - 2 * outputs : -1], 2)
-    in_phase = found.estimate[0, :outputs] ** 2 * _variation(levels - levels[0], sums)
-    lagging = found.estimate[0, -outputs:] ** 2 * _variation(rates - rates[0], sums)
+    in_phase = consistent.estimate[0, :outputs] ** 2 * _variation(levels - levels[0], sums)
+    lagging = consistent.estimate[0, -outputs:] ** 2 * _variation(rates - rates[0], sums)
     (centre, radius), is_diffusive = diffusive_form(ellipsoid, present)
     learnt = (centre[0] > radius[0]) & (lagging <= _LEARNT_LAG * in_phase)
-    judged = found.usable & is_diffusive & present[1:].any()
+    judged = consistent.usable & is_diffusive & present[1:].any()
 
     hidden = (HIDDEN_CONDUCTANCE - 1) * xp.maximum(degree_bound(ellipsoid), 0.0)
     growth = 1 + judged * hidden / xp.where(judged, ellipsoid.radius()[0, 0], 1.0)
-    return found._replace(
+    return consistent._replace(
         ellipsoid=ellipsoid._replace(spread=ellipsoid.spread * growth**2),
-        excited=found.excited & ((learnt | ~present)[1:].all() | ~judged),
+        excited=consistent.excited & ((learnt | ~present)[1:].all() | ~judged),
     )
 
 

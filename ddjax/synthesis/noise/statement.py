@@ -40,15 +40,17 @@ class SeveralSources(NoiseModel):
         """The probability with which one of a unit's two sets may miss the truth."""
         return xp.array(0.5) if self.confidence is None else (1 - self.confidence) / 2
 
-    def with_level(self, found: ConsistentSet) -> ConsistentSet:
+    def with_level(self, consistent: ConsistentSet) -> ConsistentSet:
         """`smallest` as a level of the leading option, from a factor on all variances."""
-        return found._replace(smallest=self.level * found.smallest ** (1 / POWERS[self.leading]))
+        return consistent._replace(
+            smallest=self.level * consistent.smallest ** (1 / POWERS[self.leading])
+        )
 
-    def stored(self, found: Assessment, multipliers: Any) -> dict[str, Any]:
-        fields = {"shares": found.local.shares, "window": found.local.window}
-        if not found.known_coupling:
-            fields["coupling_shares"] = found.coupling.shares
-            fields["coupling_window"] = found.coupling.window
+    def stored(self, assessment: Assessment, multipliers: Any) -> dict[str, Any]:
+        fields = {"shares": assessment.local.shares, "window": assessment.local.window}
+        if not assessment.known_coupling:
+            fields["coupling_shares"] = assessment.coupling.shares
+            fields["coupling_window"] = assessment.coupling.window
         return fields | ({} if self.confidence is None else {"risk": 2 * self.risk})
 
     def covers(self, wanted: Self) -> bool:

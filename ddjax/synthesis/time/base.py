@@ -61,13 +61,15 @@ class Time(Part):
         return None
 
     @abc.abstractmethod
-    def scales(self, found: Assessment, sizes: Sizes, coupling: Float[Array, ""]) -> Scales: ...
+    def scales(
+        self, assessment: Assessment, sizes: Sizes, coupling: Float[Array, ""]
+    ) -> Scales: ...
 
     @abc.abstractmethod
     def dissipation(
         self,
         build: Builder,
-        found: Assessment,
+        assessment: Assessment,
         scales: Scales,
         variables: tuple[Affine, Affine, Affine],
         supply: Supply,
@@ -81,7 +83,7 @@ class Time(Part):
         """Whether its proof applies to this unit, and how coarse the log is, if that matters."""
         return xp.array(True), None
 
-    def to_law(self, found: Assessment, size: int) -> Float[Array, "N N"] | None:
+    def to_law(self, assessment: Assessment, size: int) -> Float[Array, "N N"] | None:
         """The law's gains are those on the loop's state times this matrix, if there is one."""
         return None
 
@@ -93,16 +95,16 @@ class Time(Part):
         build.goal, build.kept = integrators.trace() + effort, KEPT_SHARE
 
     def systems(
-        self, found: Assessment, scales: Scales, step: Any, keeps: float
+        self, assessment: Assessment, scales: Scales, step: Any, keeps: float
     ) -> tuple[ScaledSet, Float[Array, "N+p q"]]:
         """The scaled set with the law's rows and columns, and the map from (x⁺, y) to its rows.
 
         The integrator `keeps` that share of itself, and adds −`step`·y.
         """
-        n, m, p = len(scales.state), len(scales.input), len(found.coupling.bound)
+        n, m, p = len(scales.state), len(scales.input), len(assessment.coupling.bound)
         integral, pending = self.form.law_states
         to_rows = scales.to_rows(p, reads_output=integral)
-        plant = scale_set(found.local.ellipsoid, to_rows, scales.from_columns(p))
+        plant = scale_set(assessment.local.ellipsoid, to_rows, scales.from_columns(p))
         if not (integral or pending):
             return plant, xp.diag(to_rows)
 

@@ -79,15 +79,15 @@ class Continuous(Time):
         lost = xp.minimum(decay * self._age, 1 - 1e-9)
         return tau / (1 - lost), period / math.sqrt(12) / (1 - lost / (1 + D))
 
-    def scales(self, found: Assessment, sizes: Sizes, coupling: Float[Array, ""]) -> Scales:
+    def scales(self, assessment: Assessment, sizes: Sizes, coupling: Float[Array, ""]) -> Scales:
         """Those of the plant that one step of Euler's rule gives, over the unit of time."""
-        (n, m, p), (centre, spread, whitener) = sizes, found.local.ellipsoid
+        (n, m, p), (centre, spread, whitener) = sizes, assessment.local.ellipsoid
         A, tau = centre[:n, :n], self._gains(0.0)[0]
         time = xp.rsqrt((_UNIT_OF_TIME * tau) ** -2 + xp.sqrt(((A * A.T) ** 2).sum() + 1e-200))
         rows = xp.pad(xp.full(n, time), (0, p), constant_values=1.0)
         held = np.eye(n + p, centre.shape[1]) * (np.arange(n + p) < n)[:, None]
         stepped = (rows[:, None] * centre + held, xp.outer(rows, rows) * spread, whitener)
-        scales = unit_scales(stepped, rows**2 * found.noise_energy, sizes, 0.0 * coupling)
+        scales = unit_scales(stepped, rows**2 * assessment.noise_energy, sizes, 0.0 * coupling)
         # Dissipativity needs P C' near B2. On stiff lines B2 is large, so C is made as large.
         through = time * coupling * (centre[n:, :n] @ centre[:n, n + m : n + m + p]).sum()
         return scales._replace(
@@ -97,16 +97,16 @@ class Continuous(Time):
             time=time,
         )
 
-    def to_law(self, found: Assessment, size: int) -> Float[Array, "N N"] | None:
+    def to_law(self, assessment: Assessment, size: int) -> Float[Array, "N N"] | None:
         """The trapezoid rule's z is that of z ← z + period·(r − y), less period·y / 2."""
-        if not self.form.integral or found.states is None:
+        if not self.form.integral or assessment.states is None:
             return None
-        return xp.assign(xp.eye(size), np.s_[-1:, :-1], -self.form.step / 2 * found.states)
+        return xp.assign(xp.eye(size), np.s_[-1:, :-1], -self.form.step / 2 * assessment.states)
 
     def dissipation(
         self,
         build: Builder,
-        found: Assessment,
+        assessment: Assessment,
         scales: Scales,
         variables: tuple[Affine, Affine, Affine],
         supply: Supply,
@@ -121,7 +121,7 @@ class Continuous(Time):
         (P, L, multiplier), (m, n) = variables, variables[1].shape
         decay = 0.0 if targets.decay is None else targets.decay
         sigma, (tau, kappa) = decay * scales.time, (g / scales.time for g in self._gains(decay))
-        systems, to_response = self.systems(found, scales, scales.time, keeps=0.0)
+        systems, to_response = self.systems(assessment, scales, scales.time, keeps=0.0)
         lmi, columns = Dissipation.around(build, systems, to_response, multiplier, supply)
         block, eta = lmi.block, lmi.response[:n]
         s, t, last = block.rows(int(self.form.integral)), block.rows(m), block.rows(n)
@@ -132,10 +132,10 @@ class Continuous(Time):
         build.bounded(hold.trace() * (1 / m))
         multipliers = {"hold_multiplier": hold * xp.outer(scales.input, scales.input)}
         if self.form.integral:
-            assert found.states is not None
+            assert assessment.states is not None
             # In the scale of the integrator's own y, its error enters its row with the weight 1.
             unit = scales.memory[0] / scales.time
-            C = xp.pad(found.states * scales.state / unit, ((0, 0), (0, 1)))
+            C = xp.pad(assessment.states * scales.state / unit, ((0, 0), (0, 1)))
             eta_columns = eta_columns - kappa * rows[:, s] @ C
             eta = block.directions(eta_columns)
             weight = build.variable(build.model.scalar(), 0.25)

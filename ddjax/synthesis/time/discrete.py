@@ -21,8 +21,8 @@ class Discrete(Time):
     # Each delay is a program of another size.
     longest_delay, fastest_decay = 4, 9.0
 
-    def scales(self, found: Assessment, sizes: Sizes, coupling: Float[AnyArray, ""]) -> Scales:
-        scales = unit_scales(found.local.ellipsoid, found.noise_energy, sizes, coupling)
+    def scales(self, assessment: Assessment, sizes: Sizes, coupling: Float[AnyArray, ""]) -> Scales:
+        scales = unit_scales(assessment.local.ellipsoid, assessment.noise_energy, sizes, coupling)
         integral, pending = self.form.law_states
         memory = [xp.tile(scales.input, pending)]
         if integral:
@@ -32,7 +32,7 @@ class Discrete(Time):
     def dissipation(
         self,
         build: Builder,
-        found: Assessment,
+        assessment: Assessment,
         scales: Scales,
         variables: tuple[Affine, Affine, Affine],
         supply: Supply,
@@ -46,7 +46,7 @@ class Discrete(Time):
         (P, L, multiplier), rate = variables, targets.rate
         if targets.decay is not None:
             rate = xp.minimum(rate, xp.exp(-targets.decay * self.form.step) * (1 - 1e-12))
-        systems, to_response = self.systems(found, scales, self.form.step, keeps=1.0)
+        systems, to_response = self.systems(assessment, scales, self.form.step, keeps=1.0)
         lmi, columns = Dissipation.around(build, systems, to_response, multiplier, supply)
         (m, n), block = L.shape, lmi.block
         last, feedback = block.rows(n), block.directions(columns[:, : n + m] / rate)
