@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import select
 from ddjax.numerics.precision import is_traced
 
@@ -74,10 +74,10 @@ def find_boundary(
     What is found is certified, unless the `tolerance` is a coarser one, which only estimates it.
     The loop runs in Python unless it must be `compiled`, so it shares the compilation of a design.
     """
-    nothing, far, first = (jnp.full(start.shape, x, float) for x in (jnp.nan, jnp.inf, stride))
-    never = jnp.zeros(start.shape, bool)
-    begin = Boundary(jnp.clip(start, *span), never, nothing)
-    state = (_Bracket(begin, never, -far, far, never, nothing, nothing, far, first), jnp.int32(0))
+    nothing, far, first = (xp.full(start.shape, x, float) for x in (xp.nan, xp.inf, stride))
+    never = xp.zeros(start.shape, bool)
+    begin = Boundary(xp.clip(start, *span), never, nothing)
+    state = (_Bracket(begin, never, -far, far, never, nothing, nothing, far, first), xp.int32(0))
 
     def unfinished(state: tuple[_Bracket, Int[Array, ""]]) -> Bool[Array, ""]:
         return ~state[0].done.all() & (state[1] < MOST_PROBES)
@@ -96,44 +96,44 @@ def find_boundary(
     if tolerance > TOLERANCE:
         return best
     confirmed = probe(best.difficulty).certified | ~best.found
-    return best._replace(difficulty=jnp.where(confirmed, best.difficulty, last))
+    return best._replace(difficulty=xp.where(confirmed, best.difficulty, last))
 
 
-@jax.jit
+@xp.jit
 def _advance(
     search: _Bracket, probe: Probe, span: tuple[Any, Any], tolerance: float, count: Int[Array, ""]
 ) -> _Bracket:
-    s, bottom, top = search.best.difficulty, jnp.maximum(span[0], probe.floor), span[1]
-    credible = jnp.isfinite(probe.margin) & (probe.certified | (probe.margin < RESERVE / 2))
-    excess = jnp.where(credible, probe.margin - RESERVE, jnp.nan)
+    s, bottom, top = search.best.difficulty, xp.maximum(span[0], probe.floor), span[1]
+    credible = xp.isfinite(probe.margin) & (probe.certified | (probe.margin < RESERVE / 2))
+    excess = xp.where(credible, probe.margin - RESERVE, xp.nan)
     below = probe.too_low | (excess >= 0) | (probe.certified & (s <= bottom))
-    low, high = jnp.where(below, s, search.low), jnp.where(below, search.high, s)
-    low_certified = jnp.where(below, probe.certified, search.low_certified)
+    low, high = xp.where(below, s, search.low), xp.where(below, search.high, s)
+    low_certified = xp.where(below, probe.certified, search.low_certified)
 
-    move = jnp.abs(s - search.last)
+    move = xp.abs(s - search.last)
     slope = (excess - search.last_excess) / (s - search.last)
-    secant = jnp.where(slope < 0, -excess / slope, jnp.nan)
-    converged = (jnp.abs(secant) < tolerance) & (move**2 < 100 * tolerance)
+    secant = xp.where(slope < 0, -excess / slope, xp.nan)
+    converged = (xp.abs(secant) < tolerance) & (move**2 < 100 * tolerance)
     converged &= probe.certified | (tolerance > TOLERANCE)
-    closed = high - jnp.maximum(low, bottom) <= jnp.where(low_certified, tolerance, _NARROW)
+    closed = high - xp.maximum(low, bottom) <= xp.where(low_certified, tolerance, _NARROW)
     done = converged | closed | (low >= top) | (bottom > top) | (count + 1 >= MOST_PROBES)
 
     # Within a bracket a secant step must halve the step before last, as in Brent's method.
-    step = jnp.where(below, 1.0, -1.0) * jnp.maximum(jnp.abs(secant), tolerance)
-    useful = (low < s + step) & (s + step < high) & (jnp.abs(step) < search.move_before / 2)
-    inside = jnp.where(useful, s + step, (jnp.maximum(low, bottom) + high) / 2)
-    outside = s + jnp.where(below, 1.0, -1.0) * jnp.fmin(jnp.abs(step), search.stride)
-    following = jnp.clip(jnp.where(jnp.isfinite(high - low), inside, outside), bottom, top)
+    step = xp.where(below, 1.0, -1.0) * xp.maximum(xp.abs(secant), tolerance)
+    useful = (low < s + step) & (s + step < high) & (xp.abs(step) < search.move_before / 2)
+    inside = xp.where(useful, s + step, (xp.maximum(low, bottom) + high) / 2)
+    outside = s + xp.where(below, 1.0, -1.0) * xp.fmin(xp.abs(step), search.stride)
+    following = xp.clip(xp.where(xp.isfinite(high - low), inside, outside), bottom, top)
 
-    answer = jnp.where(converged, jnp.clip(s + secant, *span), jnp.where(low_certified, low, s))
+    answer = xp.where(converged, xp.clip(s + secant, *span), xp.where(low_certified, low, s))
     decided = converged | (closed & low_certified & (secant**2 < tolerance))
     best = Boundary(
-        jnp.where(done, answer, following),
+        xp.where(done, answer, following),
         converged | low_certified,
-        jnp.where(decided, slope, jnp.nan),
+        xp.where(decided, slope, xp.nan),
     )
-    move = jnp.where(jnp.isnan(move), jnp.inf, move)
-    last = jnp.where(done & ~converged, answer, s)
+    move = xp.where(xp.isnan(move), xp.inf, move)
+    last = xp.where(done & ~converged, answer, s)
     advanced = _Bracket(best, done, low, high, low_certified, last, excess, move, 2 * search.stride)
     return select(search.done, search, advanced)
 
@@ -147,4 +147,4 @@ def follow(boundary: Boundary, margin: Float[Array, "*units"]) -> Float[Array, "
 @follow.defjvp
 def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     slope = primals[0].slope
-    return follow(*primals), tangents[1] * jnp.where(slope < 0, -1 / slope, 0.0)
+    return follow(*primals), tangents[1] * xp.where(slope < 0, -1 / slope, 0.0)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -22,6 +21,7 @@ from ddjax.sdp.choice import SolverOptions
 from ddjax.synthesis.check import diagnoses
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.keywords import specify
+from ddjax.synthesis.one_network import searching
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
@@ -114,6 +114,13 @@ def inspect_recording(
     if recording.batch_shape:
         raise InputError("inspect one network at a time, not a batch")
     problem = specify(recording, noise, **options)
+    with searching(recording, problem):
+        return _inspection(*jax.tree.map(np.asarray, (recording, problem)), columns, solver)
+
+
+def _inspection(
+    recording: Recording, problem: Problem, columns: Columns | None, solver: str
+) -> Inspection:
     search = noise_search(recording, problem, "both", solver)
     quantity = search.quantity
     assert isinstance(quantity, Assumed)
@@ -127,7 +134,7 @@ def inspect_recording(
         if quantity.drowns:
             least = _settled(trial, recording)
             guess, room_needed = _CLEAR * least, _CLEAR
-            limit = search.limit(search.run(jnp.log(guess), stride=0.5))
+            limit = search.limit(search.run(np.log(guess), stride=0.5))
         else:
             least = _smallest(trial(np.ones(recording.units)))
             guess, room_needed, limit = _TYPICAL_ROOM * least, _TYPICAL_ROOM, search.limit()

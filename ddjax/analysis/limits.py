@@ -13,6 +13,7 @@ from ddjax.analysis.search import Limit, Search, for_all_units, noise_search
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.noise_bound import Noise
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray
 from ddjax.numerics.precision import in_float64
 from ddjax.options import SEARCHES, Options, takes_options
@@ -20,6 +21,7 @@ from ddjax.sdp.choice import SolverOptions
 from ddjax.synthesis.check import checked
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.keywords import specify
+from ddjax.synthesis.one_network import searching
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
 
@@ -192,11 +194,13 @@ def tighten(
     A network that cannot be certified gets limits that fail none of its other units.
     """
     quantities = [quantity for name, quantity in PROMISED.items() if name in sought]
-    for quantity in quantities:
-        limit = Search(recording, problem, quantity, solver).limit().network
-        if quantity is not quantities[-1] or problem.has_open_scale:
-            limit = quantity.relaxed(limit)
-        problem = quantity.at(problem, for_all_units(jnp.nan_to_num(limit, nan=quantity.easiest)))
+    with searching(recording, problem):
+        for quantity in quantities:
+            limit = Search(recording, problem, quantity, solver).limit().network
+            if quantity is not quantities[-1] or problem.has_open_scale:
+                limit = quantity.relaxed(limit)
+            limit = xp.nan_to_num(limit, nan=quantity.easiest)
+            problem = quantity.at(problem, for_all_units(limit))
     return problem
 
 

@@ -4,11 +4,11 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ddjax.errors import InputError, require_choice
 from ddjax.evidence.recording import Recording
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray
 from ddjax.synthesis.keywords import with_line_time
 from ddjax.synthesis.noise.statement import POWERS, SeveralSources
@@ -30,7 +30,7 @@ class Quantity(eqx.Module):
         return self.title
 
     def value(self, difficulty: Float[Array, "..."]) -> Float[Array, "..."]:
-        return jnp.exp(self.sign * difficulty)
+        return xp.exp(self.sign * difficulty)
 
     @abc.abstractmethod
     def at(self, problem: Problem, value: Float[AnyArray, "..."]) -> Problem: ...
@@ -84,7 +84,7 @@ class FastestDecay(Promised):
             raise InputError(f"a decay is per second, so give the {spelled('period')}")
         age = problem.form.period * (1 + problem.form.delay)
         if problem.specification.line_time_constant is not None:
-            age = jnp.maximum(age, problem.specification.line_time_constant)
+            age = xp.maximum(age, problem.specification.line_time_constant)
         return 1e-2 / age, 1e-9 / age, problem.time.fastest_decay / age
 
 
@@ -93,14 +93,14 @@ class LowestDisturbanceGain(Promised):
     sign, easiest = -1.0, 1e12
 
     def range(self, recording: Recording, problem: Problem) -> tuple[Any, Any, Any]:
-        y, v = (s - jnp.nanmean(s, axis=-3, keepdims=True) for s in (recording.y, recording.v))
+        y, v = (s - xp.nanmean(s, axis=-3, keepdims=True) for s in (recording.y, recording.v))
         ratio = typical_ratio(y, v)
         return ratio, 1e-8 * ratio, 1e8 * ratio
 
 
 def typical_ratio(top: AnyArray, bottom: AnyArray) -> Float[Array, "*batch units"]:
-    ratio = jnp.divide(*(jnp.nanmax(jnp.abs(signal), axis=(-3, -1)) for signal in (top, bottom)))
-    return jnp.where(jnp.isfinite(ratio) & (ratio > 0), ratio, 1.0)
+    ratio = xp.divide(*(xp.nanmax(xp.abs(signal), axis=(-3, -1)) for signal in (top, bottom)))
+    return xp.where(xp.isfinite(ratio) & (ratio > 0), ratio, 1.0)
 
 
 # In the order in which they are sought.
@@ -128,7 +128,7 @@ class Assumed(Quantity):
 
     def range(self, recording: Recording, problem: Problem) -> tuple[Any, Any, Any]:
         level = self.level(problem)
-        return jnp.where(level > 0, level, 1e-3), 1e-100, 1e100
+        return xp.where(level > 0, level, 1e-3), 1e-100, 1e100
 
 
 class NoiseBound(Assumed):
@@ -158,20 +158,20 @@ class NoiseBound(Assumed):
         if self.raised != "coupling":
             local = local.with_level(value)
         if self.raised != "local":
-            coupling = coupling.with_level(jnp.where(ratio > 0, value * ratio, coupling.level))
+            coupling = coupling.with_level(xp.where(ratio > 0, value * ratio, coupling.level))
         return problem.replace(noise=local, coupling_noise=coupling)
 
     def smallest(self, design: Design, problem: Problem) -> Float[Array, "*batch units"]:
         local, ratio = design.fit.smallest_noise, self._ratio(problem)
-        coupling = jnp.where(ratio > 0, design.fit.smallest_coupling_noise / ratio, 0.0)
-        return {"local": local, "coupling": coupling}.get(self.raised, jnp.fmax(local, coupling))
+        coupling = xp.where(ratio > 0, design.fit.smallest_coupling_noise / ratio, 0.0)
+        return {"local": local, "coupling": coupling}.get(self.raised, xp.fmax(local, coupling))
 
     def _ratio(self, problem: Problem) -> Any:
         """If just one of the two bounds is zero, that on v is held."""
         if self.raised == "coupling":
             return 1.0
         local, coupling = problem.noise_model.noise.level, problem.noise_model.coupling_noise.level
-        return jnp.where(local > 0, coupling / jnp.where(local > 0, local, 1.0), coupling == 0)
+        return xp.where(local > 0, coupling / xp.where(local > 0, local, 1.0), coupling == 0)
 
 
 class AllNoise(Assumed):
@@ -186,7 +186,7 @@ class AllNoise(Assumed):
     def at(self, problem: Problem, value: Float[AnyArray, "..."]) -> Problem:
         """A leading option that is zero becomes the value, and the rest stay as they are."""
         level, leading = self.level(problem), _sources(problem).leading
-        ratio = jnp.where(level > 0, value / jnp.where(level > 0, level, 1.0), 1.0)
+        ratio = xp.where(level > 0, value / xp.where(level > 0, level, 1.0), 1.0)
 
         def scaled(name: str, axes: str, values: AnyArray) -> AnyArray:
             if name not in self.names:
@@ -200,7 +200,7 @@ class AllNoise(Assumed):
 
     def smallest(self, design: Design, problem: Problem) -> Float[Array, "*batch units"]:
         """The fit only estimates it, so this is on the low side."""
-        return 0.8 * jnp.fmax(design.fit.smallest_noise, design.fit.smallest_coupling_noise)
+        return 0.8 * xp.fmax(design.fit.smallest_noise, design.fit.smallest_coupling_noise)
 
 
 def _sources(problem: Problem) -> SeveralSources:

@@ -4,19 +4,21 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ddjax.analysis.boundary import Boundary, Probe, find_boundary, follow
 from ddjax.analysis.quantities import Assumed, Quantity, noise_quantity
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import Group
+from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray
 from ddjax.numerics.orders import first_order_only
 from ddjax.numerics.precision import is_traced
 from ddjax.sdp.choice import SolverOptions
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.groups import spread
+from ddjax.synthesis.one_network import searching
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status, is_among
@@ -69,30 +71,41 @@ class Search(eqx.Module):
 
     def run(self, start: Float[Array, "*batch units"] | None = None, **options: Any) -> Boundary:
         """Each unit's highest certified difficulty, without a derivative."""
-        fixed, sign = jax.lax.stop_gradient(self), self.quantity.sign
-        guess, *ends = fixed.quantity.range(fixed.recording, fixed.problem)
-        shape = (*self.recording.batch_shape, self.recording.units)
-        if start is None:
-            start = jnp.broadcast_to(sign * jnp.log(guess), shape)
-        low, high = (sign * jnp.log(end) for end in ends[:: int(sign)])
-        return find_boundary(fixed._probe, start, (low, high), compiled=is_traced(fixed), **options)
+        with searching(self.recording, self.problem, start):
+            return self._fixed()._run(start if start is None else xp.asarray(start), **options)
 
     def limit(self, boundary: Boundary | None = None) -> Limit:
         """Differentiable by the implicit function theorem: the margin at a limit stays constant."""
-        boundary = self.run() if boundary is None else boundary
-        fixed, difficulty = jax.lax.stop_gradient(self), boundary.difficulty
+        with searching(self.recording, self.problem, boundary):
+            limit = self._limit(self.run() if boundary is None else boundary)
+        return limit if xp.is_on_host() or is_traced(limit) else jax.device_put(limit)
+
+    def _fixed(self) -> "Search":
+        return jax.tree.map(np.asarray, self) if xp.is_on_host() else jax.lax.stop_gradient(self)
+
+    def _run(self, start: Float[Array, "*batch units"] | None, **options: Any) -> Boundary:
+        sign = self.quantity.sign
+        guess, *ends = self.quantity.range(self.recording, self.problem)
+        shape = (*self.recording.batch_shape, self.recording.units)
+        if start is None:
+            start = xp.broadcast_to(sign * xp.log(guess), shape)
+        low, high = (sign * xp.log(end) for end in ends[:: int(sign)])
+        return find_boundary(self._probe, start, (low, high), compiled=is_traced(self), **options)
+
+    def _limit(self, boundary: Boundary) -> Limit:
+        fixed, difficulty = self._fixed(), boundary.difficulty
         if is_traced(self):
             slope = jax.grad(lambda s: _finite_sum(fixed.design(s).margin))(difficulty)
-            exact = boundary._replace(slope=jnp.where(boundary.slope < 0, slope, jnp.nan))
+            exact = boundary._replace(slope=xp.where(boundary.slope < 0, slope, xp.nan))
             difficulty = follow(exact, self.design(difficulty).margin)
             difficulty = first_order_only(difficulty, "the second derivative of a limit")
         # One unit's limit can lie beneath the smallest bound that another's data allow.
         common = difficulty.min(axis=-1)
-        everywhere = jnp.broadcast_to(jax.lax.stop_gradient(common)[..., None], difficulty.shape)
+        everywhere = xp.broadcast_to(xp.stop_gradient(common)[..., None], difficulty.shape)
         served = boundary.found.all(axis=-1) & fixed.design(everywhere).certified
         return Limit(
-            jnp.where(boundary.found, self.quantity.value(difficulty), jnp.nan),
-            jnp.where(served, self.quantity.value(common), jnp.nan),
+            xp.where(boundary.found, self.quantity.value(difficulty), xp.nan),
+            xp.where(served, self.quantity.value(common), xp.nan),
         )
 
     def _probe(self, difficulty: Float[Array, "*batch units"]) -> Probe:
@@ -115,20 +128,20 @@ def for_all_units(values: Float[AnyArray, "*batch"]) -> Float[AnyArray, "..."]:
     return values[..., None] if values.ndim else values
 
 
-@jax.jit
+@xp.jit
 def _as_probe(status: Array, margin: Array, smallest: Array | None, drowns: Array) -> Probe:
     """Only a higher noise bound, whose `smallest` level is then given, can lift a refusal."""
     too_low = is_among(status, Status.NOISE_BOUND_CONTRADICTED, Status.COUPLING_NOT_OF_ASSUMED_FORM)
-    hopeless = is_among(status, Status.TOO_LITTLE_EXCITATION) & jnp.logical_not(drowns)
+    hopeless = is_among(status, Status.TOO_LITTLE_EXCITATION) & xp.logical_not(drowns)
     hopeless |= is_among(status, Status.INVALID_DATA)
-    floor = jnp.full(margin.shape, -jnp.inf, float)
+    floor = xp.full(margin.shape, -xp.inf, float)
     if smallest is None:
         hopeless |= too_low
     else:
-        floor = jnp.fmax(floor, jnp.log(smallest) + _CLEARANCE)
+        floor = xp.fmax(floor, xp.log(smallest) + _CLEARANCE)
     certified = is_among(status, Status.CERTIFIED)
-    return Probe(margin, certified, too_low, jnp.where(hopeless, jnp.inf, floor))
+    return Probe(margin, certified, too_low, xp.where(hopeless, xp.inf, floor))
 
 
 def _finite_sum(values: Array) -> Float[Array, ""]:
-    return jnp.where(jnp.isfinite(values), values, 0.0).sum()
+    return xp.where(xp.isfinite(values), values, 0.0).sum()

@@ -9,6 +9,7 @@ from ddjax.evidence.samples import Samples
 from ddjax.noise_bound import Noise
 from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray, namespace, safe_sqrt
+from ddjax.numerics.reuse import reused
 
 _ROUNDING = 1e-12
 
@@ -38,6 +39,15 @@ def admits(
     return learnt.nonempty & (within.all() | ~learnt.excited)
 
 
+@reused
+def _misfit(M: Float[AnyArray, "p r"], data: Samples, has_offset: bool) -> tuple[AnyArray, ...]:
+    """The energy of v − M y in each channel, and how much of it rounding can explain."""
+    residual = data.Z - M @ data.R
+    if has_offset:
+        residual -= xp.outer(residual @ data.ones / xp.maximum(data.count, 1), data.ones)
+    return (residual**2).sum(axis=1), _ROUNDING * ((xp.abs(M) @ xp.abs(data.R)) ** 2).sum(axis=1)
+
+
 def known_coupling(
     weights: Float[AnyArray, " slots"], data: Samples, noise: Noise, outputs: int
 ) -> tuple[ConsistentSet, Bool[AnyArray, ""]]:
@@ -45,17 +55,14 @@ def known_coupling(
 
     A regressor beyond `outputs` is the row of ones of an unknown operating point.
     """
-    p, r = len(data.Z), len(data.R)
+    p, r = len(data.rows) - data.regressors, data.regressors
     finite = xp.isfinite(weights).all()
     weights = xp.where(finite, weights, 0.0)
     M = xp.pad(diffusive_rows(weights, p, outputs), ((0, 0), (0, r - outputs)))
     samples = data.count
-    residual = data.Z - M @ data.R
-    if r > outputs:
-        residual -= xp.outer(residual @ data.ones / xp.maximum(samples, 1), data.ones)
+    misfit, rounding = _misfit(M, data, has_offset=r > outputs)
     bound = noise.level * (xp.eye(p) if noise.shape is None else noise.shape)
-    rounding = _ROUNDING * ((xp.abs(M) @ xp.abs(data.R)) ** 2).sum(axis=1)
-    agrees = (residual**2).sum(axis=1) <= samples * xp.diagonal(bound) + rounding
+    agrees = misfit <= samples * xp.diagonal(bound) + rounding
     zero, true = xp.zeros(()), xp.array(True)
     exact = Ellipsoid(M, xp.zeros((p, p)), xp.zeros((r, r)))
     known = ConsistentSet(

@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence.blocks import Block
 from ddjax.numerics import xp
+from ddjax.numerics.reuse import reused
 
 # Larger values would overflow in the products that follow.
 LARGEST = 1e60
@@ -45,13 +46,25 @@ class Samples(eqx.Module):
         return 1.0 * self.complete
 
     @property
+    @reused
     def count(self) -> Int[Array, "*units"]:
         """Of the complete samples."""
         return self.complete.sum(axis=-1, dtype=xp.int32)
 
+    @property
+    @reused
+    def overflows(self) -> Bool[Array, "*units"]:
+        return (abs(self.rows) >= LARGEST).any(axis=(-2, -1))
+
+    @reused
+    def mean(self) -> Float[Array, " r"]:
+        """Of the regressors, over the complete samples."""
+        return self.R @ self.ones / xp.maximum(self.count, 1)
+
     def cut(self, block: Block) -> "Samples":
         return Samples(block.cut(self.rows, xp.nan), self.regressors)
 
+    @reused
     def with_offset(self, needed: Bool[Array, " r"]) -> "Samples":
         """An unknown operating point is one more regressor, a row of ones.
 

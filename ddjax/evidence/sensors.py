@@ -9,9 +9,11 @@ from jaxtyping import Array, Bool, Float
 from ddjax.evidence.blocks import slices
 from ddjax.evidence.coupling import diffusive_rows
 from ddjax.evidence.recording import Recording
+from ddjax.evidence.samples import Samples
 from ddjax.evidence.units import UnitData
 from ddjax.numerics import xp
 from ddjax.numerics.arrays import namespace, product
+from ddjax.numerics.reuse import reused
 
 _ROUNDING = 1e-9
 
@@ -23,6 +25,7 @@ class Errors(NamedTuple):
     coupling: Float[Array, "ports ports"]
 
 
+@reused
 def state_outputs(recording: Recording) -> Float[Array, "*batch units p n"]:
     """The C of each output that is identical to a state, and a row of zeros for any other."""
     states, lib = recording.x[..., :-1, :, :], namespace(recording.x, recording.y)
@@ -60,7 +63,7 @@ def sample_errors(
     foreign, factor = xp.zeros(p), xp.ones(())
     if data.weights is not None:
         M = diffusive_rows(data.weights, p, len(data.present))
-        computed = _is_computed(data, M)
+        computed = _is_computed(data.coupling, M)
         v = xp.where(computed, product(M[:, :p], y), v)
         foreign, factor = computed * M[:, p:] ** 2 @ theirs, xp.where(computed, together, 1.0)
     sensors = xp.concatenate([x, u, v, y])
@@ -68,6 +71,7 @@ def sample_errors(
     return Errors(factor * local, xp.diag(ports))
 
 
-def _is_computed(data: UnitData, M: Float[Array, "p outputs"]) -> Bool[Array, ""]:
-    y, v = data.coupling.R[: M.shape[1]], data.coupling.Z
+@reused
+def _is_computed(ports: Samples, M: Float[Array, "p outputs"]) -> Bool[Array, ""]:
+    y, v = ports.R[: M.shape[1]], ports.Z
     return (xp.abs(v - M @ y) <= _ROUNDING * xp.abs(M) @ xp.abs(y)).all()

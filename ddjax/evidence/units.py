@@ -1,5 +1,6 @@
 """Cut a recording into what each unit may see: its own signals and its neighbours' outputs."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.samples import Samples
 from ddjax.numerics.arrays import namespace, over_axes
+from ddjax.numerics.reuse import reused
 
 
 class UnitData(eqx.Module):
@@ -37,6 +39,11 @@ class UnitData(eqx.Module):
     disturbances: int = eqx.field(static=True)
     states: Float[Array, "p n"] | None = None
     neighbour_errors: Float[Array, "2 neighbours"] | None = None
+
+    @property
+    def signals(self) -> "UnitData":
+        """Without what depends on the noise that is stated."""
+        return dataclasses.replace(self, neighbour_errors=None)
 
 
 class Group(NamedTuple):
@@ -74,6 +81,7 @@ def numbers_in_view(recording: Recording, group: Group) -> int:
     return local * recording.samples + coupling * ports.shape[-3]
 
 
+@reused
 def unit_data(
     recording: Recording, group: Group, *, seconds: Array | None, as_bounds: bool
 ) -> UnitData:

@@ -60,13 +60,16 @@ def spans_to_try(samples: int, regressors: int, *, continuous: bool) -> list[int
 
 
 def windows(
-    equations: Callable[[Block], Transitions], length: int, spans: Sequence[int]
+    glimpsed: Transitions,
+    equations: Callable[[Block], Transitions],
+    length: int,
+    spans: Sequence[int],
 ) -> list[Windows]:
-    """For each span, from a function that gives the transitions of a block of the log."""
-    averaged = bool(equations(glimpse(length)).averaged.any())
+    """For each span, from the transitions of a `glimpse` and a function for those of a block."""
+    averaged = bool(glimpsed.averaged.any())
 
     def of_block(block: Block) -> tuple[list[_Each], Array]:
-        transitions = equations(block)
+        transitions = glimpsed if block is glimpse(length) else equations(block)
         return [_each_window(transitions, span) for span in spans], transitions.steps.sum()[None]
 
     by_span, durations = in_blocks(of_block, length, max(spans))

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-_inside = contextvars.ContextVar("inside_lanes", default=False)
+_lanes = contextvars.ContextVar("lanes", default=0)
 _RULES: dict[Any, Callable[..., Any]] = {}
 
 
@@ -24,14 +24,14 @@ def _as_method(function: Any) -> Callable[..., Any]:
 class Lanes(np.lib.mixins.NDArrayOperatorsMixin):
     """Like a JAX array it is never changed: `a += b` makes a new one."""
 
-    __slots__ = ("dtype", "ndim", "shape", "values")
+    __slots__ = ("count", "dtype", "ndim", "shape", "values")
 
     def __init__(self, values: np.ndarray) -> None:
-        self.values, self.dtype = values, values.dtype
+        self.values, self.dtype, self.count = values, values.dtype, values.shape[-1]
         self.shape, self.ndim = values.shape[:-1], values.ndim - 1
 
     def __array_ufunc__(self, ufunc: np.ufunc, _: str, *inputs: Any, **__: Any) -> "Lanes":
-        return _matmul(*inputs) if ufunc is np.matmul else Lanes(ufunc(*map(_hidden, inputs)))
+        return _matmul(*inputs) if ufunc is np.matmul else _entrywise(ufunc, *inputs)
 
     def __array_function__(self, function: Any, _: Any, args: Any, kwargs: Any) -> Any:
         if function in _RULES:
@@ -72,24 +72,34 @@ class Lanes(np.lib.mixins.NDArrayOperatorsMixin):
 
     def reshape(self, *shape: Any) -> "Lanes":
         shape = shape[0] if isinstance(shape[0], tuple) else shape
-        return _from_first(_first(self).reshape(self.values.shape[-1], *shape))
+        return _from_first(_first(self).reshape(self.count, *shape))
 
     sum, mean, all, any = map(_as_method, (np.sum, np.mean, np.all, np.any))
     max, min, argmax = map(_as_method, (np.max, np.min, np.argmax))
 
 
 def vmap(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Over the first axis of all arguments. Within another vmap that is a loop."""
-    count = len(jax.tree.leaves(arguments)[0])
-    if _inside.get():
-        each = [function(*jax.tree.map(lambda leaf, k=k: leaf[k], arguments)) for k in range(count)]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-    token = _inside.set(True)
+    """Over the first axis of all arguments. Within another vmap, each entry gets all its lanes."""
+    count, outer = len(jax.tree.leaves(arguments)[0]), _lanes.get()
+
+    def into(leaf: Any) -> Lanes:
+        if outer:
+            leaf = np.moveaxis(_in_full(leaf, outer), -1, 1).reshape(count * outer, *leaf.shape[1:])
+        return _from_first(leaf)
+
+    def out_of(leaf: Any) -> Any:
+        leaf = _first(Lanes(_in_full(leaf, count * (outer or 1))))
+        return (
+            Lanes(np.moveaxis(leaf.reshape(count, outer, *leaf.shape[1:]), 1, -1))
+            if outer
+            else leaf
+        )
+
+    token = _lanes.set(count * (outer or 1))
     try:
-        result = function(*jax.tree.map(_from_first, arguments))
+        return jax.tree.map(out_of, function(*jax.tree.map(into, arguments)))
     finally:
-        _inside.reset(token)
-    return jax.tree.map(lambda leaf: _first(Lanes(_in_full(leaf, count))), result)
+        _lanes.reset(token)
 
 
 def all_at_once(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -107,7 +117,7 @@ def updated(array: Any, index: Any, values: Any, *, add: bool) -> Any:
         return _lane_by_lane(functools.partial(updated, add=add), array, index, values)
     if count := _count(array, values):
         return Lanes(
-            updated(_in_full(array, count), (*index, slice(None)), _hidden(values), add=add)
+            updated(_in_full(array, count), (*index, slice(None)), _hidden(values, count), add=add)
         )
     copy = np.array(array)
     if add:
@@ -121,25 +131,26 @@ def picked(array: Any, index: Any) -> Any:
     """array[index] for one number, which NumPy refuses if that alone differs from unit to unit."""
     if not isinstance(index, Lanes):
         return array[index]
-    count = len(index.values)
-    return _from_first(_in_full(array, count)[index.values, ..., np.arange(count)])
+    count = _count(array, index)
+    return _from_first(_in_full(array, count)[_in_full(index, count), ..., np.arange(count)])
 
 
-def _hidden(value: Any) -> Any:
+def _hidden(value: Any, count: int) -> Any:
     """With the axis of the lanes, along which it broadcasts if all units share it."""
     if isinstance(value, Lanes):
-        return value.values
+        return _in_full(value, count)
     return value[..., None] if isinstance(value, np.ndarray) and value.ndim else value
 
 
 def _in_full(value: Any, count: int) -> np.ndarray:
-    if isinstance(value, Lanes):
-        return value.values
-    return np.broadcast_to(np.asarray(value)[..., None], (*np.shape(value), count))
+    """The lanes of an outer vmap are repeated."""
+    if not isinstance(value, Lanes):
+        return np.broadcast_to(np.asarray(value)[..., None], (*np.shape(value), count))
+    return value.values if value.count == count else np.tile(value.values, count // value.count)
 
 
 def _count(*values: Any) -> int:
-    return next((value.values.shape[-1] for value in values if isinstance(value, Lanes)), 0)
+    return max([value.count for value in values if isinstance(value, Lanes)], default=0)
 
 
 def _first(array: Lanes) -> np.ndarray:
@@ -154,7 +165,9 @@ def _lane_by_lane(function: Callable[..., Any], *args: Any, **kwargs: Any) -> An
     leaves, structure = jax.tree.flatten((args, kwargs))
     each = []
     for k in range(_count(*leaves)):
-        lane = [leaf.values[..., k] if isinstance(leaf, Lanes) else leaf for leaf in leaves]
+        lane = [
+            leaf.values[..., k % leaf.count] if isinstance(leaf, Lanes) else leaf for leaf in leaves
+        ]
         args, kwargs = jax.tree.unflatten(structure, lane)
         each.append(function(*args, **kwargs))
     return jax.tree.map(lambda *results: _from_first(np.stack(results)), *each)
@@ -165,9 +178,11 @@ def _matmul(left: Any, right: Any) -> Lanes:
         return _matmul(left, right[:, None])[..., 0]
     if left.ndim == 1:
         return _matmul(left[None], right)[..., 0, :]
-    rank = max(left.ndim, right.ndim)
+    rank, count = max(left.ndim, right.ndim), _count(left, right)
     left, right = (
-        _first(one[(None,) * (rank - one.ndim)]) if isinstance(one, Lanes) else one
+        _first(Lanes(_in_full(one[(None,) * (rank - one.ndim)], count)))
+        if isinstance(one, Lanes)
+        else one
         for one in (left, right)
     )
     return _from_first(np.ascontiguousarray(left) @ np.ascontiguousarray(right))
@@ -181,7 +196,8 @@ def _visible(axis: Any, ndim: int) -> Any:
 
 
 def _entrywise(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Lanes:
-    return Lanes(function(*map(_hidden, args), **kwargs))
+    count = _count(*args)
+    return Lanes(function(*[_hidden(value, count) for value in args], **kwargs))
 
 
 def _reduced(function: Callable[..., Any], array: Lanes, axis: Any = None, **rest: Any) -> Lanes:
@@ -214,7 +230,7 @@ def _split(array: Lanes, ends: Any, axis: int = 0) -> list[Lanes]:
 
 def _pad(array: Lanes, widths: Any, constant_values: Any = 0) -> Lanes:
     before, after = np.broadcast_to(widths, (array.ndim, 2)).T
-    shape = (array.values.shape[-1], *(before + array.shape + after))
+    shape = (array.count, *(before + array.shape + after))
     padded = np.full(shape, constant_values, array.dtype)
     padded[:, *map(slice, before, before + array.shape)] = _first(array)
     return _from_first(padded)
@@ -231,7 +247,7 @@ def _diag(vector: Lanes) -> Lanes:
 
 def _broadcast_to(array: Lanes, shape: Any) -> Lanes:
     shape = shape if isinstance(shape, tuple) else (shape,)
-    return Lanes(np.broadcast_to(array.values, (*shape, array.values.shape[-1])))
+    return Lanes(np.broadcast_to(array.values, (*shape, array.count)))
 
 
 for _rule, _functions in (

@@ -4,20 +4,22 @@ The same functions run as for a batch. With the native solver they run in NumPy,
 compiled. Of a long log only a few units are cut out at a time.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from ddjax import progress
-from ddjax.evidence.blocks import units_at_once
+from ddjax.evidence.blocks import NUMBERS, units_at_once
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import Group, groups, numbers_in_view
 from ddjax.native.machine import require_room
 from ddjax.numerics import xp
 from ddjax.numerics.precision import is_eager, is_traced
+from ddjax.numerics.reuse import is_reusing, reusing
 from ddjax.numerics.stages import stage
 from ddjax.sdp.solver import Solver
 from ddjax.synthesis.assessment import Assessment
@@ -41,7 +43,16 @@ def suits(recording: Recording, problem: Problem, solver: Solver) -> bool:
 
 def outcome(recording: Recording, problem: Problem, solver: Solver, smooth: bool) -> Outcome:
     units = of_groups(recording, problem, groups(recording), solver, smooth)
-    return jax.device_put(refuse_disagreeing_ends(units, np.asarray(recording.topology.neighbours)))
+    units = refuse_disagreeing_ends(units, np.asarray(recording.topology.neighbours))
+    return units if xp.is_on_host() else jax.device_put(units)
+
+
+@contextlib.contextmanager
+def searching(recording: Recording, *others: Any) -> Iterator[None]:
+    """For many designs from one log. With one network, `xp` is NumPy and the log is read once."""
+    is_single = not (recording.batch_shape or is_traced((recording, others))) and is_eager()
+    with xp.on_host(is_single), reusing(is_single):
+        yield
 
 
 def of_groups(
@@ -71,11 +82,11 @@ def assessed(
     parts = np.resize(members, (count, -(-len(members) // count))).tolist()
     require_room("fitting the log", numbers * len(parts[0]) * _TO_FIT)
     each = []
-    for part in progress.track(parts, "fitting the log"):
-        views = unit_views(
-            recording, problem, group._replace(members=tuple(part)) if count > 1 else group
-        )
-        each.append((_run(assess, views, group, solver, False, False), views[1]))
+    with xp.on_host(), reusing(is_reusing() and numbers * len(members) <= NUMBERS):
+        for part in progress.track(parts, "fitting the log"):
+            units = group._replace(members=tuple(part)) if count > 1 else group
+            views = unit_views(recording, problem, units)
+            each.append((_run(assess, views, group, solver, False, False), views[1]))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(members)], *each)
 
 

@@ -79,7 +79,7 @@ def _assess(
         needed = xp.assign(needed, np.s_[n : n + m], (targets.gain != 0).any(axis=1))
     outputs, mean = data.present & coupled, xp.zeros(r)
     if has_offset := noise_model.has_offset:
-        mean = data.local.R[:r] @ data.local.ones / xp.maximum(data.local.count, 1)
+        mean = data.local.mean()[:r]
         local, ports = data.local.with_offset(needed), data.coupling.with_offset(outputs)
         data = dataclasses.replace(data, local=local, coupling=ports)
         needed, outputs = xp.append(needed, True), xp.append(outputs, True)

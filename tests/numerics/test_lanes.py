@@ -19,7 +19,7 @@ FUNCTIONS = {
     "an index by unit": lambda A, v: (xp.picked(SHARED, v.argmax()), A[:, xp.highest(v, 2)]),
     "along an axis": lambda A, v: (xp.cumsum(A, axis=1), xp.roll(v, 1), xp.argmin(v)),
     "without a rule": lambda A, v: (xp.tile(v, 2), xp.tril(A)),
-    "nested": lambda A, v: xp.vmap(lambda row: row @ v)(A),
+    "nested": lambda A, v: xp.vmap(lambda row, k: (row @ v, xp.tile(v, 2) * k[0], v))(A, SHARED),
     "a constant": lambda A, v: SHARED,
     "elimination": lambda A, v: linalg.inverse_root(A.T @ A + xp.eye(3)),
 }

@@ -40,7 +40,11 @@ def ragged_unit(continuous):
 def all_windows(data, spans):
     local = functools.partial(local_transitions, data, np.ones(4))
     coupling = functools.partial(coupling_transitions, data, lagging=True)
-    return [windows(of_block, data.local.length, spans) for of_block in (local, coupling)]
+    length = data.local.length
+    return [
+        windows(of_block(blocks.glimpse(length)), of_block, length, spans)
+        for of_block in (local, coupling)
+    ]
 
 
 def assert_alike(found, expected):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.errors import errors_set, largest_energy, projected_energy
 from ddjax.evidence.regression import regress
-from ddjax.evidence.samples import LARGEST, Samples
+from ddjax.evidence.samples import Samples
 from ddjax.evidence.transitions import (
     Transitions,
     coupling_transitions,
@@ -66,7 +66,7 @@ class Gaussian(SeveralSources):
     ) -> ConsistentSet:
         """Project the data on the regressors at the start of each step, which precede its noise."""
         assert self.noise_std is not None
-        h, r, samples = equations.steps, data.regressors, data.complete.sum(dtype=xp.int32)
+        h, r, samples = equations.steps, data.regressors, data.count
         weight = (h > 0) / xp.sqrt(xp.where(h > 0, h, 1.0))
         rows, instruments = (
             equations.rows * weight,
@@ -94,7 +94,7 @@ class Gaussian(SeveralSources):
         )
         return self.with_level(
             consistent._replace(
-                in_range=consistent.in_range & ~(xp.abs(data.rows) >= LARGEST).any(),
+                in_range=consistent.in_range & ~data.overflows,
                 excited=consistent.excited & whole.excited,
                 nonempty=consistent.nonempty & whole.nonempty,
                 smallest=whole.smallest,

@@ -15,12 +15,13 @@ from ddjax.evidence import blocks
 from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.coupling import degree_bound, diffusive_form, diffusive_rows
 from ddjax.evidence.errors import errors_set, largest_energy
-from ddjax.evidence.samples import LARGEST, Samples
+from ddjax.evidence.samples import Samples
 from ddjax.evidence.sensors import Errors, sample_errors
 from ddjax.evidence.transitions import Transitions, coupling_transitions, local_transitions
 from ddjax.evidence.units import UnitData
 from ddjax.evidence.windows import SPANS, Windows, spans_to_try, stacked, windows
 from ddjax.numerics import xp
+from ddjax.numerics.reuse import reused
 from ddjax.synthesis.methods.base import Method
 from ddjax.synthesis.noise.statement import (
     SeveralSources,
@@ -48,12 +49,8 @@ class Sensor(SeveralSources):
     ) -> ConsistentSet:
         """Narrow windows are many, and notice understated noise best. So they have a say too."""
         assert data.states is not None
-        of_block = _remembered(functools.partial(local_transitions, data, mean), data.local.length)
-        (n, _, p), states, equations = (
-            data.sizes,
-            data.states,
-            of_block(blocks.glimpse(data.local.length)),
-        )
+        (n, _, p), states = data.sizes, data.states
+        equations, stacks = _local_windows(data.signals, mean)
         noisy = xp.pad(~states.any(axis=1), (n, 0), constant_values=True)
         process = 0.0 if self.noise_std is None else self.noise_std**2
         white = on_responses(equations, process * xp.diag(np.arange(n + p) < n))
@@ -67,7 +64,7 @@ class Sensor(SeveralSources):
                 sources = xp.assign(sources, 3, equations.quadrature_bound(sums.quadrature, states))
             return self._fit(data.local, equations, sums, sources, needed[: len(mean)], native)
 
-        tried = _fitted(fit, _all_windows(of_block, data.local.length, data.steps is not None))
+        tried = _fitted(fit, stacks)
         best = xp.argmin(_uncertainty(tried, n))
         witnesses = (xp.arange(len(tried.excited)) >= best) & tried.excited
         chosen = xp.picked(tried, best)
@@ -83,11 +80,7 @@ class Sensor(SeveralSources):
     ) -> ConsistentSet:
         p, needed = data.sizes.p, needed[: len(data.present)]
         lagging = data.weights is not None and data.steps is not None
-        length = data.coupling.length
-        of_block = _remembered(
-            functools.partial(coupling_transitions, data, lagging=lagging), length
-        )
-        equations = of_block(blocks.glimpse(length))
+        equations, stacks = _coupling_windows(data.signals, lagging)
         bounded = on_responses(equations, bound_matrix(self.coupling_noise, xp.ones(p, bool)))
         gaussian, limited = (errors.coupling for errors in self._errors(data))
 
@@ -101,7 +94,6 @@ class Sensor(SeveralSources):
                 sources = with_lag(sources, sums, M) if lagging else sources
             return self._fit(data.coupling, equations, sums, sources, needed, native)
 
-        stacks = _all_windows(of_block, length, data.steps is not None, widest=lagging)
         tried = _fitted(fit, stacks)
         best = xp.argmin(_uncertainty(tried, p) + 1e3 * ~tried.nonempty)
         consistent = xp.picked(tried, best)
@@ -151,25 +143,27 @@ class Sensor(SeveralSources):
         needed: Bool[Array, " signals"],
         native: bool,
     ) -> ConsistentSet:
-        samples = data.complete.sum(dtype=xp.int32)
         sources = exact_where_unused(sources, equations, needed)
         rows = Samples(sums.rows, equations.regressors)
-        consistent = errors_set(rows, needed, sources, samples, data.length, native)
+        consistent = errors_set(rows, needed, sources, data.count, data.length, native)
         enough = sums.count > (sums.rows != 0).any(axis=1).sum() * needed.any()
         return consistent._replace(
-            in_range=consistent.in_range & ~(xp.abs(data.rows) >= LARGEST).any(),
+            in_range=consistent.in_range & ~data.overflows,
             excited=consistent.excited & enough,
             window=sums.span.astype(xp.int32),
         )
 
 
-def _remembered(
-    of_block: Callable[[blocks.Block], Transitions], length: int
-) -> Callable[[blocks.Block], Transitions]:
-    """The same function, which computes its glimpse of the log only once."""
-    glimpse = blocks.glimpse(length)
-    equations = of_block(glimpse)
-    return lambda block: equations if block.size == glimpse.size else of_block(block)
+@reused
+def _local_windows(data: UnitData, mean: Float[Array, " r"]) -> tuple[Transitions, list[Windows]]:
+    of_block = functools.partial(local_transitions, data, mean)
+    return _all_windows(of_block, data.local.length, data.steps is not None)
+
+
+@reused
+def _coupling_windows(data: UnitData, lagging: bool) -> tuple[Transitions, list[Windows]]:
+    of_block = functools.partial(coupling_transitions, data, lagging=lagging)
+    return _all_windows(of_block, data.coupling.length, data.steps is not None, widest=lagging)
 
 
 def _all_windows(
@@ -177,17 +171,17 @@ def _all_windows(
     length: int,
     continuous: bool,
     widest: bool = False,
-) -> list[Windows]:
-    """Stacks of the spans that are tried, widest first.
+) -> tuple[Transitions, list[Windows]]:
+    """The form of the transitions, and stacks of the spans that are tried, widest first.
 
     A stack is padded to its narrowest span. In discrete time that of a long log has so many
     windows that it stands alone.
     """
-    regressors = of_block(blocks.glimpse(length)).regressors
-    spans = spans_to_try(length, regressors, continuous=continuous)
-    each = windows(of_block, length, spans[:1] if widest else spans)
+    equations = of_block(blocks.glimpse(length))
+    spans = spans_to_try(length, equations.regressors, continuous=continuous)
+    each = windows(equations, of_block, length, spans[:1] if widest else spans)
     few = len(each) if continuous else max(sum(length // s <= blocks.SAMPLES for s in spans), 1)
-    return [stacked(each[:few]), *(stacked([sums]) for sums in each[few:])]
+    return equations, [stacked(each[:few]), *(stacked([sums]) for sums in each[few:])]
 
 
 def _fitted(fit: Callable[[Windows], ConsistentSet], stacks: list[Windows]) -> ConsistentSet:

@@ -16,9 +16,11 @@ from jaxtyping import Array, Bool, Float
 from ddjax.evidence.axes import Sizes
 from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.recording import Recording
+from ddjax.evidence.samples import Samples
 from ddjax.evidence.units import UnitData
 from ddjax.numerics import linalg, xp
 from ddjax.numerics.arrays import AnyArray
+from ddjax.numerics.reuse import reused
 from ddjax.sdp.affine import Affine
 from ddjax.sdp.builder import Builder
 from ddjax.synthesis.assessment import Assessment
@@ -52,13 +54,8 @@ class Continuous(Time):
         assert data.steps is not None
         assert data.states is not None
         n = data.sizes.n
-        usable = data.local.complete & (data.steps > 0)
-        x, following, h = data.local.R[:n], data.local.Z[:n], xp.where(usable, data.steps, 0.0)
-        count = xp.maximum(usable.sum(), 1)
-        mean = (x * usable).sum(axis=1, keepdims=True) / count
-        variation = (((x - mean) * usable) ** 2).sum(axis=1)
-        moves = (((following - x) * usable) ** 2).sum(axis=1) - count * step_variance
-        step = xp.sqrt((h**3).sum() / (h.sum() + 1e-300))
+        variation, moves, count, step = _movement(data.local, data.steps, n)
+        moves = moves - count * step_variance
         turn = xp.where(local.excited, step * linalg.spectral_radius(local.estimate[:n, :n]), 0.0)
         roughness = xp.sqrt(xp.maximum(moves / (variation + 1e-300), 0.0).max() / ROUGHEST)
         coarseness = xp.stop_gradient(xp.maximum(turn / COARSEST_TURN, roughness))
@@ -156,3 +153,15 @@ class Continuous(Time):
         if targets.gain is None:
             self.prefer(build, P.where(P.rows >= len(scales.state)), hold.trace() * _EFFORT)
         return lmi._replace(multipliers=multipliers)
+
+
+@reused
+def _movement(samples: Samples, steps: Float[Array, " samples"], n: int) -> tuple[Array, ...]:
+    """Each state's squared deviations and squared steps, their number, and a step's seconds."""
+    usable = samples.complete & (steps > 0)
+    x, following, h = samples.R[:n], samples.Z[:n], xp.where(usable, steps, 0.0)
+    count = xp.maximum(usable.sum(), 1)
+    mean = (x * usable).sum(axis=1, keepdims=True) / count
+    variation = (((x - mean) * usable) ** 2).sum(axis=1)
+    moves = (((following - x) * usable) ** 2).sum(axis=1)
+    return variation, moves, count, xp.sqrt((h**3).sum() / (h.sum() + 1e-300))
