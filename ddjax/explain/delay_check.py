@@ -3,12 +3,16 @@
 This looks at the fitted model only, in NumPy. It is a warning, and no part of any certificate.
 """
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ddjax.synthesis.law import law_period
+from ddjax.laws.law import Law
+from ddjax.laws.system import close, controller
+from ddjax.plants.network import Units, unit_systems
 from ddjax.synthesis.result import Design
 from ddjax.text import spelled
 
@@ -22,7 +26,7 @@ _DENSE_DOUBT, _RUN_DOUBT = 1e-4, 5e-3
 
 
 class _Loop(NamedTuple):
-    """s⁺ = A s + B v and y = C s + D v with s = (x, z, waiting command), and v = M y[around]."""
+    """s⁺ = A s + B v and y = C s + D v for each unit with its law, and v = M y[around]."""
 
     A: Float[np.ndarray, "units s s"]
     B: Float[np.ndarray, "units s p"]
@@ -57,22 +61,15 @@ def delayed_radius(design: Design) -> tuple[float, float]:
 
 
 def _delayed(design: Design) -> _Loop:
-    (n, m, p), model = design.padded, np.asarray(design.fit.model)
-    units, k = len(model), p * design.specification.integral
-    system = np.zeros((units, n + k + m + p, n + k + m + p))
-    x, z, command, port = np.split(np.arange(system.shape[1]), np.cumsum([n, k, m]))
-    system[:, np.r_[x, port][:, None], np.r_[x, command, port]] = model
-    system[:, command[:, None], x] = design.gain
-    if k:
-        gain = np.asarray(design.integral_gain)
-        system[:, command[:, None], z] = gain
-        system[:, z] = -(law_period(design) or 1.0) * system[:, port]
-        system[:, z, z] = gain.any(axis=1)
+    (n, m, p), law = design.padded, jax.tree.map(np.asarray, Law.of(design))
+    law, units = dataclasses.replace(law, delay=1), len(law.gain)
+    fitted = unit_systems(Units.from_system(np.asarray(design.fit.model), design.padded))
+    A, B, C, D = close(fitted, controller(law).without(~law.live_states(design.sizes)))
+    v, y = slice(m, m + p), slice(n, n + p)
     neighbours = np.asarray(design.topology.neighbours)
     around = np.column_stack([np.arange(units), neighbours])
     M = np.where((around >= 0)[:, None, :, None], np.asarray(design.fit.coupling), 0.0)
-    states, ports = system[:, :-p], system[:, -p:]
-    return _Loop(states[..., :-p], states[..., -p:], ports[..., :-p], ports[..., -p:], M, around)
+    return _Loop(A, B[..., v], C[:, y], D[:, y, v], M, around)
 
 
 def _by_squaring(loop: _Loop) -> float:

@@ -20,7 +20,7 @@ from ddjax.numerics.linalg import is_positive_definite, symmetric_part
 from ddjax.numerics.precision import in_float64
 from ddjax.plants.circuit import Circuit
 from ddjax.plants.closed_loop import closed_loop_matrix, spectral_radius
-from ddjax.plants.dense import Plant, block_diagonal, close, sample, with_load
+from ddjax.plants.dense import Plant, block_diagonal, sample, under_law, with_load
 from ddjax.plants.dissipation import ROUNDING, is_dissipative, is_neutral
 from ddjax.plants.equations import radius
 from ddjax.plants.network import law_for, require_single
@@ -136,15 +136,15 @@ def promises_kept(plant: Plant, promise: Promise) -> dict[str, Bool[AnyArray, ""
         owed = jnp.where((plant.line_inductance > covered).any(), 1.0, owed)
 
     def check(load: Array) -> dict[str, Array]:
-        loop = close(sample(with_load(plant, load), law.period, *weights), units, law)
+        loop = under_law(sample(with_load(plant, load), law.period, *weights), units, law)
         system = port_system(loop)
-        found = radius(system.A)
-        kept = {"stability": found < 1, "decay": found < owed}
+        largest = radius(system.A)
+        kept = {"stability": largest < 1, "decay": largest < owed}
         if promise.cost_bound is not None:
             kept["cost_bound"] = total_cost(loop) / units.count <= promise.cost_bound
         if promise.disturbance_gain is not None:
             level = jnp.max(jnp.asarray(promise.disturbance_gain))
-            kept["disturbance_gain"] = (found < 1) & gain_is_within(system, level)
+            kept["disturbance_gain"] = (largest < 1) & gain_is_within(system, level)
         return kept
 
     kept = jax.lax.map(check, _loads(promise.load_range, units.count))
@@ -160,9 +160,8 @@ def _loads(load_range: Any, count: int) -> Float[Array, "patterns units"]:
 
 
 def _states(plant: Plant, law: Law) -> int:
-    n, m, p = plant.units.padded
     lines = len(plant.ends) if isinstance(plant, Circuit) else 0
-    return lines + plant.units.count * (n + law.delay * m + p * (law.integral_gain is not None))
+    return lines + plant.units.count * (plant.units.padded.n + sum(law.states.values()))
 
 
 def is_plain(plant: Plant, promise: Promise) -> bool:

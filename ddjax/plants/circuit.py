@@ -79,8 +79,8 @@ class Circuit(eqx.Module):
         """From the pair of units that each line joins, numbered from 0, and the other fields."""
         ends = np.array(lines, np.int32).reshape(-1, 2)
         topology = Topology.from_edges(np.size(resistance), [(i, j) for i, j in ends])
-        own = (resistance, inductance, capacitance, load_conductance, load_power)
-        return Circuit(*own, line_resistance, line_inductance, ends, topology)
+        per_unit = (resistance, inductance, capacitance, load_conductance, load_power)
+        return Circuit(*per_unit, line_resistance, line_inductance, ends, topology)
 
     @property
     @in_float64
@@ -154,8 +154,8 @@ def circuit(
         (7,)
     """
     require_graph(units, extra_edges)
-    own = (resistance, inductance, capacitance, load_conductance, load_power)
-    ranges = dict(zip(RANGES, (*own, line_resistance, line_inductance), strict=True))
+    per_unit = (resistance, inductance, capacitance, load_conductance, load_power)
+    ranges = dict(zip(RANGES, (*per_unit, line_resistance, line_inductance), strict=True))
     return _circuit(key, checked_ranges(ranges), units, extra_edges)
 
 

@@ -1,5 +1,6 @@
 """The experiment on a circuit: dither around 48 V, read through noisy sensors."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -11,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
-from ddjax.laws.law import Law
-from ddjax.numerics.arrays import AnyArray, as_floats, product
+from ddjax.laws.law import Law, as_law
+from ddjax.numerics.arrays import AnyArray, as_floats
 from ddjax.numerics.linalg import inverse_root
-from ddjax.numerics.precision import in_float64
+from ddjax.numerics.precision import in_float64, is_traced
 from ddjax.plants.circuit import VOLTAGE, Circuit
-from ddjax.plants.dense import block_diagonal, sample
+from ddjax.plants.dense import Dense, sample, under_law
 from ddjax.plants.draws import standard_normal, symmetric_uniform
+from ddjax.plants.dynamics import Drive, march
 from ddjax.plants.equations import radius
 from ddjax.plants.experiment import Sensors, deviation
 from ddjax.plants.network import law_for, require_single
@@ -42,7 +44,7 @@ def record_circuit(
     noise_std: ArrayLike | None = None,
     dither: ArrayLike = 2.0,
     hold: int = 40,
-    feedback: ArrayLike | None = None,
+    feedback: ArrayLike | Law | None = None,
 ) -> Recording:
     """Run the linearised circuit from its operating point, with u held between the rows.
 
@@ -55,8 +57,9 @@ def record_circuit(
         boundary: put those further errors on the boundary of their ball.
         noise_std: white noise of intensity noise_std² is added to V̇ and İ.
         dither, hold: ±dither volts are added to u, with a sign that is drawn every `hold` samples.
-        feedback: gains of shape (units, 1, 2) on the measured deviations of (V, I). By default
-            they are the mildest of a few that give a decay of 20/s, and zero if that is enough.
+        feedback: gains of shape (units, 1, 2) on the measured deviations of (V, I), or a `Law` with
+            this period. By default the gains are the mildest of a few that give a decay of 20/s,
+            and zero if that is enough.
 
     Returns:
         The `Recording` in volts and amperes, with its `dt` and the lines' conductances.
@@ -74,8 +77,11 @@ def record_circuit(
     if samples < 1 or hold < 1:
         raise InputError(f"samples and hold must be at least 1; got {samples} and {hold}")
     units = circuit.units
-    gain = calming_gain(circuit, period) if feedback is None else feedback
-    law = law_for(units, Law(gain, period=period))
+    law = as_law(calming_gain(circuit, period) if feedback is None else feedback)
+    periods = (law.period, period)
+    if law.period is not None and not is_traced(periods) and not np.allclose(*periods, atol=0):
+        raise InputError(f"the law has a period of {law.period} s, so pass that as `period`")
+    law = law_for(units, dataclasses.replace(law, period=period))
     sensors = Sensors.of(units, sensor_std, sensor_noise) or Sensors(None, None)
     noise_std = deviation("noise_std", noise_std, units)
     if noise_std is not None and np.ndim(noise_std):
@@ -89,13 +95,11 @@ def record_circuit(
 @jax.jit
 def calming_gain(circuit: Circuit, period: Any = PERIOD) -> Float[AnyArray, "units 1 2"]:
     """The mildest of a few gains, alike at all units, that gives a decay of 20/s; else the best."""
-    dynamics, count = sample(circuit, period).dynamics, circuit.topology.units
-    n = len(dynamics)
-    gains = jnp.tile(_FEEDBACKS[:, None, None], (1, count, 1, 1))
+    plant, units = sample(circuit, period), circuit.units
+    gains = jnp.tile(_FEEDBACKS[:, None, None], (1, units.count, 1, 1))
 
     def radius_under(gain: Array) -> Array:
-        feedback = dynamics[:, n : n + count] @ block_diagonal(gain)
-        return radius(dynamics[:, :n].at[:, : 2 * count].add(feedback))
+        return radius(under_law(plant, units, Law(gain)).dynamics[:, : len(plant.dynamics)])
 
     return gains[jnp.maximum(jax.lax.map(radius_under, gains), jnp.exp(-_CALM * period)).argmin()]
 
@@ -118,7 +122,6 @@ def _record(
     signs = jnp.sign(symmetric_uniform(dither_key, (-(-rows // hold), count)))
     steps = dither * jnp.repeat(signs, hold, axis=0)[:rows].astype(float)
     errors = sensors.errors(sensor_key, np.ones((count, 3), bool), rows, boundary)
-    state_errors = errors[:, :2].mT
     noise = None
     if noise_std is not None:
         # Currents around a loop of lines can be all but unreachable, and the covariance singular.
@@ -126,25 +129,44 @@ def _record(
         noise = standard_normal(noise_key, (rows, n)) @ (
             noise_std * inverse_root(covariance) @ covariance
         )
-    dynamics = plant.dynamics[:, : n + count].T
-
-    def advance(state: Array, now: tuple[Array, Array, Array | None]) -> tuple[Array, Any]:
-        step, error, push = now
-        measured = state[: 2 * count].reshape(count, 2) + error
-        u = step + product(law.gain, measured[..., None])[:, 0, 0]
-        following = jnp.append(state, u) @ dynamics
-        return following if push is None else following + push, (measured, u, state[2 * count :])
-
-    _, (x, u, currents) = jax.lax.scan(advance, jnp.zeros(n), (steps, state_errors, noise))
-    v = currents @ circuit.incidence().T + errors[:, 2]
+    drive = Drive(steps[:, None], noise, state_errors=errors[:, :2], output_errors=errors[:, :1])
+    true = run_circuit(circuit, plant, jnp.zeros((2, count)), drive, rows, law)
+    x, v = true.x[:-1] + errors[:, :2].mT, true.v + errors[:, 2:].mT
     current, supply = circuit.operating_point
     x += jnp.stack([jnp.full(count, VOLTAGE), current], axis=-1)
-    return Recording(
-        x,
-        (u + supply)[..., None],
-        v[..., None],
-        x[..., :1],
-        circuit.topology,
-        weight_bounds=circuit.weights(),
-        dt=law.period,
-    )
+    u, weights = true.u + supply[:, None], circuit.weights()
+    return Recording(x, u, v, x[..., :1], circuit.topology, weight_bounds=weights, dt=law.period)
+
+
+def run_circuit(
+    circuit: Circuit,
+    sampled: Dense,
+    initial: Float[Array, "2 units"],
+    drive: Drive,
+    steps: int,
+    law: Law,
+) -> Recording:
+    """The true deviations from the operating point, with lines that start idle.
+
+    The drive's noise is added to the whole state after each period, and its coupling noise is a
+    current into each port that is held over the period.
+    """
+    count, states = circuit.topology.units, len(sampled.dynamics)
+    dynamics = sampled.dynamics.T
+
+    def x_of(state: Array) -> Array:
+        return state[..., : 2 * count].reshape(*state.shape[:-1], count, 2).mT
+
+    def step(state: Array, u: Any, now: Drive) -> tuple[Array, Array, Array]:
+        ports = [] if now.coupling_noise is None else [now.coupling_noise[0]]
+        signals = jnp.concatenate([state, u[0], *ports])
+        following = signals @ dynamics[: len(signals)]
+        following = following if now.noise is None else following + now.noise
+        return following, state[2 * count :], x_of(state)[:1]
+
+    start = jnp.pad(initial.T.ravel(), (0, states - 2 * count))
+    later, u, currents, _ = march(step, x_of, circuit.units, start, drive, steps, law)
+    x = x_of(jnp.concatenate([start[None], later])).mT
+    v = (currents @ circuit.incidence().T)[..., None]
+    v = v if drive.coupling_noise is None else v + drive.coupling_noise.mT
+    return Recording(x, u.mT, v, x[:-1, :, :1], circuit.topology, dt=law.period)

@@ -11,29 +11,33 @@ from numpy.typing import ArrayLike
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.laws.law import Law
+from ddjax.laws.system import close, controller
 from ddjax.noise_bound import Noise
 from ddjax.numerics.arrays import AnyArray, as_floats, product
 from ddjax.numerics.linalg import general_inverse
 from ddjax.numerics.precision import in_float64
-from ddjax.plants.dense import Plant, block_diagonal, close, sample
+from ddjax.plants.circuit import Circuit
+from ddjax.plants.circuit_experiment import run_circuit
+from ddjax.plants.dense import Plant, block_diagonal, sample, under_law
 from ddjax.plants.dynamics import Drive, run
 from ddjax.plants.equations import radius
 from ddjax.plants.experiment import draw_noise, noise_levels
-from ddjax.plants.network import Network, Units, law_for, require_single
+from ddjax.plants.network import Network, Units, law_for, require_single, unit_systems
 
 
 def with_feedback(units: Units, gain: Float[AnyArray, "units m n"] | None) -> Units:
     """The units with A + B1 K for A and C + D1 K for C."""
     if gain is None:
         return units
-    gain = jnp.asarray(law_for(units, gain).gain)
-    C = units.C if units.D1 is None else units.C + product(units.D1, gain)
-    return eqx.tree_at(lambda old: (old.A, old.C), units, (units.A + product(units.B1, gain), C))
+    n, _, p = units.padded
+    loop = close(unit_systems(units), controller(Law(jnp.asarray(law_for(units, gain).gain))))
+    C = units.C if units.D1 is None else loop.C[:, n : n + p]
+    return eqx.tree_at(lambda old: (old.A, old.C), units, (loop.A, C))
 
 
 @in_float64
 def simulate(
-    network: Network,
+    network: Plant,
     gain: ArrayLike | Law | None,
     initial: ArrayLike,
     steps: int = 50,
@@ -46,11 +50,14 @@ def simulate(
     """The closed loop's signals from a given state.
 
     Args:
-        network: one network in discrete time.
+        network: one network in discrete time, or a circuit under a `Law` with a period. A
+            circuit's signals are deviations from its operating point, and its lines start idle.
         gain: K for u = K x, shaped (units, m, n), or a `Law`. None leaves the loop open.
         initial: the first state, which broadcasts to (units, n).
         steps: the number of transitions.
         key, noise, coupling_noise: with a key and either bound, noise is drawn as in `record`.
+            In a circuit the first moves the states after each period, and the second is a current
+            into each port.
         set_point: where a `Law` with an integrator steers y. It broadcasts to (steps, units, p),
             and is 0 by default.
 
@@ -77,10 +84,12 @@ def simulate(
             raise InputError("a simulation with noise needs a random key")
         levels = noise_levels(units, 0.0 if noise is None else noise, coupling_noise)
     law = None if gain is None else law_for(units, gain)
+    if isinstance(network, Circuit) and (law is None or law.period is None):
+        raise InputError("a circuit needs a Law with a period")
     initial = _broadcast("the initial state", initial, (units.count, units.padded.n))
     if set_point is not None:
-        if law is None or law.integral_gain is None:
-            raise InputError("a set point needs a Law with an integral_gain")
+        if law is None or not law.padded.p:
+            raise InputError("a set point needs a Law with an integrator")
         set_point = _broadcast("the set point", set_point, (steps, units.count, units.padded.p)).mT
     return _simulate(network, law, initial, set_point, key, levels, steps)
 
@@ -94,7 +103,7 @@ def _broadcast(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 @functools.partial(jax.jit, static_argnums=6)
 def _simulate(
-    network: Network,
+    network: Plant,
     law: Law | None,
     initial: Array,
     set_points: Array | None,
@@ -102,12 +111,20 @@ def _simulate(
     levels: tuple[Array, Array] | None,
     steps: int,
 ) -> Recording:
-    units, drive = network.units, Drive()
+    units, drive = network.units, Drive(set_points=set_points)
     if levels is not None:
-        drive = Drive(None, *draw_noise(key, units, levels, steps, boundary=False))
+        noise, coupling_noise = draw_noise(key, units, levels, steps, boundary=False)
+        drive = drive._replace(noise=noise, coupling_noise=coupling_noise)
     initial = (initial * units.used("n")).T
-    if law is not None and law.has_memory:
-        return run(network, initial, drive._replace(set_points=set_points), steps, law)
+    if isinstance(network, Circuit):
+        assert law is not None
+        sampled = sample(network, law.period)
+        if drive.noise is not None:
+            on_units = drive.noise[:, :2].mT.reshape(steps, -1)
+            drive = drive._replace(noise=jnp.pad(on_units, ((0, 0), (0, len(network.ends)))))
+        return run_circuit(network, sampled, initial, drive, steps, law)
+    if law is not None and (law.has_memory or law.input_range is not None):
+        return run(network, initial, drive, steps, law)
     gain = None if law is None else law.gain
     signals = run(Network(with_feedback(units, gain), network.coupling), initial, drive, steps)
     if gain is None:
@@ -118,7 +135,7 @@ def _simulate(
 
 @in_float64
 def closed_loop_cost(
-    network: Network,
+    network: Plant,
     gain: ArrayLike | Law | None,
     initial: ArrayLike,
     steps: int = 50,
@@ -157,7 +174,7 @@ def closed_loop_matrix(
 ) -> Float[AnyArray, "states states"]:
     """The dense A of x⁺ = A x, unit after unit. Padded states have zero rows and columns.
 
-    A circuit's line currents follow, and then a law's integrators and pending commands.
+    A circuit's line currents follow, and then a law's states. Nothing is clamped.
     """
     require_single(network)
     law = law_for(network.units, gain)
@@ -172,7 +189,7 @@ def closed_loop_matrix(
 
 @jax.jit
 def _sampled_loop(plant: Plant, law: Law) -> Float[Array, "states states"]:
-    dynamics = close(sample(plant, law.period), plant.units, law).dynamics
+    dynamics = under_law(sample(plant, law.period), plant.units, law).dynamics
     return dynamics[:, : len(dynamics)]
 
 

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 
 from ddjax.errors import InputError
 from ddjax.laws.law import Law
-from ddjax.numerics.arrays import AnyArray, as_floats
+from ddjax.laws.system import System, close, controller
+from ddjax.numerics.arrays import AnyArray, as_floats, pick
 from ddjax.numerics.linalg import general_inverse
 from ddjax.numerics.precision import in_float64
 from ddjax.plants.circuit import Circuit
@@ -60,8 +61,8 @@ def with_load(plant: Plant, conductance: Any) -> Plant:
     if isinstance(plant, Circuit):
         total = plant.load_conductance + conductance
         return eqx.tree_at(lambda old: old.load_conductance, plant, total)
-    own = plant.coupling.own - conductance[..., None, None] * _identities(units, "p")
-    return eqx.tree_at(lambda old: old.coupling.own, plant, own)
+    diagonal = plant.coupling.own - conductance[..., None, None] * _identities(units, "p")
+    return eqx.tree_at(lambda old: old.coupling.own, plant, diagonal)
 
 
 def assemble(plant: Plant, state_weight: Any = 1.0, input_weight: Any = 1.0) -> Dense:
@@ -136,30 +137,42 @@ def _integrate(rates: Dense, period: Any) -> Dense:
     return whole._replace(dynamics=jnp.where(exact, whole.dynamics + jnp.eye(n, columns), jnp.nan))
 
 
-def close(plant: Dense, units: Units, law: Law) -> Dense:
-    """The loop under a law, with the columns (x, z, pending, w) and the set point 0."""
-    (_, m, _), states, ports = units.padded, len(plant.dynamics), len(plant.sensed)
-    sizes = [states, 0 if law.integral_gain is None else ports, *[units.count * m] * law.delay]
-    x, z, *pending, w = np.split(np.eye(sum(sizes) + ports), np.cumsum(sizes))
-    gain = block_diagonal(law.gain)
-    command = gain @ x[: gain.shape[1]]
-    if law.integral_gain is not None:
-        command += block_diagonal(law.integral_gain) @ z
-    if law.pending_gain is not None:
-        for k, sent in enumerate(pending):
-            command += block_diagonal(law.pending_gain[..., k * m : (k + 1) * m]) @ sent
-    u, *pending = [*pending, _used(units, "m") * command]
-    signals = jnp.vstack([x, u, w])
-    sensed = plant.sensed @ signals
-    if law.integral_gain is not None:
-        z = _used(units, "p") * (z - law.step * sensed)
+def under_law(plant: Dense, units: Units, law: Law) -> Dense:
+    """The loop with the set point 0. Its columns are x, the law's states and w."""
+    whole = network_controller(units, law)
+    (inputs, read), (states, columns) = whole.D.shape, plant.dynamics.shape
+    measured = jnp.vstack([jnp.eye(units.count * units.padded.n, columns), plant.sensed])[:read]
+    loop = close(System.from_rows(plant.dynamics, measured), whole)
+    size, ports = len(loop.A), slice(inputs, columns - states)
+    x, _, w = np.split(np.eye(size + len(plant.sensed)), [states, size])
+    signals = jnp.vstack([x, jnp.hstack([loop.C, loop.D[:, ports]])[read:], w])
     return plant._replace(
-        dynamics=jnp.vstack([plant.dynamics @ signals, z, *pending]),
-        sensed=sensed,
+        dynamics=jnp.hstack([loop.A, loop.B[:, ports]]),
+        sensed=plant.sensed @ signals,
         output=plant.output @ signals,
-        noise=jnp.pad(plant.noise, (0, sum(sizes) - states)),
+        noise=jnp.pad(plant.noise, (0, size - states)),
         weight=signals.T @ plant.weight @ signals,
     )
+
+
+def network_controller(units: Units, law: Law) -> System:
+    """All units' laws as one system. Each of its signals lists the units' channels in turn.
+
+    States that are padding, or that no command reads, have zero rows and columns.
+    """
+    A, B, C, D = controller(law).without(~law.live_states(units.sizes))
+    C, D = (jnp.where(units.used("m")[..., None], block, 0.0) for block in (C, D))
+
+    def order(signals: str) -> np.ndarray:
+        widths = [getattr(law.padded, signal) for signal in signals]
+        places = np.arange(units.count * sum(widths)).reshape(units.count, sum(widths))
+        parts = np.split(places, np.cumsum(widths[:-1], dtype=int), axis=1)
+        return np.concatenate([part.ravel() for part in parts])
+
+    states = order("".join(part.block * law.blocks(part) for part in law.states))
+    A, B, C, D = map(block_diagonal, (A, B, C, D))
+    A, B = (pick(block.T, states).T for block in (A, B))
+    return System(pick(A, states), pick(B, order("np")), pick(C, states), pick(D, order("np")))
 
 
 def block_diagonal(blocks: Float[AnyArray, "units i j"]) -> Float[Array, "units*i units*j"]:
@@ -174,16 +187,12 @@ def _identities(units: Units, signal: str) -> Float[np.ndarray, "units k k"]:
     return np.ones((units.count, 1, 1)) * np.eye(used.shape[1]) * used[..., None]
 
 
-def _used(units: Units, signal: str) -> Float[np.ndarray, "channels 1"]:
-    return _identities(units, signal).sum(axis=-1).reshape(-1, 1)
-
-
 def _weights(units: Units, signal: str, weight: Any) -> Float[Array, "units k k"]:
     """From a number, a matrix, or a matrix for each unit; with zeros in the padding."""
-    weight, own = jnp.asarray(weight, float), _identities(units, signal)
-    if weight.shape not in ((), own.shape[1:], own.shape):
+    weight, identities = jnp.asarray(weight, float), _identities(units, signal)
+    if weight.shape not in ((), identities.shape[1:], identities.shape):
         raise InputError(
-            f"a weight must be a number, or have shape {own.shape[1:]} or {own.shape}; "
-            f"got {weight.shape}"
+            f"a weight must be a number, or have shape {identities.shape[1:]} or "
+            f"{identities.shape}; got {weight.shape}"
         )
-    return weight * own if weight.ndim == 0 else own @ weight @ own
+    return weight * identities if weight.ndim == 0 else identities @ weight @ identities

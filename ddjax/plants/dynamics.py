@@ -13,9 +13,11 @@ from jaxtyping import Array, Float
 
 from ddjax.evidence.recording import Recording
 from ddjax.laws.law import Law
+from ddjax.laws.parts import GAIN, INTEGRAL
+from ddjax.laws.system import acting, remembered
 from ddjax.numerics.arrays import SMALL, AnyArray, product
 from ddjax.numerics.linalg import general_inverse
-from ddjax.plants.network import Coupling, Network
+from ddjax.plants.network import Coupling, Network, Units
 
 PortMap = Callable[[Float[Array, "p units"]], Float[Array, "p units"]]
 
@@ -48,7 +50,8 @@ def apply(
 class Drive(NamedTuple):
     """What enters the network from outside, with the unit as the last axis. None is zero.
 
-    The errors are those of the sensors. A law sees them, and `inputs` are added to its commands.
+    The errors are those of the sensors. A law sees them, and `inputs` are added to its u
+    within any range that it has.
     """
 
     inputs: Float[Array, "steps m units"] | None = None
@@ -59,6 +62,10 @@ class Drive(NamedTuple):
     set_points: Float[Array, "steps p units"] | None = None
 
 
+PlantStep = Callable[[Any, Array | None, Drive], tuple[Any, Array, Array]]
+"""From a plant's state, its u and the drive, to its next state, v and y."""
+
+
 def run(
     network: Network,
     initial: Float[Array, "n units"],
@@ -66,45 +73,67 @@ def run(
     steps: int,
     law: Law | None = None,
 ) -> Recording:
-    """The true signals of the paper's equations (1) and (2) over `steps` transitions.
-
-    A law starts with an empty integrator and with zeros for its pending commands.
-    """
+    """The true signals of the paper's equations (1) and (2) over `steps` transitions."""
     units = jax.tree.map(units_last, network.units)
-    (n, m, p), count = network.units.padded, network.units.count
-    couple = _coupling_map(network.coupling)
-    close_loop = None if units.D2 is None else _loop_solver(network, couple)
+    n, couple = network.units.padded.n, _coupling_map(network.coupling)
+    solve_loop = None if units.D2 is None else _loop_solver(network, couple)
 
-    def step(state: Any, now: Drive) -> tuple[Any, Any]:
-        (x, z, pending), u = state, now.inputs
-        if law is not None:
-            command = _command(law, _plus(x, now.state_errors), z, pending)
-            queue = jnp.concatenate([pending, command * network.units.used("m").T])
-            u, pending = _plus(queue[:m], u), queue[m:]
+    def step(x: Array, u: Array | None, now: Drive) -> tuple[Array, Array, Array]:
         w1, w2 = (0.0, 0.0) if now.noise is None else (now.noise[:n], now.noise[n:])
         y = apply(units.C, x) + w2 + _through(units.D1, u)
-        if close_loop is not None:
-            y = close_loop(y + _through(units.D2, now.coupling_noise))
+        if solve_loop is not None:
+            y = solve_loop(y + _through(units.D2, now.coupling_noise))
         v = _plus(couple(y), now.coupling_noise)
-        following = apply(units.A, x) + _through(units.B1, u) + apply(units.B2, v) + w1
-        if law is not None:
-            z += law.step * _plus(-_plus(y, now.output_errors), now.set_points)
-        return (following, z, pending), (following, None if law is None else u, v, y)
+        return apply(units.A, x) + _through(units.B1, u) + apply(units.B2, v) + w1, v, y
 
-    memory: Any = (None, None)
-    if law is not None:
-        memory = (jnp.zeros((p, count)), jnp.zeros((law.delay * m, count)))
-    _, (x, u, v, y) = jax.lax.scan(step, (initial, *memory), drive, length=steps)
-    if u is None:
-        u = jnp.zeros((steps, m, count)) if drive.inputs is None else drive.inputs
+    x, u, v, y = march(step, lambda x: x, network.units, initial, drive, steps, law)
     x = jnp.concatenate([initial[None], x])
     return Recording(x.mT, u.mT, v.mT, y.mT, network.topology, sizes=network.units.sizes)
 
 
-def _command(law: Law, x: Array, z: Array, pending: Array) -> Float[Array, "m units"]:
-    terms = ((law.gain, x), (law.integral_gain, z), (law.pending_gain, pending))
-    first, *others = (apply(units_last(K), of) for K, of in terms if K is not None and len(of))
-    return sum(others, first)
+def march(
+    plant_step: PlantStep,
+    x_of: Callable[[Array], Float[Array, "n units"]],
+    units: Units,
+    initial: Array,
+    drive: Drive,
+    steps: int,
+    law: Law | None,
+) -> tuple[Array, Array, Array, Array]:
+    """The states after each step, and u, v and y. A law starts with zeros for all its states."""
+
+    def uncontrolled(state: Array, now: Drive) -> tuple[Array, Any]:
+        following, v, y = plant_step(state, now.inputs, now)
+        return following, (following, v, y)
+
+    if law is None:
+        _, (states, v, y) = jax.lax.scan(uncontrolled, initial, drive, length=steps)
+        idle = jnp.zeros((steps, units.padded.m, units.count))
+        return states, idle if drive.inputs is None else drive.inputs, v, y
+
+    gains = {part: units_last(gain) for part, gain in law.gains.items()}
+    limits = None if law.input_range is None else jnp.asarray(law.input_range).T
+
+    def clamped(u: Array) -> Array:
+        return u if limits is None else jnp.clip(u, *limits)
+
+    def controlled(carried: tuple[Array, list[Array]], now: Drive) -> tuple[Any, Any]:
+        state, memory = carried[0], dict(zip(law.states, carried[1], strict=True))
+        read = memory | {GAIN: _plus(x_of(state), now.state_errors)}
+        first, *others = (apply(gain, read[part]) for part, gain in gains.items())
+        command = sum(others, first) * units.used("m").T
+        sent = clamped(command)
+        u = clamped(_plus(acting(memory, sent), now.inputs))
+        following, v, y = plant_step(state, u, now)
+        rise = law.step * _plus(-_plus(y, now.output_errors), now.set_points)[: law.padded.p]
+        if limits is not None and INTEGRAL in gains:
+            winds_up = (command - sent)[:, None] * gains[INTEGRAL] * rise > 0
+            rise = jnp.where(winds_up.any(axis=0), 0.0, rise)
+        memory = remembered(memory, read[GAIN], rise, sent, law.filter_pole)
+        return (following, list(memory.values())), (following, u, v, y)
+
+    empty = [jnp.zeros((width, units.count)) for width in law.states.values()]
+    return jax.lax.scan(controlled, (initial, empty), drive, length=steps)[1]
 
 
 def _plus(signal: Array, extra: Array | None) -> Array:
@@ -117,14 +146,14 @@ def _through(matrix: Array | None, signal: Array | None) -> Array | float:
 
 def _coupling_map(coupling: Coupling) -> PortMap:
     """y ↦ M y."""
-    own, blocks = units_last(coupling.own), units_last(coupling.occupied_blocks)
+    itself, blocks = units_last(coupling.own), units_last(coupling.occupied_blocks)
     neighbours = jnp.maximum(coupling.topology.neighbours, 0).T.astype(jnp.uint32)
 
     def couple(y: Array) -> Array:
         theirs = y.at[:, neighbours].get(mode="promise_in_bounds")
         if len(blocks) > SMALL:
-            return apply(own, y) + jnp.einsum("siju,jsu->iu", blocks, theirs)
-        return sum((apply(block, theirs[:, s]) for s, block in enumerate(blocks)), apply(own, y))
+            return apply(itself, y) + jnp.einsum("siju,jsu->iu", blocks, theirs)
+        return sum((apply(block, theirs[:, s]) for s, block in enumerate(blocks)), apply(itself, y))
 
     return couple
 

@@ -16,8 +16,9 @@ from numpy.typing import ArrayLike
 from ddjax.errors import InputError
 from ddjax.evidence.axes import Sizes
 from ddjax.evidence.topology import Topology
-from ddjax.laws.law import Law, as_law
-from ddjax.numerics.arrays import AnyArray, as_floats
+from ddjax.laws.law import Law, as_law, require_shapes
+from ddjax.laws.system import System
+from ddjax.numerics.arrays import AnyArray, as_floats, namespace
 from ddjax.numerics.precision import in_float64
 from ddjax.text import counted
 
@@ -87,20 +88,20 @@ class Units(eqx.Module):
     @staticmethod
     def stack(systems: Sequence[ArrayLike], sizes: Sequence[tuple[int, int, int]]) -> "Units":
         """From each unit's own [[A, B1, B2], [C, D1, D2]] and its (n, m, p)."""
-        own = [Sizes(*size) for size in sizes]
-        if not 0 < len(systems) == len(own):
+        each = [Sizes(*size) for size in sizes]
+        if not 0 < len(systems) == len(each):
             raise InputError(
-                f"got {counted(len(systems), 'system')} and {counted(len(own), 'size')}"
+                f"got {counted(len(systems), 'system')} and {counted(len(each), 'size')}"
             )
-        padded = Sizes(*map(max, zip(*own, strict=True)))
-        stacked = np.zeros((len(own), padded.n + padded.p, sum(padded)))
-        for target, system, size in zip(stacked, systems, own, strict=True):
+        padded = Sizes(*map(max, zip(*each, strict=True)))
+        stacked = np.zeros((len(each), padded.n + padded.p, sum(padded)))
+        for target, system, size in zip(stacked, systems, each, strict=True):
             if np.shape(system) != (size.n + size.p, sum(size)):
                 raise InputError(f"a system of shape {np.shape(system)} does not fit {size}")
             target[np.ix_(size.rows(padded), size.columns(padded))] = system
         units = Units.from_system(stacked, padded)
         D1, D2 = (D if np.any(D) else None for D in (units.D1, units.D2))
-        unlike = tuple(own) if len(set(own)) > 1 else None
+        unlike = tuple(each) if len(set(each)) > 1 else None
         return Units(units.A, units.B1, units.B2, units.C, D1, D2, unlike)
 
     @property
@@ -114,6 +115,16 @@ class Units(eqx.Module):
     def used(self, signal: str) -> Bool[np.ndarray, "_ channels"]:
         """Which of the "n", "m" or "p" channels of each unit are not padding; one row if all."""
         return used_channels(self.sizes or [self.padded], signal)
+
+
+def unit_systems(units: Units) -> System:
+    """Each unit from (u, v) to (x, y), which is what a law is closed on."""
+    xp, (n, m, p), stack = namespace(units), units.padded, units.A.shape[:-2]
+    D1 = np.zeros((*stack, p, m)) if units.D1 is None else units.D1
+    D2 = np.zeros((*stack, p, p)) if units.D2 is None else units.D2
+    C = xp.concatenate([np.broadcast_to(np.eye(n), (*stack, n, n)), units.C], axis=-2)
+    D = xp.concatenate([np.zeros((*stack, n, m + p)), xp.concatenate([D1, D2], axis=-1)], axis=-2)
+    return System(units.A, xp.concatenate([units.B1, units.B2], axis=-1), C, D)
 
 
 def used_channels(sizes: Sequence[Sizes], signal: str) -> Bool[np.ndarray, "_ channels"]:
@@ -146,8 +157,8 @@ class Coupling(eqx.Module):
 
     def __check_init__(self) -> None:
         lists = self.topology.neighbours.shape[-2:]
-        own = (*self.blocks.shape[:-3], *self.blocks.shape[-2:])
-        if self.blocks.shape[-4:-2] != lists or self.own.shape != own:
+        diagonal = (*self.blocks.shape[:-3], *self.blocks.shape[-2:])
+        if self.blocks.shape[-4:-2] != lists or self.own.shape != diagonal:
             raise InputError(
                 f"neighbour lists of shape {lists} need a p×p block for each slot and each unit; "
                 f"got shapes {self.blocks.shape} and {self.own.shape}"
@@ -233,12 +244,9 @@ def require_single(plant: Any) -> None:
 
 def law_for(units: Units, gain: Any) -> Law:
     """A law, or the gains of u = K x, checked against the units. None leaves the loop open."""
-    n, m, p = units.padded
+    n, m, _ = units.padded
     law = as_law(np.zeros((units.count, m, n)) if gain is None else gain)
-    for name, columns in (("gain", n), ("integral_gain", p), ("pending_gain", law.delay * m)):
-        found, shape = getattr(law, name), (units.count, m, columns)
-        if found is not None and found.shape != shape:
-            raise InputError(f"the {name}s must have shape {shape}; got {found.shape}")
+    require_shapes(law, (units.count,), units.padded)
     if np.ndim(law.step):
         raise InputError(f"the units of a network share one period; got shape {law.step.shape}")
     return law

@@ -21,7 +21,7 @@ from ddjax.numerics.linalg import general_inverse
 from ddjax.numerics.precision import in_float64
 from ddjax.plants.circuit import Circuit
 from ddjax.plants.closed_loop import spectral_radius
-from ddjax.plants.dense import Dense, Plant, assemble, close, sample
+from ddjax.plants.dense import Dense, Plant, assemble, sample, under_law
 from ddjax.plants.equations import (
     continuous_riccati,
     discrete_riccati,
@@ -56,7 +56,7 @@ def mean_cost(
 
 @jax.jit
 def _mean_cost(plant: Plant, law: Law, *weights: Array) -> Float[Array, ""]:
-    loop = close(sample(plant, law.period, *weights), plant.units, law)
+    loop = under_law(sample(plant, law.period, *weights), plant.units, law)
     return total_cost(loop) / plant.units.count
 
 
@@ -93,7 +93,7 @@ def disturbance_gain(plant: Plant, law: Any) -> Float[AnyArray, ""]:
 
 @jax.jit
 def _disturbance_gain(plant: Plant, law: Law) -> Float[Array, ""]:
-    system = port_system(close(sample(plant, law.period), plant.units, law))
+    system = port_system(under_law(sample(plant, law.period), plant.units, law))
     return jnp.where(radius(system.A) < 1, peak_gain(system), jnp.inf)
 
 

@@ -8,6 +8,8 @@ import jax
 import jaxlib
 import numpy as np
 
+from ddjax.evidence.axes import Sizes
+from ddjax.laws.parts import PARTS, PENDING, REMEMBERED, Part
 from ddjax.options import SEARCHES
 from ddjax.studies.cells import Cell, has_weights, sought
 from ddjax.studies.jobs import NOT_AUDITED, Job
@@ -16,11 +18,8 @@ from ddjax.studies.trial import COUNTED, Outcomes
 from ddjax.version import VERSION
 
 EXTRAS = ("radius", "cost", "gain")
-AXES = {
-    "unit_count": ("status",),
-    "gain": ("unit", "input", "state"),
-    "integral_gain": ("unit", "input", "port"),
-    "pending_gain": ("unit", "input", "pending"),
+AXES = {"unit_count": ("status",)} | {
+    part.field: ("unit", "input", part.dimension) for part in PARTS
 }
 NO_COUNT = -1
 
@@ -37,22 +36,25 @@ def extra_outcomes(cell: Cell, keep: Sequence[str]) -> list[str]:
     """What a cell's networks have beside their verdicts, margins and audits."""
     names = [*keep, *(SEARCHES[name][1] for name in sought(cell))]
     if "gain" in keep:
-        names += ["integral_gain"] * bool(cell.get("integral"))
-        names += ["pending_gain"] * bool(_pending(cell))
+        names += [part.field for part in REMEMBERED if _blocks(cell, part)]
     names += ["outside", "set_radius"] * (cell.get("confidence") is not None)
     names += ["refuted_units"] * bool(cell.get("check"))
     return names + ["cost_ratio", "bound_ratio"] * has_weights(cell)
 
 
-def _pending(cell: Cell) -> int:
-    return 0 if cell.get("continuous") else cell.get("delay", 0)
+def _blocks(cell: Cell, part: Part) -> int:
+    """In continuous time no gain reads the commands that wait."""
+    if part.option is None:
+        return 1
+    return 0 if part == PENDING and cell.get("continuous") else int(cell.get(part.option) or 0)
 
 
 def columns(study: Study, keep: tuple[str, ...]) -> dict[str, Column]:
-    units, (n, m, p) = max(map(study.shape, study.cells))
-    number = Column("float64", np.nan)
-    widths = {"gain": n, "integral_gain": p, "pending_gain": m * max(map(_pending, study.cells))}
-    others = {name: number._replace(shape=(units, m, width)) for name, width in widths.items()}
+    units, sizes = max(map(study.shape, study.cells))
+    number, padded, others = Column("float64", np.nan), Sizes(*sizes), {}
+    for part in PARTS:
+        width = part.width(padded) * max(_blocks(cell, part) for cell in study.cells)
+        others[part.field] = number._replace(shape=(units, padded.m, width))
     others["outside"] = Column("int8", NO_COUNT)
     others["refuted_units"] = Column("int32", NO_COUNT)
     return {

@@ -3,7 +3,7 @@ import shutil
 import numpy as np
 import pytest
 
-from ddjax.plants.dense import close, sample
+from ddjax.plants.dense import sample, under_law
 from ddjax.plants.performance import decay_rate
 from scripts import spice
 from tests.circuits.grids import PERIOD, fast_law, six_converters
@@ -20,7 +20,7 @@ def at(times, run, signal):
 @pytest.mark.parametrize("law", [fast_law(), fast_law(delay=2, pending=[-0.1, -0.3])])
 def test_the_sampled_loop_follows_ngspice_through_a_small_load_step(law):
     run = spice.closed_loop(GRID, law, 100 * PERIOD, [spice.LoadStep(10 * PERIOD, 0, 4.8)])
-    dynamics = np.asarray(close(sample(GRID, PERIOD), GRID.units, law).dynamics)
+    dynamics = np.asarray(under_law(sample(GRID, PERIOD), GRID.units, law).dynamics)
     states = [np.zeros(len(dynamics))]
     for k in range(99):
         states.append(dynamics @ np.r_[states[-1], -0.1 * (k >= 10), np.zeros(5)])

@@ -6,13 +6,18 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError, UnavailableError
 from ddjax.evidence.axes import Sizes
 from ddjax.laws.law import Law, side_by_side
 from ddjax.laws.system import controller
+from ddjax.numerics.arrays import as_floats
+from ddjax.numerics.precision import in_float64
 from ddjax.plants import experiment
+from ddjax.plants.closed_loop import with_feedback
+from ddjax.plants.dense import assemble
 from ddjax.plants.network import Network, Units, used_channels
 from ddjax.synthesis.law import law_period, require_certified, require_single
 from ddjax.synthesis.result import Design
@@ -47,29 +52,27 @@ def to_statespace(
         >>> loop.nstates, bool(abs(loop.poles()).max() < 1)
         (12, True)
     """
-    from scipy.linalg import block_diag
-
     experiment.require_single(network)
     units = network.units
-    n, m, p = units.padded
-    A, B1, B2, C = (block_diag(*block) for block in (units.A, units.B1, units.B2, units.C))
-    D1 = np.zeros((len(C), B1.shape[1])) if units.D1 is None else block_diag(*units.D1)
-    D2 = np.zeros((len(C), len(C))) if units.D2 is None else block_diag(*units.D2)
-    M = np.asarray(network.coupling.matrix())
-    through_ports = B2 @ M @ np.linalg.inv(np.eye(units.count * p) - D2 @ M)
-    A, B = A + through_ports @ C, B1 + through_ports @ D1
-    if gain is not None:
-        if isinstance(gain, Design):
-            require_certified(gain)
-            _require_only_gain(gain)
-        K = np.asarray(gain.gain if isinstance(gain, Design) else gain)
-        if K.shape != (units.count, m, n):
-            raise InputError(f"the gains need shape {(units.count, m, n)}; got {K.shape}")
-        A = A + B @ block_diag(*K)
+    n, m, _ = units.padded
+    if isinstance(gain, Design):
+        require_certified(gain)
+        _require_only_gain(gain)
+        gain = gain.gain
+    if gain is not None and np.shape(gain) != (units.count, m, n):
+        raise InputError(f"the gains need shape {(units.count, m, n)}; got {np.shape(gain)}")
+    dynamics = np.asarray(_dynamics(network, None if gain is None else as_floats(gain)))
+    A, B = np.split(dynamics, [len(dynamics)], axis=1)
     sizes = units.sizes or (units.padded,) * units.count
     states, inputs = (np.flatnonzero(used_channels(sizes, signal)) for signal in "nm")
     A, B = A[np.ix_(states, states)], B[np.ix_(states, inputs)]
     return _control().ss(A, B, np.eye(len(A)), np.zeros(B.shape), dt)
+
+
+@in_float64
+@jax.jit
+def _dynamics(network: Network, gain: Array | None) -> Array:
+    return assemble(Network(with_feedback(network.units, gain), network.coupling)).dynamics
 
 
 def from_statespace(systems: Sequence["StateSpace"]) -> Units:
@@ -148,7 +151,8 @@ def controller_statespace(design: Design, *, dt: float | bool = True) -> "StateS
     Returns:
         A `control.StateSpace` from all units' x − x0 to all their −(u − u0), as u acts after any
         delay. With an integrator, all their y − r follow as further inputs. Its states are the
-        integrators and then the commands that wait, oldest first, so u = K x has none.
+        integrators, the commands that wait, oldest first, and the filters' stages that some command
+        reads. So u = K x has none. The system is linear, and does not clamp u to an `input_range`.
 
     Raises:
         InputError: for a batch, a design that is not certified, or a dt that is not the law's.
@@ -169,21 +173,24 @@ def controller_statespace(design: Design, *, dt: float | bool = True) -> "StateS
         if dt is not True and not np.isclose(dt, period, rtol=1e-6, atol=0):
             raise InputError(f"the law is certified for a period of {period:g} s; got dt={dt}")
         dt = period
-    if dt == 0 and (stated.integral or stated.delay):
-        raise InputError("a law with an integrator or a delay is in discrete time; got dt=0")
     law = jax.tree.map(np.asarray, Law.of(design))
-    units = [law.of_unit(i, sizes) for i, sizes in enumerate(design.unit_sizes)]
-    A, B, C, D = controller(side_by_side(units))
-    return _control().ss(A, B, -C, -D, dt)
+    if dt == 0 and law.has_memory:
+        raise InputError(
+            "a law with an integrator, a delay or filters is in discrete time; got dt=0"
+        )
+    whole = side_by_side([law.of_unit(i, sizes) for i, sizes in enumerate(design.unit_sizes)])
+    (A, B, C, D), live = controller(whole), whole.live_states()
+    return _control().ss(A[live][:, live], B[live], -C[:, live], -D, dt)
 
 
 def _require_only_gain(design: Design) -> None:
-    for name in ("integral", "delay", "continuous"):
-        if getattr(design.specification, name):
-            raise InputError(
-                f"to_statespace closes the loop by u = K x, which is not the law of a design with "
-                f"`{name}`; controller_statespace gives that whole"
-            )
+    law = Law.of(design)
+    reasons = [part.option for part, width in law.states.items() if width]
+    if reasons := reasons + ["continuous"] * design.specification.continuous:
+        raise InputError(
+            f"to_statespace closes the loop by u = K x, which is not the law of a design with "
+            f"`{reasons[0]}`; controller_statespace gives that whole"
+        )
 
 
 def _unit(units: Units, i: int, size: Sizes, dt: float | bool) -> "StateSpace":
