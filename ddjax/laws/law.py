@@ -122,6 +122,16 @@ class Law(eqx.Module):
             input_range=None if self.input_range is None else self.input_range[i, : sizes.m],
         )
 
+    def trimmed(self) -> "Law":
+        """Without the last stages of the filters, as far as no unit reads them."""
+        if self.filter_gain is None:
+            return self
+        width, gain = FILTER.width(self.padded), np.asarray(self.filter_gain)
+        read = np.flatnonzero(gain.any(axis=tuple(range(gain.ndim - 1))))
+        if not read.size:
+            return dataclasses.replace(self, filter_gain=None, filter_pole=None)
+        return dataclasses.replace(self, filter_gain=gain[..., : (read[-1] // width + 1) * width])
+
     @property
     def gains(self) -> dict[Part, AnyArray]:
         """Those that the law has."""

@@ -13,7 +13,7 @@ class Part(NamedTuple):
 
     Attributes:
         field, key: the gain's name in Python and in files.
-        state: the name of what the gain multiplies.
+        state, holds: the name of what the gain multiplies, and what that is.
         letter: numbers the columns in a table, as in z1.
         axis, dimension: the axis of the columns, in `ddjax.evidence.axes` and in a study's arrays.
         block: the signals in one block, each as n, m or p for the number of its channels.
@@ -25,6 +25,7 @@ class Part(NamedTuple):
     field: str
     key: str
     state: str
+    holds: str
     letter: str
     axis: str
     dimension: str
@@ -43,10 +44,22 @@ class Part(NamedTuple):
         return np.tile(np.concatenate(block), blocks)
 
 
-GAIN = Part("gain", "K", "x", "x", "n", "state", "n")
-INTEGRAL = Part("integral_gain", "K_integral", "z", "z", "p", "port", "p", "integral", since=2)
-PENDING = Part("pending_gain", "K_pending", "pending", "c", "D", "pending", "m", "delay", True, 2)
-FILTER = Part("filter_gain", "K_filter", "f", "f", "F", "filter", "nm", "memory", True, 3)
+GAIN = Part(
+    "gain", "K", "x", "x - x0",
+    letter="x", axis="n", dimension="state", block="n",
+)  # fmt: skip
+INTEGRAL = Part(
+    "integral_gain", "K_integral", "z", "the integrals of r - y",
+    letter="z", axis="p", dimension="port", block="p", option="integral", since=2,
+)  # fmt: skip
+PENDING = Part(
+    "pending_gain", "K_pending", "pending", "c - u0, oldest first",
+    letter="c", axis="D", dimension="pending", block="m", option="delay", repeats=True, since=2,
+)  # fmt: skip
+FILTER = Part(
+    "filter_gain", "K_filter", "f", "the filters of (x - x0, u - u0), stage by stage",
+    letter="f", axis="F", dimension="filter", block="nm", option="memory", repeats=True, since=3,
+)  # fmt: skip
 
 REMEMBERED = (INTEGRAL, PENDING, FILTER)
 """In the order of the law's states."""

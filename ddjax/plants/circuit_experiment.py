@@ -155,18 +155,18 @@ def run_circuit(
     dynamics = sampled.dynamics.T
 
     def x_of(state: Array) -> Array:
-        return state[..., : 2 * count].reshape(*state.shape[:-1], count, 2).mT
+        return jnp.stack([state[: 2 * count : 2], state[1 : 2 * count : 2]])
 
-    def step(state: Array, u: Any, now: Drive) -> tuple[Array, Array, Array]:
+    def step(state: Array, u: Any, now: Drive) -> tuple[Array, None, Array]:
         ports = [] if now.coupling_noise is None else [now.coupling_noise[0]]
         signals = jnp.concatenate([state, u[0], *ports])
         following = signals @ dynamics[: len(signals)]
-        following = following if now.noise is None else following + now.noise
-        return following, state[2 * count :], x_of(state)[:1]
+        return following if now.noise is None else following + now.noise, None, x_of(state)[:1]
 
     start = jnp.pad(initial.T.ravel(), (0, states - 2 * count))
-    later, u, currents, _ = march(step, x_of, circuit.units, start, drive, steps, law)
-    x = x_of(jnp.concatenate([start[None], later])).mT
-    v = (currents @ circuit.incidence().T)[..., None]
+    later, u, _, _ = march(step, x_of, circuit.units, start, drive, steps, law)
+    whole = jnp.concatenate([start[None], later])
+    x = whole[:, : 2 * count].reshape(-1, count, 2)
+    v = (whole[:-1, 2 * count :] @ circuit.incidence().T)[..., None]
     v = v if drive.coupling_noise is None else v + drive.coupling_noise.mT
     return Recording(x, u.mT, v, x[:-1, :, :1], circuit.topology, dt=law.period)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from ddjax.errors import InputError
 from ddjax.laws.law import Law
 from ddjax.laws.system import System, close, controller
-from ddjax.numerics.arrays import AnyArray, as_floats, pick
+from ddjax.numerics.arrays import AnyArray, as_floats
 from ddjax.numerics.linalg import general_inverse
 from ddjax.numerics.precision import in_float64
 from ddjax.plants.circuit import Circuit
@@ -163,16 +163,17 @@ def network_controller(units: Units, law: Law) -> System:
     A, B, C, D = controller(law).without(~law.live_states(units.sizes))
     C, D = (jnp.where(units.used("m")[..., None], block, 0.0) for block in (C, D))
 
-    def order(signals: str) -> np.ndarray:
-        widths = [getattr(law.padded, signal) for signal in signals]
-        places = np.arange(units.count * sum(widths)).reshape(units.count, sum(widths))
-        parts = np.split(places, np.cumsum(widths[:-1], dtype=int), axis=1)
-        return np.concatenate([part.ravel() for part in parts])
+    def joined(matrices: AnyArray, rows: str, columns: str) -> Array:
+        strips = [_by_signal(one, law, columns, -1) for one in _by_signal(matrices, law, rows, -2)]
+        return jnp.block([[block_diagonal(block) for block in strip] for strip in strips])
 
-    states = order("".join(part.block * law.blocks(part) for part in law.states))
-    A, B, C, D = map(block_diagonal, (A, B, C, D))
-    A, B = (pick(block.T, states).T for block in (A, B))
-    return System(pick(A, states), pick(B, order("np")), pick(C, states), pick(D, order("np")))
+    s = "".join(part.block * law.blocks(part) for part in law.states)
+    return System(joined(A, s, s), joined(B, s, "np"), joined(C, "m", s), joined(D, "m", "np"))
+
+
+def _by_signal(matrices: AnyArray, law: Law, signals: str, axis: int) -> list[Array]:
+    widths = [getattr(law.padded, signal) for signal in signals]
+    return jnp.split(matrices, np.cumsum(widths[:-1], dtype=int), axis)
 
 
 def block_diagonal(blocks: Float[AnyArray, "units i j"]) -> Float[Array, "units*i units*j"]:

@@ -62,7 +62,7 @@ class Drive(NamedTuple):
     set_points: Float[Array, "steps p units"] | None = None
 
 
-PlantStep = Callable[[Any, Array | None, Drive], tuple[Any, Array, Array]]
+PlantStep = Callable[[Any, Array | None, Drive], tuple[Any, Array | None, Array]]
 """From a plant's state, its u and the drive, to its next state, v and y."""
 
 

@@ -54,6 +54,13 @@ def operating_points(
     return mean[:, :n], mean[:, n : n + m]
 
 
+def input_ranges(design: Design) -> Float[np.ndarray, "units m 2"] | None:
+    """The (low, high) of each input in the log's units, if the law clamps u."""
+    if (limited := Law.of(design).input_range) is None:
+        return None
+    return np.where(np.isinf(limited), limited, getattr(design.specification, "input_range"))  # noqa: B009
+
+
 def require_single(design: Design) -> None:
     if design.status.ndim != 1:
         raise InputError(

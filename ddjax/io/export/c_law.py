@@ -6,18 +6,24 @@ import zlib
 from pathlib import Path
 from string import Template
 
+import jax
 import numpy as np
 
 from ddjax.explain.assumptions import assumptions, control_law, promises
 from ddjax.explain.summary import check_line
+from ddjax.io.export.c_statements import Statements, real
 from ddjax.io.files import PathLike
-from ddjax.synthesis.law import gain_matrices, law_period, operating_points
+from ddjax.laws.law import Law
+from ddjax.laws.parts import INTEGRAL, PENDING
+from ddjax.synthesis.law import input_ranges, law_period, operating_points
 from ddjax.synthesis.result import Design
 from ddjax.version import VERSION
 
 _LONGEST_NAME = 200  # bytes, since C99 promises no long strings
 # What a prefix renames, apart from the constants.
 _NAMES = ("real", "law", "state", "laws", "start", "step", "integrate", "feedback")
+_HUGE = 3e38  # stands for infinity, which C can only name with a header
+_NO_LINE = "%nothing"
 _OPTIONAL = re.compile(r"^%if (\w+)\n(.*?)^%end\n", re.MULTILINE | re.DOTALL)
 
 # The lines from `%if part` to `%end` are written only for a law that has this part.
@@ -40,12 +46,20 @@ $check
  * Each unit keeps one ddjax_state. All signals are in the log's physical units and order.
  * 1. Call ddjax_start with the unit's place in ddjax_laws. For a bumpless start, pass the present
  *    x and the u that acts now: the integrator is then set so that the first command is that u,
- *    as nearly as K_integral allows, and all pending commands are taken to be that u. A law
- *    without an integrator cannot avoid a bump. With null pointers, z = 0 and u = u0.
+ *    as nearly as K_integral allows. All else that the law remembers is set as if x and u had
+ *    long been constant. A law without an integrator cannot avoid a bump. With null pointers,
+ *    z = 0, and x and u are taken to have been x0 and u0.
  * 2. Call ddjax_step once in each period. Its command must start to act DDJAX_DELAY periods after
  *    the sample, and be held for one period. This code does not delay it: your hardware does.
- * 3. If you limit u, the certificate does not hold while the limit acts. Keep z from winding up
- *    then, and put the limited u - u0 into the last DDJAX_M entries of any `pending`.
+%if limits
+ * 3. ddjax_step clamps u between u_low and u_high, where 3e38 stands for no limit. The law then
+ *    remembers the clamped u, and an integrator stops while it would push u further out. The
+ *    certificate does not hold while a limit acts.
+%end
+%if no_limits
+ * 3. If you limit u, the certificate does not hold while the limit acts, and this law may wind up.
+ *    Design it with --input-range, and it clamps u itself without that.
+%end
  *
  * BUILDING
  * Compile this file, or include it in one file of your program. Other files, in C or C++, define
@@ -120,16 +134,21 @@ typedef struct {
 %if integral
     ddjax_real K_integral[$m][$p], K_integral_inverse[$p][$m];
 %end
-%if pending
-    ddjax_real K_pending[$m][$queue];
+$gain_members
+%if limits
+    ddjax_real u_low[$m], u_high[$m];
+%end
+%if coefficients
+    ddjax_real a[$coefficients]; /* the coefficients of the filters */
 %end
 } ddjax_law;
 
 typedef struct {
     const ddjax_law *law;
     ddjax_real z[$p];
-%if pending
-    ddjax_real pending[$queue]; /* c - u0, oldest first */
+$state_members
+%if limits
+    ddjax_real excess[$m]; /* what the clamp took off the last command */
 %end
 } ddjax_state;
 
@@ -207,12 +226,7 @@ static ddjax_real ddjax_feedback(const ddjax_state *state, const ddjax_real *x, 
     const ddjax_law *law = state->law;
     ddjax_real sum = 0;
     for (int j = 0; j < law->n; j++) sum += law->K[i][j] * (x[j] - law->x0[j]);
-%if integral
-    for (int j = 0; j < law->p; j++) sum += law->K_integral[i][j] * state->z[j];
-%end
-%if pending
-    for (int j = 0; j < $queue; j++) sum += law->K_pending[i][j] * state->pending[j];
-%end
+$feedback
     return sum;
 }
 
@@ -220,24 +234,19 @@ int DDJAX_TYPED(ddjax_start)(ddjax_state *state, long unit, const ddjax_real *x,
                              const ddjax_real *u)
 {
     if (unit < 0 || unit >= $units) return -1;
-    state->law = &ddjax_laws[unit];
-    for (int j = 0; j < $p; j++) state->z[j] = 0;
-%if pending
-    for (int j = 0; j < $queue; j++) state->pending[j] = 0;
-%end
+    const ddjax_law *law = state->law = &ddjax_laws[unit];
+$clear
     if (!x || !u) return 0;
-%if pending
-    for (int k = 0; k < $pending; k++)
-        for (int i = 0; i < state->law->m; i++)
-            state->pending[k * $m + i] = u[i] - state->law->u0[i];
-%end
+    ddjax_real du[$m] = {0};
+    for (int i = 0; i < law->m; i++) du[i] = u[i] - law->u0[i];
+$rest
 %if integral
-    ddjax_real bump[$m] = {0};
-    for (int i = 0; i < state->law->m; i++)
-        bump[i] = u[i] - state->law->u0[i] - ddjax_feedback(state, x, i);
-    for (int j = 0; j < state->law->p; j++)
-        for (int i = 0; i < state->law->m; i++)
-            state->z[j] += state->law->K_integral_inverse[j][i] * bump[i];
+    for (int i = 0; i < law->m; i++) du[i] -= ddjax_feedback(state, x, i);
+    for (int j = 0; j < law->p; j++)
+        for (int i = 0; i < law->m; i++) state->z[j] += law->K_integral_inverse[j][i] * du[i];
+%end
+%if no_integral
+    (void)du;
 %end
     return 0;
 }
@@ -245,13 +254,23 @@ int DDJAX_TYPED(ddjax_start)(ddjax_state *state, long unit, const ddjax_real *x,
 void DDJAX_TYPED(ddjax_step)(ddjax_state *state, const ddjax_real *x, const ddjax_real *y,
                              const ddjax_real *r, ddjax_real *u)
 {
-    ddjax_real change[$m] = {0};
-    for (int i = 0; i < state->law->m; i++) change[i] = ddjax_feedback(state, x, i);
-    for (int i = 0; i < state->law->m; i++) u[i] = state->law->u0[i] + change[i];
-%if pending
-    const int newest = $queue - $m;
-    for (int j = 0; j < newest; j++) state->pending[j] = state->pending[j + $m];
-    for (int i = 0; i < $m; i++) state->pending[newest + i] = change[i];
+    const ddjax_law *law = state->law;
+    ddjax_real du[$m] = {0};
+    for (int i = 0; i < law->m; i++) du[i] = ddjax_feedback(state, x, i);
+%if no_limits
+$step
+    for (int i = 0; i < law->m; i++) u[i] = law->u0[i] + du[i];
+%end
+%if limits
+    ddjax_real sent[$m] = {0};
+    for (int i = 0; i < law->m; i++) {
+        const ddjax_real wanted = law->u0[i] + du[i], low = law->u_low[i], high = law->u_high[i];
+        sent[i] = wanted < low ? low : wanted > high ? high : wanted;
+        state->excess[i] = wanted - sent[i];
+        if (wanted < low || wanted > high) du[i] = sent[i] - law->u0[i];
+    }
+$step
+    for (int i = 0; i < law->m; i++) u[i] = sent[i];
 %end
     if (y) ddjax_integrate(state, y, r);
 }
@@ -259,8 +278,16 @@ void DDJAX_TYPED(ddjax_step)(ddjax_state *state, const ddjax_real *x, const ddja
 void DDJAX_TYPED(ddjax_integrate)(ddjax_state *state, const ddjax_real *y, const ddjax_real *r)
 {
 %if integral
-    for (int j = 0; j < state->law->p; j++) state->z[j] += DDJAX_R($period) * (r[j] - y[j]);
+    const ddjax_law *law = state->law;
+    ddjax_real error[$p] = {0};
+    for (int j = 0; j < law->p; j++) error[j] = y[j] - r[j];
 %end
+%if anti_windup
+    for (int j = 0; j < law->p; j++)
+        for (int i = 0; i < law->m; i++)
+            if (state->excess[i] * law->K_integral[i][j] * error[j] < 0) error[j] = 0;
+%end
+$integrate
 %if no_integral
     (void)state, (void)y, (void)r;
 %end
@@ -280,25 +307,53 @@ $restoring
 
 def c_source(design: Design) -> bytes:
     """The file for a certified design of one network, in ASCII."""
-    stated, period = design.specification, law_period(design)
-    integral, pending = stated.integral, stated.law_states.pending
-    limits = "u never saturates, and rounding in the processor is negligible"
+    law, period = jax.tree.map(np.asarray, Law.of(design)).trimmed(), law_period(design)
+    code, (n, m, p) = Statements(law), design.padded
+    integral, limits = INTEGRAL in law.gains, law.input_range is not None
+    exact = "u never saturates, and " * (not limits) + "rounding in the processor is negligible"
     timing = ["the law runs at the log's sampling period"] * (period is None)
     fields = dict(
         design.padded._asdict(),
         law=_comment([control_law(design)], ""),
         promises=_comment(["the network is stable if all units run this law", *promises(design)]),
-        assumptions=_comment([*assumptions(design), *timing, limits]),
+        assumptions=_comment([*assumptions(design), *timing, exact]),
         check=_comment([check_line(design.check)], ""),
         units=len(design.unit_names),
         period=period,
-        delay=stated.delay,
+        delay=law.delay,
         integral=int(integral),
-        pending=pending,
-        queue=pending * design.padded.m,
-        table="\n".join(_table(design)),
+        pending=code.widths.get(PENDING, 0) // m,
+        coefficients=len(code.table),
+        table="\n".join(_table(design, law, code)),
     )
-    has = {"period": period, "integral": integral, "no_integral": not integral, "pending": pending}
+    kept = {part: width for part, width in code.widths.items() if part != INTEGRAL}
+    gains = {part: width for part, width in code.widths.items() if part in law.gains}
+    cleared = {"z": p} | {part.state: width for part, width in kept.items()}
+    lines = {
+        "gain_members": [
+            f"    ddjax_real {part.key}[{m}][{gains[part]}];" for part in kept if part in gains
+        ],
+        "state_members": [
+            f"    ddjax_real {part.state}[{width}]; /* {part.holds} */"
+            for part, width in kept.items()
+        ],
+        "feedback": [
+            f"    for (int j = 0; j < {width}; j++) "
+            f"sum += law->{part.key}[i][j] * state->{part.state}[j];"
+            for part, width in gains.items()
+        ],
+        "clear": [
+            f"    for (int j = 0; j < {width}; j++) state->{name}[j] = 0;"
+            for name, width in (cleared | ({"excess": m} if limits else {})).items()
+        ],
+        "rest": _with_locals(code.rest, n),
+        "step": _with_locals(code.step, n),
+        "integrate": _with_locals(code.integrate, n),
+    }
+    fields |= {name: "\n".join(part) or _NO_LINE for name, part in lines.items()}
+    has = {"period": period, "integral": integral, "limits": limits, "coefficients": code.table}
+    has |= {f"no_{name}": not present for name, present in has.items()}
+    has["anti_windup"] = integral and limits
     text = _SOURCE.substitute(
         fields,
         version=VERSION,
@@ -307,8 +362,20 @@ def c_source(design: Design) -> bytes:
         restoring="\n".join(f"#undef ddjax_{name}" for name in _NAMES),
     )
     text = _OPTIONAL.sub(lambda part: part[2] if has[part[1]] else "", text)
+    text = text.replace(f"{_NO_LINE}\n", "")
     body = text.encode("ascii", "backslashreplace")
     return _stamp(body) + body
+
+
+def _with_locals(statements: list[str], n: int) -> list[str]:
+    """A variable that nothing reads would draw a warning."""
+    definitions = {
+        "dx[": f"    ddjax_real dx[{n}] = {{0}};\n"
+        "    for (int j = 0; j < law->n; j++) dx[j] = x[j] - law->x0[j];",
+        "old.": "    const ddjax_state old = *state;",
+    }
+    text = "".join(statements)
+    return [*(lines for name, lines in definitions.items() if name in text), *statements]
 
 
 def is_replaceable(path: PathLike) -> bool:
@@ -333,14 +400,18 @@ def _comment(paragraphs: list[str], bullet: str = "- ") -> str:
     return "\n".join(map(wrapper.fill, harmless))
 
 
-def _table(design: Design) -> list[str]:
+def _table(design: Design, law: Law, code: Statements) -> list[str]:
     """In the order of ddjax_law's members, since C++11 cannot name them."""
     x0, u0 = operating_points(design)
     arrays = {"x0": x0, "u0": u0}
-    for key, (_, K) in gain_matrices(design).items():
-        arrays[key] = K
-        if key == "K_integral":
-            arrays["K_integral_inverse"] = np.linalg.pinv(K)
+    for part, gain in law.gains.items():
+        arrays[part.key] = gain
+        if part == INTEGRAL:
+            arrays["K_integral_inverse"] = np.linalg.pinv(gain)
+    if (ends := input_ranges(design)) is not None:
+        arrays["u_low"], arrays["u_high"] = np.moveaxis(ends.clip(-_HUGE, _HUGE), -1, 0)
+    if code.table:
+        arrays["a"] = np.transpose(code.table)
     lines = []
     for i, (name, (n, m, p)) in enumerate(zip(design.unit_names, design.unit_sizes, strict=True)):
         lines.append(f"    /* {i} */ {{{_string(name)}, {n}, {m}, {p},")
@@ -351,7 +422,7 @@ def _table(design: Design) -> list[str]:
 
 def _braced(values: np.ndarray) -> str:
     if values.ndim == 0:
-        return f"DDJAX_R({float(values)!r})"
+        return real(values)
     return "{" + ", ".join(map(_braced, values)) + "}"
 
 
