@@ -78,7 +78,7 @@ def record_circuit(
         raise InputError(f"samples and hold must be at least 1; got {samples} and {hold}")
     units = circuit.units
     law = as_law(calming_gain(circuit, period) if feedback is None else feedback)
-    periods = (law.period, period)
+    periods: Any = (law.period, period)
     if law.period is not None and not is_traced(periods) and not np.allclose(*periods, atol=0):
         raise InputError(f"the law has a period of {law.period} s, so pass that as `period`")
     law = law_for(units, dataclasses.replace(law, period=period))

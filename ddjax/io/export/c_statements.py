@@ -54,7 +54,7 @@ class Statements:
     def _statement(
         self, state: str, sign: str, row: Float[np.ndarray, "units signals"], signals: Sequence[str]
     ) -> str:
-        terms = [self._term(row[:, k], signals[k]) for k in np.flatnonzero(row.any(axis=0))]
+        terms = [self._term(*term) for term in zip(row.T, signals, strict=True) if term[0].any()]
         first, *others = terms or ["+ 0"]
         lines = [f"    state->{state} {sign} {first.removeprefix('+ ').replace('- ', '-')}"]
         for term in others:
