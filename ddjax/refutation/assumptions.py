@@ -53,16 +53,16 @@ class Stated(NamedTuple):
     bounded_sensors: Float[np.ndarray, " r"]
 
 
-def colour(unit: Equations, stated: Stated, continuous: bool, risk: float) -> float | None:
+def colour(unit: Equations, noise: Stated, continuous: bool, risk: float) -> float | None:
     """How many times too large the part of the noise is that white noise cannot explain."""
-    if stated.sensors.any() or stated.bounded_sensors.any():
-        return _slow_errors(unit, stated, continuous, risk)
-    return _predictable_noise(unit, stated, continuous, risk)
+    if noise.sensors.any() or noise.bounded_sensors.any():
+        return _slow_errors(unit, noise, continuous, risk)
+    return _predictable_noise(unit, noise, continuous, risk)
 
 
-def _slow_errors(unit: Equations, stated: Stated, continuous: bool, risk: float) -> float | None:
+def _slow_errors(unit: Equations, noise: Stated, continuous: bool, risk: float) -> float | None:
     """White errors average out in a wide window as they must, and slow ones do not."""
-    n, r = len(unit.x), len(stated.sensors)
+    n, r = len(unit.x), len(noise.sensors)
     levels = np.vstack([unit.x, unit.u, unit.v, unit.d, unit.steps])
     table = np.vstack([unit.change, *(unit.rates() if continuous else [levels])])
     quickest, worst = None, 0.0
@@ -70,24 +70,24 @@ def _slow_errors(unit: Equations, stated: Stated, continuous: bool, risk: float)
         sums, weights = windows(table, unit.paired, span)
         if sums.shape[1] < 2 * len(table):
             break
-        found, slopes = regress(sums[:n], sums[n:]), np.diff(weights, prepend=0.0)
-        model, energy = np.abs(found.coefficients[:, :r]), weights @ weights
-        random = (slopes @ slopes) * stated.sensors[:n] ** 2 * (1 + np.diagonal(model))
-        random += energy * (model**2 @ stated.sensors**2 + stated.process**2)
-        bounded = np.abs(slopes).sum() * stated.bounded_sensors[:n]
-        bounded += weights.sum() * model @ stated.bounded_sensors
-        bounded += math.sqrt(energy * len(unit.usable) / found.freedom) * stated.bounded
+        fit, slopes = regress(sums[:n], sums[n:]), np.diff(weights, prepend=0.0)
+        model, energy = np.abs(fit.coefficients[:, :r]), weights @ weights
+        random = (slopes @ slopes) * noise.sensors[:n] ** 2 * (1 + np.diagonal(model))
+        random += energy * (model**2 @ noise.sensors**2 + noise.process**2)
+        bounded = np.abs(slopes).sum() * noise.bounded_sensors[:n]
+        bounded += weights.sum() * model @ noise.bounded_sensors
+        bounded += math.sqrt(energy * len(unit.usable) / fit.freedom) * noise.bounded
         bounded += (_SUMMED_QUADRATURE if continuous else 1e-9) * np.sqrt((sums[:n] ** 2).mean(1))
-        ratio = np.maximum(np.sqrt(found.variance) - bounded, 0.0) / np.sqrt(random + 1e-300)
+        ratio = np.maximum(np.sqrt(fit.variance) - bounded, 0.0) / np.sqrt(random + 1e-300)
         quickest = ratio if quickest is None else quickest
-        chance = math.sqrt(chi_squared(found.freedom, risk) / found.freedom)
+        chance = math.sqrt(chi_squared(fit.freedom, risk) / fit.freedom)
         beyond = (ratio > chance * np.maximum(_OVER_QUICK * quickest, _COLOUR)) & (random > 0)
         worst = max(worst, ratio[beyond].max(initial=0.0))
     return worst or None
 
 
 def _predictable_noise(
-    unit: Equations, stated: Stated, continuous: bool, risk: float
+    unit: Equations, noise: Stated, continuous: bool, risk: float
 ) -> float | None:
     """With exact sensors, nothing that came before a step tells anything of its white noise."""
     rows = unit.paired if continuous else unit.usable
@@ -102,9 +102,9 @@ def _predictable_noise(
     split = regress(table, earlier)
     foreseen = table - split.residual
     misfit = np.sqrt(regress(foreseen[:n], foreseen[n:]).energy)
-    deviation = np.maximum(np.sqrt(split.variance[:n]), stated.process)
+    deviation = np.maximum(np.sqrt(split.variance[:n]), noise.process)
     allowed = deviation * math.sqrt(chi_squared(len(earlier) - len(present), risk))
-    allowed += stated.bounded * math.sqrt(rows.sum())
+    allowed += noise.bounded * math.sqrt(rows.sum())
     allowed += (_QUADRATURE if continuous else 1e-9) * np.linalg.norm(table[:n], axis=1)
     ratio = (misfit / (allowed + 1e-300)).max()
     return float(ratio) if ratio > 1 else None
@@ -170,14 +170,14 @@ def lag_of(unit: Equations) -> Lag | None:
         sums, _ = windows(table, unit.paired, span)
         if sums.shape[1] < 2 * len(table):
             continue
-        found, steps = regress(sums[:n], sums[n:]), slice(len(levels), len(levels) + m)
-        A, B = found.coefficients[:, :n], found.coefficients[:, n : n + m]
-        variance = found.variance + 1e-18 * (sums[:n] ** 2).mean(axis=1) + 1e-300
+        fit, steps = regress(sums[:n], sums[n:]), slice(len(levels), len(levels) + m)
+        A, B = fit.coefficients[:, :n], fit.coefficients[:, n : n + m]
+        variance = fit.variance + 1e-18 * (sums[:n] ** 2).mean(axis=1) + 1e-300
         weighted = B / variance[:, None]
         information = (weighted * B).sum(axis=0) + 1e-300
-        lag = -(weighted * found.coefficients[:, steps]).sum(axis=0) / information
+        lag = -(weighted * fit.coefficients[:, steps]).sum(axis=0) / information
         with np.errstate(over="ignore"):  # an input that does not act has any lag
-            error = np.sqrt((found.spread[steps] + lag**2 * found.spread[n : n + m]) / information)
+            error = np.sqrt((fit.spread[steps] + lag**2 * fit.spread[n : n + m]) / information)
         if best is None or error.sum() < best.error.sum():
             best = Lag(A, B, lag, error)
     return best
@@ -191,19 +191,19 @@ def unbearable_lag(
     A log seldom tells a filter from a pure delay, so the lag is taken to be the worse of the two,
     and as long as it may well be. `ratio` is the law's period over the usual step.
     """
-    found = lag_of(unit)
-    if found is None:
+    model = lag_of(unit)
+    if model is None:
         return None
-    evident = found.lag > math.sqrt(-2 * math.log(risk)) * found.error
-    longest = np.where(evident, found.lag + 2 * found.error, 0.0)
+    evident = model.lag > math.sqrt(-2 * math.log(risk)) * model.error
+    longest = np.where(evident, model.lag + 2 * model.error, 0.0)
 
     def is_stable(lag: np.ndarray) -> bool:
-        plant = _delayed(ratio * found.A, ratio * found.B, outputs, lag / ratio)
+        plant = _delayed(ratio * model.A, ratio * model.B, outputs, lag / ratio)
         return np.abs(np.linalg.eigvals(close(plant, controller(law)).A)).max() <= 1 + 1e-9
 
     if not evident.any() or is_stable(longest) or not is_stable(0 * longest):
         return None
-    return float(found.lag[evident].max())
+    return float(model.lag[evident].max())
 
 
 def _delayed(A: np.ndarray, B: np.ndarray, outputs: np.ndarray, lag: np.ndarray) -> System:

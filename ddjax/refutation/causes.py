@@ -87,11 +87,13 @@ def _is_feedback(unit: Equations, u: Float[np.ndarray, " rows"]) -> bool:
     now, following = u[None], np.roll(u, -1)[None]
     free = rows & (following[0] > used.min()) & (following[0] < used.max())
     free &= (u > used.min()) & (u < used.max())
-    own = np.vstack([now, np.roll(now, 1), np.ones(len(u))])
+    earlier_inputs = np.vstack([now, np.roll(now, 1), np.ones(len(u))])
     seen = np.vstack([unit.x, unit.v, unit.d])
-    seen = np.vstack([own, *(np.roll(seen, shift, axis=1) for shift in (-1, 0, 1))])
+    seen = np.vstack([earlier_inputs, *(np.roll(seen, shift, axis=1) for shift in (-1, 0, 1))])
     if free.sum() >= 2 * len(seen):
-        alone, with_x = (regress(following[:, free], s[:, free]).variance[0] for s in (own, seen))
+        alone, with_x = (
+            regress(following[:, free], s[:, free]).variance[0] for s in (earlier_inputs, seen)
+        )
         return bool(with_x < 1e-3 * alone and alone > 1e-18 * used.var())
     # A relay leaves one level just when a state has passed a threshold.
     low = unit.paired & (u == used.min())
@@ -108,10 +110,10 @@ def _turn(unit: Equations) -> float:
     """How far the fastest mode moves in one step, if the log predicts that step at all."""
     following = centred(unit.x + unit.change, unit.paired)
     regressors = np.vstack([unit.x, unit.u, unit.v, changes(unit.v), unit.d, unit.steps])
-    found = regress(following, regressors * unit.paired)
-    if (found.energy > 0.25 * (following**2).sum(axis=1)).any():
+    fit = regress(following, regressors * unit.paired)
+    if (fit.energy > 0.25 * (following**2).sum(axis=1)).any():
         return 0.0
-    poles = np.linalg.eigvals(found.coefficients[:, : len(unit.x)]).astype(complex)
+    poles = np.linalg.eigvals(fit.coefficients[:, : len(unit.x)]).astype(complex)
     return float(np.abs(np.log(np.where(np.abs(poles) > 1e-3, poles, 1e-3))).max())
 
 
@@ -122,7 +124,7 @@ class _Fits:
     """
 
     def __init__(self, unit: Equations, **groups: Rows) -> None:
-        named = {"change": unit.change, "own": np.vstack([unit.x, unit.u, unit.d])} | groups
+        named = {"change": unit.change, "local": np.vstack([unit.x, unit.u, unit.d])} | groups
         self.labels = np.repeat(list(named), [len(rows) for rows in named.values()])
         signals = np.vstack(list(named.values()))
         signals, (starts, lengths) = centred(signals, unit.paired), stretches(unit.paired)
@@ -145,7 +147,7 @@ class _Fits:
         )
 
     def _of(self, groups: tuple[str, ...]) -> np.ndarray:
-        return self.table[:, np.isin(self.labels, ("own", *groups))]
+        return self.table[:, np.isin(self.labels, ("local", *groups))]
 
     def filtered(self, *groups: str) -> Float[np.ndarray, " n"]:
         """The logarithm of each state's residual energy."""
@@ -188,12 +190,12 @@ def _missing_dynamics(log: Log, i: int, unit: Equations, continuous: bool) -> Di
     has_room = unit.paired.sum() >= 100 * (len(unit.x) + _LATEST * len(unit.u))
     late = late if has_room else late[:2]
     # The change of a v that follows y at once would give the unit's own change away.
-    ports = [unit.beside(log.own("y", j)) for j in log.neighbours[i][:_LATEST]]
+    ports = [unit.beside(log.channels("y", j)) for j in log.neighbours[i][:_LATEST]]
     is_measured = continuous and log.computed_degree(i) is None
     within = changes(np.vstack([unit.d, *([unit.v] if is_measured else ports)]))
     fits = _Fits(unit, port=unit.v, within=within, late=np.vstack(late))
-    stated = ("port", "within") if continuous else ("port",)
-    simple = fits.filtered(*stated)
+    modelled = ("port", "within") if continuous else ("port",)
+    simple = fits.filtered(*modelled)
     richest = np.minimum(fits.free("port", "within", "late"), simple)
     noise = Diagnosis(Cause.COLOURED if not continuous and _is_patterned(unit) else Cause.NONE)
     if not fits.matters(simple - richest):
@@ -234,9 +236,9 @@ def _unfelt_neighbour(log: Log, i: int, unit: Equations) -> int | None:
     if log.computed_degree(i) is None or not 1 < len(log.neighbours[i]) <= _LATEST:
         return None
 
-    def fits_of(k: int, own: Equations) -> tuple[_Fits, list[str]]:
-        outputs = {f"y{j}": own.beside(log.own("y", j)) for j in log.neighbours[k]}
-        return _Fits(own, port=own.v, **outputs), list(outputs)
+    def fits_of(k: int, equations: Equations) -> tuple[_Fits, list[str]]:
+        outputs = {f"y{j}": equations.beside(log.channels("y", j)) for j in log.neighbours[k]}
+        return _Fits(equations, port=equations.v, **outputs), list(outputs)
 
     def felt(fits: _Fits, outputs: list[str], j: int) -> np.ndarray:
         return fits.filtered(*(y for y in outputs if y != f"y{j}")) - fits.filtered(*outputs)
@@ -259,18 +261,18 @@ def _has_ripple(log: Log, i: int, unit: Equations) -> bool:
     around = slots[slots >= 0].tolist()
     if bounds is None or not around or {log.sizes[k].p for k in (i, *around)} != {1}:
         return False
-    apart = np.vstack([unit.beside(log.own("y", j) - log.own("y", i)) for j in around])
-    others = [log.own("u", k) for k in (i, *around)]
-    others += [np.delete(log.own("x", k), _states(log, k), axis=0) for k in (i, *around)]
+    apart = np.vstack([unit.beside(log.channels("y", j) - log.channels("y", i)) for j in around])
+    others = [log.channels("u", k) for k in (i, *around)]
+    others += [np.delete(log.channels("x", k), _states(log, k), axis=0) for k in (i, *around)]
     lines = np.vstack([apart, changes(apart), changes(unit.v), unit.steps])
     table = np.vstack([unit.v, lines, *map(unit.beside, others)])
     sums, _ = windows(table, unit.paired, 16)
     if sums.shape[1] < 3 * len(table):
         return False
     plain, corrected = (regress(sums[:1], sums[1:end]) for end in (1 + len(lines), None))
-    stated = np.asarray(bounds[i])[slots >= 0]
+    weights = np.asarray(bounds[i])[slots >= 0]
     before, after = (
-        (fit.coefficients[0, : len(around)] / stated).max() for fit in (plain, corrected)
+        (fit.coefficients[0, : len(around)] / weights).max() for fit in (plain, corrected)
     )
     return bool(corrected.variance[0] < plain.variance[0] / 4 and after < 1.05 < before)
 

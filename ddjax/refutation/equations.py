@@ -40,10 +40,12 @@ class Equations(NamedTuple):
     def of(log: Log, i: int, most: int = MOST_ROWS) -> "Equations":
         first = int((log.complete[:, i] & log.timed).argmax())
         rows = slice(first, min(first + most, len(log.u)))
-        x, u, v, d = (log.own(signal, i)[:, rows] for signal in "xuvd")
+        x, u, v, d = (log.channels(signal, i)[:, rows] for signal in "xuvd")
         usable = log.complete[rows, i] & log.timed[rows]
         usable &= (np.abs(np.vstack([v, d])) < LARGEST).all(axis=0)
-        change = np.where(usable, log.own("x", i)[:, 1:][:, rows] - np.where(usable, x, 0.0), 0.0)
+        change = np.where(
+            usable, log.channels("x", i)[:, 1:][:, rows] - np.where(usable, x, 0.0), 0.0
+        )
         steps = 1.0 if log.steps is None else log.steps[rows] / (log.step or 1.0)
         x, u, v, d = (centred(signal, usable) for signal in (x, u, v, d))
         return Equations(x, u, v, d, change, np.where(usable, steps, 0.0), usable, first)

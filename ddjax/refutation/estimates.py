@@ -35,9 +35,9 @@ class Estimator:
         )
 
     def __call__(self, loop: Loop) -> None:
-        if (own := radius(loop, loop.predictors[0])) >= self.radius:
-            self.slowest, self.radius = loop, own
-        if own >= 1:
+        if (loop_radius := radius(loop, loop.predictors[0])) >= self.radius:
+            self.slowest, self.radius = loop, loop_radius
+        if loop_radius >= 1:
             return
         closed, inner = loop.closed(loop.predictors[0]), loop.patch.inner(self.log)
         if np.abs(np.linalg.eigvals(closed.A)).max() > 1 + 1 / loop.predictors[0].samples:
@@ -145,15 +145,15 @@ def step_responses(
     """The size of each member's step, the times in steps, and the loop's outputs after it."""
     members, closed = loop.patch.members, loop.closed(loop.predictors[0])
     m, read = loop.law.D.shape
-    sizes = np.array([log.own("y", i)[0, loop.patch.usable].std() for i in members])
+    sizes = np.array([log.channels("y", i)[0, loop.patch.usable].std() for i in members])
     x, y = (np.cumsum([0, *(log.sizes[i][k] for i in members)]) for k in (0, 2))
     pushes = np.zeros((m + read, len(members)))
     for k, i in enumerate(members):
-        own = log.state_of(i)[0]
+        output_state = log.state_of(i)[0]
         if read > x[-1]:
             pushes[m + x[-1] + y[k], k] = -sizes[k]
-        elif own is not None:
-            pushes[m + x[k] + own, k] = -sizes[k]
+        elif output_state is not None:
+            pushes[m + x[k] + output_state, k] = -sizes[k]
         else:
             pushes[:, k] = sizes[k] = np.nan
     n = len(closed.A)

@@ -116,14 +116,14 @@ class Examination:
         if not loops:
             self._note(inner, Finding.UNEXCITED)
             return []
-        found = self._instability(loops)
-        if found is not None and patch.around:
-            larger = grown(log, max(found.part, key=found.part.__getitem__), self.units, WHOLE)
+        mode = self._instability(loops)
+        if mode is not None and patch.around:
+            larger = grown(log, max(mode.part, key=mode.part.__getitem__), self.units, WHOLE)
             if len(larger.members) > len(patch.members) and (again := self._closures(larger)):
-                loops, found = again, self._instability(again)
-        if found is not None:
-            taking_part = [i for i, part in found.part.items() if part >= _PART]
-            self._note(taking_part, self._judge(found, taking_part, loops), math.exp(found.growth))
+                loops, mode = again, self._instability(again)
+        if mode is not None:
+            taking_part = [i for i, part in mode.part.items() if part >= _PART]
+            self._note(taking_part, self._judge(mode, taking_part, loops), math.exp(mode.growth))
         return loops
 
     def _closures(self, patch: Patch) -> list[Loop]:
@@ -136,29 +136,29 @@ class Examination:
 
     def _instability(self, loops: list[Loop]) -> Instability | None:
         """A certificate covers each closure. Of another law, only all of them together tell."""
-        found = [_least_in_doubt(loop) for loop in loops]
-        unstable = [one for one in found if one is not None]
+        modes = [_least_in_doubt(loop) for loop in loops]
+        unstable = [one for one in modes if one is not None]
         if self.subject.certified:
             return max(unstable, key=_certainty, default=None)
-        return min(unstable, key=_certainty) if len(unstable) == len(found) else None
+        return min(unstable, key=_certainty) if len(unstable) == len(modes) else None
 
-    def _judge(self, found: Instability, units: list[int], loops: list[Loop]) -> Finding:
+    def _judge(self, mode: Instability, units: list[int], loops: list[Loop]) -> Finding:
         """A fit with much memory is misled by a short log, and by noise that steps or swings.
 
         So its word is enough only where the units also show that the certificate's model is wrong.
         Elsewhere the loop must be unstable beyond doubt on the model that the log supports best,
         or under such noise on the one without memory.
         """
-        if found.share < _EVEN_ODDS:
+        if mode.share < _EVEN_ODDS:
             return Finding.NOTHING
         self.diagnose(units, math.inf)
         causes = {self.diagnoses[i].cause for i in units}
         if Cause.FEEDBACK in causes:
             return Finding.UNEXCITED
         if causes - {Cause.NONE, Cause.TOO_LITTLE_DATA, Cause.COLOURED}:
-            return Finding.UNSTABLE if found.share >= _SHARE else Finding.IN_DOUBT
+            return Finding.UNSTABLE if mode.share >= _SHARE else Finding.IN_DOUBT
         if self.may_depend.intersection(units):
-            return Finding.DISTURBANCE if found.share >= _SHARE else Finding.IN_DOUBT
+            return Finding.DISTURBANCE if mode.share >= _SHARE else Finding.IN_DOUBT
         patterned = any(has_pattern(self.log, i) for i in loops[0].patch.members)
         trusted = self._instability(
             [
@@ -169,7 +169,7 @@ class Examination:
         if trusted is not None and _is_sure(trusted):
             return Finding.UNSTABLE
         is_open = (trusted is not None and trusted.score >= _SCORE / 2) or (
-            patterned and _is_sure(found)
+            patterned and _is_sure(mode)
         )
         return Finding.IN_DOUBT if is_open else Finding.NOTHING
 
@@ -183,9 +183,9 @@ def _least_in_doubt(loop: Loop) -> Instability | None:
     return max([richest, *filter(None, others)], key=_certainty)
 
 
-def _is_sure(found: Instability) -> bool:
-    return _certainty(found) >= (True, _SCORE)
+def _is_sure(mode: Instability) -> bool:
+    return _certainty(mode) >= (True, _SCORE)
 
 
-def _certainty(found: Instability) -> tuple[bool, float]:
-    return found.share >= _SHARE, found.score
+def _certainty(mode: Instability) -> tuple[bool, float]:
+    return mode.share >= _SHARE, mode.score

@@ -129,7 +129,7 @@ def instability(loop: Loop, predictor: Predictor) -> Instability | None:
 
     owner, size = loop.signals.owner[: predictor.predicted], np.abs(left * right)[:, worst]
     sizes = {i: size[: len(owner)][owner == i].max() for i in loop.patch.members}
-    part = {i: float(own / (max(sizes.values()) + 1e-300)) for i, own in sizes.items()}
+    part = {i: float(factor / (max(sizes.values()) + 1e-300)) for i, factor in sizes.items()}
     return Instability(math.log(abs(poles[worst])), float(scores[worst]), float(share), part)
 
 

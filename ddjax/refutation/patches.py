@@ -53,10 +53,10 @@ class Log:
         self.neighbours = [[j for j in row if j >= 0 and seen[j]] for row in lists]
 
     def _is_there(self, signal: np.ndarray, size: str) -> Bool[np.ndarray, "rows units"]:
-        padding = np.arange(signal.shape[-1]) >= [[getattr(own, size)] for own in self.sizes]
+        padding = np.arange(signal.shape[-1]) >= [[getattr(sizes, size)] for sizes in self.sizes]
         return np.asarray((((signal < LARGEST) & (signal > -LARGEST)) | padding).all(axis=-1))
 
-    def own(self, signal: str, i: int) -> Float[np.ndarray, "channels rows"]:
+    def channels(self, signal: str, i: int) -> Float[np.ndarray, "channels rows"]:
         """A unit's channels of x, u, v, y or d, without padding."""
         if signal != "d":
             return getattr(self, signal)[:, i, : self.sizes[i][min("xuvy".index(signal), 2)]].T
@@ -65,7 +65,7 @@ class Log:
 
     def state_of(self, i: int) -> list[int | None]:
         """For each output, the state that it is identical to, if there is one."""
-        x, y, missing = self.own("x", i)[:, :-1], self.own("y", i), ~self.complete[:, i]
+        x, y, missing = self.channels("x", i)[:, :-1], self.channels("y", i), ~self.complete[:, i]
         return [
             next((k for k, s in enumerate(x) if ((s == one) | missing).all()), None) for one in y
         ]
@@ -73,7 +73,7 @@ class Log:
     def output_rows(self, i: int) -> Float[np.ndarray, "p n"]:
         """The C of each output that is a state, and a row of zeros for any other."""
         return 1.0 * np.array(
-            [[k == own for k in range(self.sizes[i].n)] for own in self.state_of(i)]
+            [[k == state for k in range(self.sizes[i].n)] for state in self.state_of(i)]
         )
 
     def computed_degree(self, i: int) -> float | None:
@@ -94,10 +94,10 @@ class Log:
 
     def mean_squared_residual(self, i: int) -> float:
         """Of the unit's next x and its y, in the best fit without memory."""
-        x, rows = self.own("x", i), self.complete[:, i]
-        regressors = np.vstack([x[:, :-1], *(self.own(signal, i) for signal in "uvd"), rows])
+        x, rows = self.channels("x", i), self.complete[:, i]
+        regressors = np.vstack([x[:, :-1], *(self.channels(signal, i) for signal in "uvd"), rows])
         rows = rows & (np.abs(regressors) < LARGEST).all(axis=0)
-        R = triangle(np.vstack([regressors, x[:, 1:], self.own("y", i)])[:, rows])
+        R = triangle(np.vstack([regressors, x[:, 1:], self.channels("y", i)])[:, rows])
         left = (R[len(regressors) :] ** 2).sum() - _ROUNDING * (R[:, len(regressors) :] ** 2).sum()
         return float(left / max(rows.sum(), 1))
 
@@ -203,7 +203,7 @@ def signals_of(log: Log, patch: Patch) -> Signals:
     For the same reason v is left out: a model that took either as an input would hide a feedback.
     """
     parts = [(s, i) for s in "xdu" for i in patch.members] + [("y", j) for j in patch.around]
-    blocks = [log.own(*part) for part in parts]
+    blocks = [log.channels(*part) for part in parts]
     widths = [len(block) for block in blocks]
     signals = np.zeros((sum(widths), len(log.x)))
     for block, end in zip(blocks, np.cumsum(widths), strict=True):
@@ -213,7 +213,7 @@ def signals_of(log: Log, patch: Patch) -> Signals:
     rows = list(range(n))
     outputs: list[np.ndarray] = []
     for i, first in zip(patch.members, np.cumsum([0, *widths]).tolist(), strict=False):
-        for y, state in zip(log.own("y", i), log.state_of(i), strict=True):
+        for y, state in zip(log.channels("y", i), log.state_of(i), strict=True):
             rows.append(n + k + len(outputs) if state is None else first + state)
             outputs += [y] * (state is None)
     others = np.reshape(outputs, (len(outputs), len(log.u)))

@@ -152,8 +152,8 @@ def fit(series: Series, memory: int) -> tuple[Predictor, list[Predictor]]:
         best = _Fit.of(series, best.poles, starts, lengths)
     blurred = best.blurred(_BLUR)
     least = int(blurred.criteria().argmin())
-    own, with_blur = (one.excitation(least) for one in (best.blurred(0.0), blurred))
-    is_excited = (own >= np.maximum(with_blur / 2, _UNEXCITED)).all()
+    without_blur, with_blur = (one.excitation(least) for one in (best.blurred(0.0), blurred))
+    is_excited = (without_blur >= np.maximum(with_blur / 2, _UNEXCITED)).all()
     memories = range(least, memory + 1) if is_excited else ()
     return blurred.predictor(0), [blurred.predictor(k) for k in memories]
 
@@ -190,9 +190,9 @@ def by_stretch(
     for length in np.unique(lengths).tolist():
         impulse = np.eye(1, length + 1)[0]
         transients = np.linalg.qr(np.stack([*filtered(impulse, poles)], axis=1)[1:])[0]
-        own, most = starts[lengths == length], _STRETCH // length
-        for first in range(0, len(own), most):
-            yield own[first : first + most, None] + np.arange(length), transients
+        alike, most = starts[lengths == length], _STRETCH // length
+        for first in range(0, len(alike), most):
+            yield alike[first : first + most, None] + np.arange(length), transients
 
 
 def triangle(rows: Float[np.ndarray, "signals samples"]) -> Float[np.ndarray, "_ signals"]:
@@ -247,12 +247,12 @@ class _Fit(NamedTuple):
 
     def criteria(self) -> Float[np.ndarray, " memories"]:
         """The BIC of each length of memory, from none on."""
-        responses, found = self.R[:, self.width(len(self.poles)) :], []
+        responses, criteria = self.R[:, self.width(len(self.poles)) :], []
         for k in map(self.width, range(len(self.poles) + 1)):
             left = np.abs(np.diagonal(_factor(responses[k:])))
             misfit = 2 * self.samples * np.log(left).sum()
-            found.append(misfit + k * len(left) * math.log(self.samples))
-        return np.array(found)
+            criteria.append(misfit + k * len(left) * math.log(self.samples))
+        return np.array(criteria)
 
     def excitation(self, memory: int) -> Float[np.ndarray, " inputs"]:
         """The deviation of each input that the other regressors do not explain."""

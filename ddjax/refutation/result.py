@@ -141,16 +141,16 @@ class Check(eqx.Module):
         return {name: words for name, *row in rows if (words := in_words(names, *row))}
 
 
-def _estimates(found: Estimates, names: tuple[str, ...]) -> list[str]:
-    rate, time = ("per step", "steps") if np.isnan(found.period) else ("per second", "s")
-    sign, verb = (1, "decays") if found.decay > 0 else (-1, "grows")
-    low, high = np.sort(sign * found.decay_range)
+def _estimates(estimates: Estimates, names: tuple[str, ...]) -> list[str]:
+    rate, time = ("per step", "steps") if np.isnan(estimates.period) else ("per second", "s")
+    sign, verb = (1, "decays") if estimates.decay > 0 else (-1, "grows")
+    low, high = np.sort(sign * estimates.decay_range)
     heading = (
         "Estimates from a richer model of the log, none of them certified: the slowest mode "
-        f"{verb} at about {sign * found.decay:.3g} {rate}, and in nine of ten such models at "
+        f"{verb} at about {sign * estimates.decay:.3g} {rate}, and in nine of ten such models at "
         f"{low:.3g} to {high:.3g}."
     )
-    if np.isnan(found.delay_margin).all():
+    if np.isnan(estimates.delay_margin).all():
         return ["", paragraph(heading)]
 
     def shown(value: float) -> str:
@@ -164,10 +164,14 @@ def _estimates(found: Estimates, names: tuple[str, ...]) -> list[str]:
         "peak of u",
         "noise of u",
     ]
-    numbers = (found.delay_margin, found.step, found.peak, found.noise)
+    numbers = (estimates.delay_margin, estimates.step, estimates.peak, estimates.noise)
     rows = [
-        [names[i], " to ".join(map(shown, found.gain_margin[i])), *(shown(n[i]) for n in numbers)]
-        for i in rows_to_show(np.nan_to_num(found.delay_margin, nan=np.inf).tolist())
+        [
+            names[i],
+            " to ".join(map(shown, estimates.gain_margin[i])),
+            *(shown(n[i]) for n in numbers),
+        ]
+        for i in rows_to_show(np.nan_to_num(estimates.delay_margin, nan=np.inf).tolist())
     ]
     legend = (
         "The gain margin is the range of factors on a unit's u that keep the loop stable. The peak "
