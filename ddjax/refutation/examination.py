@@ -1,5 +1,6 @@
 """Hold the laws of one network against its log: each unit's assumptions, and then the loop."""
 
+import functools
 import math
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
@@ -25,6 +26,8 @@ _EVEN_ODDS = 0.5
 _PART = 0.1
 # A diagnosis takes longer than a design, and the first units tell what is wrong with the rest.
 _MOST_DIAGNOSED = 24
+# These causes do not show that a certificate's model is wrong.
+_HARMLESS = {Cause.NONE, Cause.TOO_LITTLE_DATA, Cause.COLOURED}
 
 
 class Subject(NamedTuple):
@@ -61,6 +64,8 @@ class Examination:
         self.diagnoses: dict[int, Diagnosis] = {}
         self.with_memory: set[int] = set()
         self.may_depend: set[int] = set()
+        self._diagnosis = functools.cache(lambda i: diagnose(log, i, subject.continuous))
+        self._has_pattern = functools.cache(lambda i: has_pattern(log, i))
 
     def run(self, observer: Callable[[Loop], None] | None = None) -> None:
         """The observer gets each loop that is closed."""
@@ -76,7 +81,7 @@ class Examination:
     def diagnose(self, units: Collection[int], most: float = _MOST_DIAGNOSED) -> None:
         for i in sorted(units):
             if i not in self.diagnoses and self.log.observed[i] and len(self.diagnoses) < most:
-                self.diagnoses[i] = diagnose(self.log, i, self.subject.continuous)
+                self.diagnoses[i] = self._diagnosis(i)
 
     def _note(self, units: Collection[int], finding: Finding, figure: float | None = 0.0) -> None:
         if figure is not None:
@@ -116,7 +121,7 @@ class Examination:
         if not loops:
             self._note(inner, Finding.UNEXCITED)
             return []
-        mode = self._instability(loops)
+        mode = None if self._is_cleared(loops) else self._instability(loops)
         if mode is not None and patch.around:
             larger = grown(log, max(mode.part, key=mode.part.__getitem__), self.units, WHOLE)
             if len(larger.members) > len(patch.members) and (again := self._closures(larger)):
@@ -134,12 +139,29 @@ class Examination:
         opens = patch.around and self.subject.diffusive and ports == {1}
         return [loop, *[loop._replace(lines_open=True)] * bool(opens)] if loop.predictors else []
 
+    def _is_cleared(self, loops: list[Loop]) -> bool:
+        """Whether the loop is stable on each model that `_judge` would trust.
+
+        The richest model of a sound plant often has an unstable mode that is only noise, and it
+        costs far less to see that no member would bear it out than to weigh that mode.
+        """
+        members = loops[0].patch.members
+        if all(loop.decays(loop.predictors[-1]) for loop in loops):
+            return True
+        if self.may_depend.intersection(members):
+            return False
+        if not all(loop.decays(loop.predictors[0]) for loop in loops):
+            return False
+        return all(
+            self._diagnosis(i).cause in _HARMLESS and not self._has_pattern(i) for i in members
+        )
+
     def _instability(self, loops: list[Loop]) -> Instability | None:
         """A certificate covers each closure. Of another law, only all of them together tell."""
         modes = [_least_in_doubt(loop) for loop in loops]
         unstable = [one for one in modes if one is not None]
         if self.subject.certified:
-            return max(unstable, key=_certainty, default=None)
+            return _most_certain(unstable) if unstable else None
         return min(unstable, key=_certainty) if len(unstable) == len(modes) else None
 
     def _judge(self, mode: Instability, units: list[int], loops: list[Loop]) -> Finding:
@@ -149,17 +171,17 @@ class Examination:
         Elsewhere the loop must be unstable beyond doubt on the model that the log supports best,
         or under such noise on the one without memory.
         """
-        if mode.share < _EVEN_ODDS:
+        if not mode.share.reaches(_EVEN_ODDS):
             return Finding.NOTHING
         self.diagnose(units, math.inf)
         causes = {self.diagnoses[i].cause for i in units}
         if Cause.FEEDBACK in causes:
             return Finding.UNEXCITED
-        if causes - {Cause.NONE, Cause.TOO_LITTLE_DATA, Cause.COLOURED}:
-            return Finding.UNSTABLE if mode.share >= _SHARE else Finding.IN_DOUBT
+        if causes - _HARMLESS:
+            return Finding.UNSTABLE if mode.share.reaches(_SHARE) else Finding.IN_DOUBT
         if self.may_depend.intersection(units):
-            return Finding.DISTURBANCE if mode.share >= _SHARE else Finding.IN_DOUBT
-        patterned = any(has_pattern(self.log, i) for i in loops[0].patch.members)
+            return Finding.DISTURBANCE if mode.share.reaches(_SHARE) else Finding.IN_DOUBT
+        patterned = any(map(self._has_pattern, loops[0].patch.members))
         trusted = self._instability(
             [
                 one._replace(predictors=[one.plain if patterned else one.predictors[0]])
@@ -180,12 +202,20 @@ def _least_in_doubt(loop: Loop) -> Instability | None:
     if richest is None or _is_sure(richest):
         return richest
     others = (instability(loop, predictor) for predictor in loop.predictors[:-1])
-    return max([richest, *filter(None, others)], key=_certainty)
+    return _most_certain([richest, *filter(None, others)])
+
+
+def _most_certain(modes: list[Instability]) -> Instability:
+    """That with the greatest `_certainty`, from as few of their shares as will tell."""
+    first, *others = sorted(modes, key=lambda mode: -mode.score)
+    if not others or first.share.reaches(_SHARE):
+        return first
+    return next((mode for mode in others if mode.share.reaches(_SHARE)), first)
 
 
 def _is_sure(mode: Instability) -> bool:
-    return _certainty(mode) >= (True, _SCORE)
+    return mode.score >= _SCORE and mode.share.reaches(_SHARE)
 
 
 def _certainty(mode: Instability) -> tuple[bool, float]:
-    return mode.share >= _SHARE, mode.score
+    return mode.share.reaches(_SHARE), mode.score

@@ -6,6 +6,7 @@ least squares finds the plant's Kalman predictor, in closed loop too. Hidden sta
 coloured noise and late commands all become coefficients, and the residual is white.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -38,6 +39,8 @@ _BLUR, _ROUNDING = 0.02, 1e-13
 _UNEXCITED = 1e-11
 _LEAST_PIVOT = 1e-5
 _SETTLING = 400
+# A chain filters this many rows by one product of matrices.
+_BLOCK = 32
 
 
 class Series(NamedTuple):
@@ -67,34 +70,40 @@ class Predictor(NamedTuple):
     """
 
     poles: Poles
-    coefficients: Float[np.ndarray, "responses regressors"]
+    coefficients: Float[np.ndarray, "*draws responses regressors"]
     noise: Float[np.ndarray, "responses responses"]
     whitener: Float[np.ndarray, "_ regressors"]
     samples: int
     predicted: int
     inputs: int
 
-    def drawn(self, random: np.random.Generator) -> "Predictor":
-        """Another predictor that the log would support about as well."""
-        G = random.standard_normal((len(self.noise), len(self.whitener)))
+    def drawn(self, random: np.random.Generator, count: int) -> "Predictor":
+        """A stack of other predictors that the log would support about as well."""
+        G = random.standard_normal((count, len(self.noise), len(self.whitener)))
         return self._replace(coefficients=self.coefficients + self.noise @ G @ self.whitener)
 
     def system(self) -> System:
-        """From the inputs to the predicted signals and the outputs.
+        """From the inputs to the predicted signals and the outputs, in observer form.
 
-        The state is the predicted signals, and then each filter's outputs.
+        The state is the predicted signals, and then a chain for each response. The filters commute
+        with the coefficients, so the inputs need no chains, and a loop has far fewer states.
         """
-        n, stages = self.predicted, len(self.poles)
-        k = self.coefficients.shape[1] // (stages + 1)
-        present, *memories, inputs = np.split(np.eye(k + stages * k), n + k * np.arange(stages + 1))
-        passed = np.vstack([present, inputs])
-        fitted = self.coefficients @ np.vstack([passed, *memories])
-        following = [fitted[:n]]
-        for pole, memory in zip(self.poles, memories, strict=True):
-            root = math.sqrt(1 - pole**2)
-            following.append(pole * memory + root * passed)
-            passed = root * memory - pole * passed
-        return System.from_rows(np.vstack(following), np.vstack([present, fitted[n:]]))
+        (*stack, q, regressors), n, stages = (
+            self.coefficients.shape,
+            self.predicted,
+            len(self.poles),
+        )
+        k, states, (F, g) = regressors // (stages + 1), n + stages * q, _chain(self.poles)
+        rows = np.zeros((*stack, (stages + 1) * q, states + k - n))
+        weights = self.coefficients.reshape(*stack, q, stages + 1, k).swapaxes(-2, -3)
+        weights = weights.reshape(*stack, -1, k)
+        rows[..., :n], rows[..., states:] = weights[..., :n], weights[..., n:]
+        rows[..., n:states] = np.kron(np.vstack([g, F.T]), np.eye(q))
+        present = np.broadcast_to(np.eye(n, rows.shape[-1]), (*stack, n, rows.shape[-1]))
+        return System.from_rows(
+            np.concatenate([rows[..., :n, :], rows[..., q:, :]], axis=-2),
+            np.concatenate([present, rows[..., n:q, :]], axis=-2),
+        )
 
     def simulate(
         self, series: Series
@@ -107,10 +116,12 @@ class Predictor(NamedTuple):
         rows = starts[lengths.argmax()] + np.arange(lengths.max())
         unknown_past = min(len(rows) // 10, _SETTLING // 8)
         (A, B, _, _), n = self.system(), self.predicted
-        at_rest = series.signals[:, np.append(np.full(_SETTLING, rows[0]), rows)]
-        logged = np.vstack([at_rest[:n], *filtered(at_rest, self.poles)])[:, _SETTLING:]
-        rows, logged = rows[unknown_past:], logged[:, unknown_past:]
-        pushes = B @ series.signals[n:, rows]
+        signals = series.signals[:, np.append(np.full(_SETTLING, rows[0]), rows)]
+        logged, pushes = np.pad(signals[:n], ((0, len(A) - n), (0, 0))), B @ signals[n:]
+        for t in range(1, logged.shape[1]):
+            logged[n:, t] = A[n:] @ logged[:, t - 1] + pushes[n:, t - 1]
+        rows = rows[unknown_past:]
+        logged, pushes = logged[:, -len(rows) :], pushes[:, -len(rows) :]
         constant = (logged[:, 1:] - A @ logged[:, :-1] - pushes[:, :-1]).mean(axis=1)
         growth = np.log(np.abs(np.linalg.eigvals(A)).max() + 1e-300)
         horizon = len(rows) if growth * len(rows) < 1 else math.ceil(1 / growth)
@@ -170,17 +181,49 @@ def stretches(usable: Bool[np.ndarray, " rows"]) -> tuple[Int[np.ndarray, " _"],
     )
 
 
-def filtered(signals: Float[np.ndarray, "*k rows"], poles: Poles) -> Iterator[np.ndarray]:
-    """The output of each filter of a chain that starts at rest."""
-    for pole in poles:
-        root, memory = math.sqrt(1 - pole**2), np.zeros_like(signals)
-        memory[..., 1:] = root * signals[..., :-1]
-        power, shift = pole, 1
-        while power > 1e-17 and shift < signals.shape[-1]:  # the recursion, by doubling
-            memory[..., shift:] += power * memory[..., :-shift]
-            power, shift = power**2, 2 * shift
-        yield memory
-        signals = root * memory - pole * signals
+def filtered(
+    signals: Float[np.ndarray, "*k rows"], poles: Poles
+) -> Float[np.ndarray, "filters *k rows"]:
+    """The output of each filter of a chain that starts at rest.
+
+    Within a block of rows, that is linear in the block's signals and in the state at its start.
+    """
+    (*shape, rows), stages = signals.shape, len(poles)
+    count, blocks = math.prod(shape), -(-rows // _BLOCK)
+    padded = np.zeros((count, blocks * _BLOCK))
+    padded[:, :rows] = signals.reshape(count, rows)
+    padded = padded.reshape(-1, _BLOCK)
+    within, to_end, leap = _block_responses(poles)
+    states = np.zeros((blocks + 1, count, stages))
+    states[1:] = (padded @ to_end).reshape(count, blocks, stages).swapaxes(0, 1)
+    states, shift = states.reshape(-1, stages), 1
+    while shift < blocks and np.abs(leap).max() > 1e-17:  # the recursion, by doubling
+        states[shift * count :] += states[: len(states) - shift * count] @ leap
+        leap, shift = leap @ leap, 2 * shift
+    starts = states.reshape(blocks + 1, count, stages)[:-1].swapaxes(0, 1).reshape(-1, stages)
+    outputs = np.hstack([starts, padded]) @ within
+    return outputs.reshape(stages, *shape, blocks * _BLOCK)[..., :rows]
+
+
+@functools.cache
+def _chain(poles: Poles) -> tuple[Float[np.ndarray, "k k"], Float[np.ndarray, " k"]]:
+    """F and g, such that the filters' next outputs are F outputs + g signal."""
+    *memories, passed = np.eye(len(poles) + 1)
+    following = np.zeros((len(poles), len(poles) + 1))
+    for row, pole, memory in zip(following, poles, memories, strict=True):
+        root = math.sqrt(1 - pole**2)
+        row[:], passed = pole * memory + root * passed, root * memory - pole * passed
+    return following[:, :-1], following[:, -1]
+
+
+@functools.cache
+def _block_responses(poles: Poles) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From a block's first state and signals to its outputs; and from each to the next state."""
+    (F, g), k = _chain(poles), len(poles)
+    states = [np.eye(k, k + _BLOCK)]
+    for signal in np.eye(_BLOCK, k + _BLOCK, k):
+        states.append(F @ states[-1] + np.outer(g, signal))
+    return np.stack(states[:-1], axis=-1), states[-1][:, k:].T.copy(), states[-1][:, :k].T.copy()
 
 
 def by_stretch(
@@ -189,7 +232,7 @@ def by_stretch(
     """The rows of stretches of one length, and a basis of what the unknown past leaves there."""
     for length in np.unique(lengths).tolist():
         impulse = np.eye(1, length + 1)[0]
-        transients = np.linalg.qr(np.stack([*filtered(impulse, poles)], axis=1)[1:])[0]
+        transients = np.linalg.qr(filtered(impulse, poles).T[1:])[0]
         alike, most = starts[lengths == length], _STRETCH // length
         for first in range(0, len(alike), most):
             yield alike[first : first + most, None] + np.arange(length), transients
@@ -240,7 +283,7 @@ class _Fit(NamedTuple):
         signals = np.pad(left[: series.predicted], (0, len(series.signals) - series.predicted))
         parts = [np.zeros(len(series.nuisances) + 1), np.tile(signals, 1 + len(self.poles)), left]
         errors = share * np.concatenate(parts) + _ROUNDING * math.sqrt(self.samples)
-        return self._replace(R=_joined([self.R, np.diag(errors)]))
+        return self._replace(R=triangle(np.vstack([self.R, np.diag(errors)]).T))
 
     def width(self, memory: int) -> int:
         return len(self.series.nuisances) + 1 + len(self.series.signals) * (1 + memory)

@@ -39,11 +39,11 @@ def growth() -> None:
         grid = ddjax.microgrid(jax.random.key(0), units, 2 * units // 5)
         log = jax.tree.map(np.asarray, ddjax.record(jax.random.key(1), grid, samples, 1e-4))
         design = ddjax.design(log, 1e-4, check=False)
-        start = time.perf_counter()
+        start = time.process_time()
         assert findings(design, log).verdict == "not refuted"
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         tracemalloc.start()
         findings(design, log)
         rows.append([units, f"{samples:,}", seconds, tracemalloc.get_traced_memory()[1] / 1e6])
         tracemalloc.stop()
-    table(["units", "samples", "seconds", "peak MB"], rows)
+    table(["units", "samples", "CPU seconds", "peak MB"], rows)
