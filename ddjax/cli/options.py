@@ -21,7 +21,7 @@ NOT_CERTIFIED = 3
 
 
 def add_log_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
-    """LOG, --edges, --describe and --time-unit, for `read_inputs`."""
+    """LOG, --edges, --directed, --describe and --time-unit, for `read_inputs`."""
     parser.add_argument(
         "log",
         metavar="LOG",
@@ -32,6 +32,11 @@ def add_log_arguments(parser: argparse.ArgumentParser, *, required: bool = True)
     )
     parser.add_argument(
         "--edges", help="a table with columns from, to and, for a known coupling, weight"
+    )
+    parser.add_argument(
+        "--directed",
+        action="store_true",
+        help="each edge acts one way, from its first unit on its second (needs --noise estimate)",
     )
     parser.add_argument(
         "--describe", metavar="TOML", help="a description that maps your own column names to units"
@@ -89,6 +94,7 @@ def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Ex
         describe=args.describe,
         continuous=continuous,
         time_unit=args.time_unit,
+        directed=args.directed or bool(stored and stored.topology.directed),
     )
     if stored and stored.specification.period is not None:
         experiment.recording.dt_doubt.tell()

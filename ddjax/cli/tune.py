@@ -67,8 +67,10 @@ def run(args: argparse.Namespace) -> int:
         return _tune_log(args)
     if args.networks is None:
         raise InputError("give a LOG, or --networks N for a simulated batch")
-    if args.time_unit or args.edges or args.describe or args.operating_point:
-        raise InputError("--time-unit, --edges, --describe and --operating-point go with a LOG")
+    if args.time_unit or args.edges or args.directed or args.describe or args.operating_point:
+        raise InputError(
+            "--time-unit, --edges, --directed, --describe and --operating-point go with a LOG"
+        )
     return _tune_batch(args, simulated)
 
 

@@ -46,6 +46,7 @@ def run(args: argparse.Namespace) -> int:
     experiment = options.read_inputs(args, design)
     recordings = [experiment.recording]
     reading = {"continuous": design.specification.continuous, "time_unit": args.time_unit}
+    reading["directed"] = experiment.recording.topology.directed
     for log, edges, describe, *_ in ([*files, None, None] for files in args.earlier):
         recordings.append(read_log(log, edges, describe=describe, **reading))
     proof = verify(design, *recordings, check=args.check)

@@ -14,13 +14,14 @@ def local_recording(
     name: str,
     x: ArrayLike,
     u: ArrayLike,
-    v: ArrayLike,
+    v: ArrayLike | None,
     y: ArrayLike,
     neighbours: Mapping[str, ArrayLike],
     *,
     weights: Mapping[str, float] | None = None,
     dt: ArrayLike | None = None,
     d: ArrayLike | None = None,
+    directed: bool = False,
 ) -> Recording:
     """A recording from which `design` can certify this one unit, for `join` to put with others.
 
@@ -28,11 +29,13 @@ def local_recording(
 
     Args:
         name: the unit's name, by which its neighbours know it.
-        x, u, v, y: the unit's signals, indexed (time, channel).
+        x, u, v, y: the unit's signals, indexed (time, channel). `v` may be None.
         neighbours: each neighbour's y at the same times, by its name.
         weights: for a known coupling, the weight of the edge to each neighbour.
         dt: the seconds between rows, as one number or one for each transition.
         d: the unit's measured disturbances, with rows like those of `u`.
+        directed: whether the neighbours act on this unit one way. It cannot know which of those
+            edges lie on a cycle, so all are taken to.
 
     Returns:
         A `Recording` of a star, with this unit first.
@@ -54,9 +57,11 @@ def local_recording(
     names = [name, *neighbours]
     if weights is not None and set(weights) != set(neighbours):
         raise InputError("weights must name the same units as neighbours")
-    x, u, v, y = (_signal(*pair) for pair in zip("xuvy", (x, u, v, y), strict=True))
+    x, u, y = (_signal(*pair) for pair in zip("xuy", (x, u, y), strict=True))
+    v = None if v is None else _signal("v", v)
     outputs = [y, *(_signal(f"the output of {other}", neighbours[other]) for other in neighbours)]
-    if v.shape[1] != y.shape[1] or any(len(output) != len(y) for output in outputs):
+    fits_y = v is None or v.shape[1] == y.shape[1]
+    if not fits_y or any(len(output) != len(y) for output in outputs):
         raise InputError("v needs as many channels as y, and each neighbour's output as many rows")
     ports = max(output.shape[1] for output in outputs)
 
@@ -67,7 +72,11 @@ def local_recording(
         return table
 
     disturbances = None if d is None else _signal("d", d)
-    star = Topology.from_edges(len(names), [(0, j) for j in range(1, len(names))])
+    star = Topology.from_edges(
+        len(names), [(j, 0) for j in range(1, len(names))], directed=directed
+    )
+    if directed:
+        star = Topology(star.neighbours, np.zeros(star.neighbours.shape, bool))
     known = None
     if weights is not None:
         by_unit = np.array([0.0, *(weights[other] for other in neighbours)])
@@ -77,7 +86,7 @@ def local_recording(
     return Recording(
         stacked([x], x.shape[1]),
         stacked([u], u.shape[1]),
-        stacked([v], ports),
+        None if v is None else stacked([v], ports),
         stacked(outputs, ports),
         star,
         weights=known,

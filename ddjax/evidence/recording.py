@@ -17,10 +17,15 @@ from ddjax.evidence.axes import Sizes
 from ddjax.evidence.topology import Topology
 from ddjax.numerics.arrays import AnyArray, as_floats, member
 from ddjax.numerics.precision import is_traced
-from ddjax.text import counted
+from ddjax.text import counted, spelled
 
 # These fields are indexed (unit, slot), and a batch may hold them once for all its networks.
 SHARED_BY_BATCH = ("topology", "weights", "weight_bounds")
+
+
+def empty_slot(path: Sequence[Any]) -> int:
+    """What an empty slot holds, in the array of such a field that has this path in a recording."""
+    return -1 if path[-1].name == "neighbours" else 0
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,8 @@ class Recording(eqx.Module):
     `recordings[i]` picks a network from a batch, and `ddjax.stack` makes one.
 
     Args:
-        x, u, v, y: state, control input, port input and port output.
+        x, u, v, y: state, control input, port input and port output. `v` is None where it is not
+            known, and is then kept as an array without channels.
         topology: the neighbour lists.
         weights: a known coupling v_i = Σ weight·(y_j − y_i), one weight for each neighbour slot.
         coupling_v, coupling_y: a separate recording of the ports, from which the coupling is
@@ -60,7 +66,7 @@ class Recording(eqx.Module):
 
     x: Float[AnyArray, "*batch samples+1 units n"]
     u: Float[AnyArray, "*batch samples units m"]
-    v: Float[AnyArray, "*batch samples units p"]
+    v: Float[AnyArray, "*batch samples units p_or_0"]
     y: Float[AnyArray, "*batch samples units p"]
     topology: Topology
     weights: Float[AnyArray, "*batch units slots"] | None
@@ -77,7 +83,7 @@ class Recording(eqx.Module):
         self,
         x: ArrayLike,
         u: ArrayLike,
-        v: ArrayLike,
+        v: ArrayLike | None,
         y: ArrayLike,
         topology: Topology,
         *,
@@ -92,10 +98,12 @@ class Recording(eqx.Module):
         dt_doubt: Doubt | None = None,
     ) -> None:
         self.x = _signal("x", x)
-        self.u, self.v, self.y = (
-            _one_row_per_transition(name, _signal(name, signal), self.x)
-            for name, signal in (("u", u), ("v", v), ("y", y))
-        )
+        self.u = _one_row_per_transition("u", _signal("u", u), self.x)
+        self.y = _one_row_per_transition("y", _signal("y", y), self.x)
+        if v is None or getattr(v, "shape", ())[-1:] == (0,):
+            self.v = self.y[..., :0]
+        else:
+            self.v = _one_row_per_transition("v", _signal("v", v), self.x)
         self.topology = topology
         self.weights = None if weights is None else as_floats(weights)
         self.weight_bounds = None if weight_bounds is None else as_floats(weight_bounds)
@@ -133,13 +141,16 @@ class Recording(eqx.Module):
                 f"sizes must have one entry for each unit, {self.units}; got {len(self.sizes)}"
             )
         for size in set(self.sizes or [self.padded]):
-            if not all(0 < own <= most for own, most in zip(size, self.padded, strict=True)):
+            if not all(0 < count <= most for count, most in zip(size, self.padded, strict=True)):
                 raise InputError(
                     f"a unit's {size} must lie between 1 and the arrays' {self.padded}"
                 )
 
     def _check_ports(self) -> None:
-        if self.v.shape != self.y.shape:
+        about_v = (self.weights, self.weight_bounds, self.coupling_v)
+        if not self.has_v and any(one is not None for one in about_v):
+            raise InputError("weights, their bounds and a recording of the ports all need v")
+        if self.has_v and self.v.shape != self.y.shape:
             raise InputError(f"v has shape {self.v.shape} and y {self.y.shape}; they must agree")
         v, y = self.coupling_v, self.coupling_y
         if v is None and y is None:
@@ -165,6 +176,11 @@ class Recording(eqx.Module):
     @property
     def samples(self) -> int:
         return self.u.shape[-3]
+
+    @property
+    def has_v(self) -> bool:
+        """Whether the port inputs were measured, or follow from known weights."""
+        return self.v.shape[-1] > 0
 
     def known(self, as_bounds: bool) -> Float[AnyArray, "*batch units slots"] | None:
         """The weights that a design takes as known, with or without `known_weights`."""
@@ -192,6 +208,22 @@ class Recording(eqx.Module):
     @property
     def unit_names(self) -> tuple[str, ...]:
         return self.names or default_names(self.units)
+
+
+def require_symmetric_ports(recording: Recording) -> None:
+    """What a certificate needs that rests on the power which flows through the ports."""
+    estimated = spelled("noise", "estimate")
+    if recording.topology.directed:
+        raise InputError(
+            "the graph is directed, but the methods `diffusive` and `general` assume a symmetric "
+            f"coupling; only a design with {estimated} covers edges that act one way"
+        )
+    if not recording.has_v:
+        raise InputError(
+            "the log has no port inputs v, which the methods `diffusive` and `general` need; log "
+            "them, or give the coupling in a `weight` column of the edge list, or design with "
+            f"{estimated}, which needs neither"
+        )
 
 
 def default_names(units: int) -> tuple[str, ...]:

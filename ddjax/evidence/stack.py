@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.evidence.recording import SHARED_BY_BATCH, Recording
+from ddjax.evidence.recording import SHARED_BY_BATCH, Recording, empty_slot
 from ddjax.numerics.precision import in_float64, is_traced
 
 
@@ -37,6 +37,10 @@ def stack(recordings: Iterable[Recording]) -> Recording:
     listed = list(recordings)
     if not listed or not all(isinstance(recording, Recording) for recording in listed):
         raise InputError("stack takes one or more Recordings")
+    if len({recording.topology.directed for recording in listed}) > 1:
+        raise InputError("some of the recordings have a directed graph, and some an undirected one")
+    if len({recording.has_v for recording in listed}) > 1:
+        raise InputError("some of the recordings have v, and some do not")
     if len({jax.tree.structure(recording) for recording in listed}) > 1:
         raise InputError("the recordings differ in their units' names or sizes, or in their fields")
     batch, xp = listed[0].batch_shape, jnp if is_traced(listed) else np
@@ -46,7 +50,7 @@ def stack(recordings: Iterable[Recording]) -> Recording:
         if name in SHARED_BY_BATCH:
             arrays, growing = tuple(xp.broadcast_to(a, batch + a.shape[-2:]) for a in arrays), -1
         if arrays[0].ndim > len(batch):
-            filler = {"topology": -1}.get(name, 0.0 if name in SHARED_BY_BATCH else np.nan)
+            filler = empty_slot(path) if name in SHARED_BY_BATCH else np.nan
             longest = max(array.shape[growing] for array in arrays)
             arrays = tuple(_filled(xp, array, growing, longest, filler) for array in arrays)
         if len(shapes := sorted({array.shape for array in arrays})) > 1:

@@ -12,34 +12,55 @@ from ddjax.numerics.arrays import AnyArray
 
 
 class Topology(eqx.Module):
-    """An undirected graph. `Topology.from_edges` is the easy way to make one.
+    """A graph, undirected or directed. `Topology.from_edges` is the easy way to make one.
 
     Attributes:
-        neighbours: row i lists the neighbours of unit i, and -1 marks an empty slot.
+        neighbours: row i lists the units that act on unit i, and -1 marks an empty slot.
+        acyclic: for a directed graph, whether the edge in each slot lies on no cycle. It is False
+            in an empty slot, and where that is not known. An undirected graph has None.
 
     Example:
         >>> import ddjax
         >>> ddjax.Topology.from_edges(3, [(0, 1), (1, 2)]).neighbours.tolist()
         [[1, -1], [0, 2], [1, -1]]
+        >>> fed = ddjax.Topology.from_edges(3, [(0, 1), (1, 2), (2, 1)], directed=True)
+        >>> fed.neighbours.tolist(), fed.acyclic.tolist()
+        ([[-1, -1], [0, 2], [1, -1]], [[False, False], [True, False], [False, False]])
     """
 
     neighbours: Int[AnyArray, "*batch units slots"]
+    acyclic: Bool[AnyArray, "*batch units slots"] | None = None
+
+    def __check_init__(self) -> None:
+        if self.acyclic is not None and self.acyclic.shape != self.neighbours.shape:
+            shapes = f"{self.acyclic.shape}, the neighbour lists {self.neighbours.shape}"
+            raise InputError(f"acyclic has shape {shapes}")
 
     @classmethod
-    def from_edges(cls, units: int, edges: Iterable[tuple[int, int]]) -> "Topology":
-        """Units are numbered from 0. An edge may be listed twice, or in both directions."""
+    def from_edges(
+        cls, units: int, edges: Iterable[tuple[int, int]], *, directed: bool = False
+    ) -> "Topology":
+        """Units are numbered from 0, and an edge may be listed twice.
+
+        An edge (i, j) acts both ways, or if the graph is `directed` from i on j alone.
+        """
         lists: list[set[int]] = [set() for _ in range(units)]
         for i, j in edges:
             if not (0 <= i < units and 0 <= j < units):
                 raise InputError(f"edge ({i}, {j}) names a unit outside 0 to {units - 1}")
             if i == j:
                 raise InputError(f"edge ({i}, {j}) joins a unit to itself")
-            lists[i].add(j)
             lists[j].add(i)
+            if not directed:
+                lists[i].add(j)
         neighbours = np.full((units, max([1, *map(len, lists)])), -1, dtype=np.int32)
         for row, members in zip(neighbours, lists, strict=True):
             row[: len(members)] = sorted(members)
-        return cls(neighbours)
+        return cls(neighbours, on_no_cycle(neighbours) if directed else None)
+
+    @property
+    def directed(self) -> bool:
+        return self.acyclic is not None
 
     @property
     def units(self) -> int:
@@ -50,11 +71,25 @@ class Topology(eqx.Module):
         return self.neighbours >= 0
 
     def edges(self) -> list[tuple[int, int]]:
-        """Each edge of a single network once, as (i, j) with i < j."""
+        """Each edge of a single network once, as (from, to), or if undirected with i < j."""
         rows = np.asarray(self.neighbours).tolist()
+        if self.directed:
+            return sorted((j, i) for i, row in enumerate(rows) for j in row if j >= 0)
         return [(i, j) for i, row in enumerate(rows) for j in sorted(row) if j > i]
 
     def gather(self, values: Float[Array, "units size"]) -> Float[Array, "units slots size"]:
         """Each neighbour's values in a single network, with zeros in the empty slots."""
-        found = jnp.asarray(values).at[jnp.maximum(self.neighbours, 0)].get(mode="clip")
-        return jnp.where(self.occupied[..., None], found, 0.0)
+        listed = jnp.asarray(values).at[jnp.maximum(self.neighbours, 0)].get(mode="clip")
+        return jnp.where(self.occupied[..., None], listed, 0.0)
+
+
+def on_no_cycle(neighbours: Int[np.ndarray, "units slots"]) -> Bool[np.ndarray, "units slots"]:
+    """An edge lies on a cycle just if both its ends are in one strongly connected component."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    occupied, units = neighbours >= 0, len(neighbours)
+    ends = (np.nonzero(occupied)[0].astype(np.int32), neighbours[occupied].astype(np.int32))
+    graph = csr_array((np.ones(occupied.sum()), ends), shape=(units, units))
+    _, component = connected_components(graph, connection="strong")
+    return np.asarray(occupied & (component[neighbours] != component[:, None]))

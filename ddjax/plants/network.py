@@ -172,7 +172,9 @@ class Coupling(eqx.Module):
         return Coupling(topology, -blocks.sum(axis=-3), blocks)
 
     @staticmethod
-    def from_matrix(matrix: ArrayLike, ports: Sequence[int]) -> "Coupling":
+    def from_matrix(
+        matrix: ArrayLike, ports: Sequence[int], *, directed: bool = False
+    ) -> "Coupling":
         """From the dense M, where unit i has ports[i] rows. Its non-zero blocks are the edges."""
         units, p = len(ports), max(ports)
         if np.shape(matrix) != (sum(ports),) * 2:
@@ -184,7 +186,9 @@ class Coupling(eqx.Module):
         padded[np.ix_(used, used)] = matrix
         blocks = padded.reshape(units, p, units, p).swapaxes(1, 2)
         pairs = np.argwhere(blocks.any(axis=(2, 3))).tolist()
-        topology = Topology.from_edges(units, [(i, j) for i, j in pairs if i != j])
+        topology = Topology.from_edges(
+            units, [(j, i) for i, j in pairs if i != j], directed=directed
+        )
         index = np.arange(units)
         listed = blocks[index[:, None], topology.neighbours] * topology.occupied[..., None, None]
         return Coupling(topology, blocks[index, index], listed)

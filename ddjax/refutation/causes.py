@@ -233,7 +233,7 @@ def _is_patterned(unit: Equations) -> bool:
 
 def _unfelt_neighbour(log: Log, i: int, unit: Equations) -> int | None:
     """Where v is computed: a neighbour that feels this unit, while this unit does not feel it."""
-    if log.computed_degree(i) is None or not 1 < len(log.neighbours[i]) <= _LATEST:
+    if log.directed or log.computed_degree(i) is None or not 1 < len(log.neighbours[i]) <= _LATEST:
         return None
 
     def fits_of(k: int, equations: Equations) -> tuple[_Fits, list[str]]:

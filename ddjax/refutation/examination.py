@@ -136,7 +136,7 @@ class Examination:
         loop = Loop.on(self.log, patch, self.subject.laws)
         loop = loop._replace(d_outside=self.may_depend.isdisjoint(patch.members))
         ports = {self.log.sizes[i].p for i in (*patch.members, *patch.around)}
-        opens = patch.around and self.subject.diffusive and ports == {1}
+        opens = patch.around and self.subject.diffusive and not self.log.directed and ports == {1}
         return [loop, *[loop._replace(lines_open=True)] * bool(opens)] if loop.predictors else []
 
     def _is_cleared(self, loops: list[Loop]) -> bool:

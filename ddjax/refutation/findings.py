@@ -132,7 +132,8 @@ class Cause(enum.IntEnum):
             case Cause.ONE_WAY:
                 return (
                     f"The coupling is one-way: {names[int(figure)]} feels this unit, and is not "
-                    "felt in return. Both methods need a symmetric coupling."
+                    "felt in return. List each edge from the unit that acts to the one that feels "
+                    f"it, and use {spelled('directed', True)} with {spelled('noise', 'estimate')}."
                 )
             case Cause.RIPPLE:
                 return (

@@ -3,7 +3,8 @@
 The outputs of the units around a patch are inputs of its model. Each unit's condition is local, so
 a certificate holds for the patch with those at rest. For a diffusive coupling it also holds with
 the lines to them open, which leaves the slow common mode in the patch. So a patch that is unstable
-in either way refutes the certificate.
+in either way refutes the certificate. A patch of a directed graph grows along the edges and against
+them, so that a feedback which the graph leaves out is still in the model.
 """
 
 import collections
@@ -34,7 +35,8 @@ class Log:
     Attributes:
         step, jitter: the median seconds of the rows that are used, and their relative deviation.
         complete: by row and unit, whether its x, u, y and next x are there.
-        neighbours: those of each unit whose outputs were recorded.
+        neighbours: for each unit, those that act on it and whose outputs were recorded.
+        linked: the same, and in a directed graph also those on which it acts.
     """
 
     def __init__(self, recording: Recording) -> None:
@@ -51,13 +53,23 @@ class Log:
             np.asarray(recording.topology.neighbours).tolist(),
         )
         self.neighbours = [[j for j in row if j >= 0 and seen[j]] for row in lists]
+        self.directed, self.linked = recording.topology.directed, [*map(list, self.neighbours)]
+        for j, i in recording.topology.edges() if self.directed else ():
+            if seen[i] and i not in self.linked[j]:
+                self.linked[j].append(i)
 
     def _is_there(self, signal: np.ndarray, size: str) -> Bool[np.ndarray, "rows units"]:
         padding = np.arange(signal.shape[-1]) >= [[getattr(sizes, size)] for sizes in self.sizes]
         return np.asarray((((signal < LARGEST) & (signal > -LARGEST)) | padding).all(axis=-1))
 
     def channels(self, signal: str, i: int) -> Float[np.ndarray, "channels rows"]:
-        """A unit's channels of x, u, v, y or d, without padding."""
+        """A unit's channels of x, u, v, y or d, without padding.
+
+        In a log without v, the outputs of the unit's first neighbours stand in for it.
+        """
+        if signal == "v" and not self.recording.has_v:
+            outputs = (self.channels("y", j) for j in self.neighbours[i])
+            return np.vstack([self.v[:, i].T, *outputs])[:_MOST_AROUND]
         if signal != "d":
             return getattr(self, signal)[:, i, : self.sizes[i][min("xuvy".index(signal), 2)]].T
         d = np.zeros((0, len(self.u))) if self.d is None else self.d[:, i].T
@@ -108,7 +120,7 @@ class Log:
 
 class Patch(NamedTuple):
     """Attributes:
-    members, around: the units that are modelled, and their other neighbours.
+    members, around: the units that are modelled, and the others that act on them.
     memory: the most filters that its rows support, or 0 if they are too few.
     """
 
@@ -158,7 +170,7 @@ def grown(log: Log, first: int, units: Collection[int], most: int) -> Patch:
     """The units nearest to the first, as far as `most` signals and the log's length allow."""
     patch, queue, met = _patch(log, (first,)), collections.deque([first]), {first}
     while queue and patch.memory:
-        for j in log.neighbours[queue.popleft()]:
+        for j in log.linked[queue.popleft()]:
             if j in met or j not in units:
                 continue
             met.add(j)

@@ -134,7 +134,6 @@ def test_wrong_edge_files(saved, text, message):
 @pytest.mark.parametrize(
     ("edges", "message"),
     [
-        (EDGES, "'pump.v1' is missing.*`weight` column"),
         (None, "give an edge list"),
         ([(1, 3, 1.0)], "unknown unit 3"),
         (["pump"], "is not \\(from, to\\)"),

@@ -15,7 +15,8 @@ def write_log(recording: Recording, folder: PathLike) -> None:
     """Write log.csv and edges.csv, from which `read_log` rebuilds the signals bit for bit.
 
     The column t holds seconds if the recording has `dt`, and else counts the rows. A separate
-    recording of the ports goes into coupling.csv, and log.toml then ties the files up.
+    recording of the ports goes into coupling.csv. For that, and for a directed graph, log.toml
+    ties the files up and is the one to read.
 
     Args:
         recording: of one network.
@@ -37,26 +38,31 @@ def write_log(recording: Recording, folder: PathLike) -> None:
     if recording.batch_shape:
         raise InputError(f"a log holds one network; got a batch of shape {recording.batch_shape}")
     folder, known = Path(folder), recording.weights is not None
-    letters = ("xuy" if known else "xuvy") + "d" * (recording.d is not None)
+    letters = ("xuvy" if recording.has_v and not known else "xuy") + "d" * (recording.d is not None)
     signals = {name: np.asarray(getattr(recording, name)) for name in letters}
     if recording.steps is not None:
         # A gap gets a usual step in time. The lack of an input keeps it from being a transition.
         signals["u"] = np.where(np.isnan(recording.steps)[:, None, None], np.nan, signals["u"])
     _write_signals(folder / "log.csv", recording, signals, _times(recording))
     names, neighbours = recording.unit_names, np.asarray(recording.topology.neighbours)
-    stated = recording.weights if known else recording.weight_bounds
-    weights = np.zeros(neighbours.shape) if stated is None else np.asarray(stated)
-    edges = [("from", "to", "weight")] + [
-        (as_cell(names[i]), as_cell(names[neighbours[i, slot]]), weights[i, slot])
-        for i, slot in np.argwhere(neighbours > np.arange(len(names))[:, None]).tolist()
-    ]
+    weights, directed = recording.known(as_bounds=not known), recording.topology.directed
+    edges: list[list[Any]] = [["from", "to", "weight"][: 2 + (weights is not None)]]
+    listed = neighbours >= 0 if directed else neighbours > np.arange(len(names))[:, None]
+    weights = None if weights is None else np.asarray(weights)
+    for i, slot in np.argwhere(listed).tolist():
+        ends = (neighbours[i, slot], i) if directed else (i, neighbours[i, slot])
+        weight = [] if weights is None else [weights[i, slot]]
+        edges.append([*(as_cell(names[end]) for end in ends), *weight])
     with atomic_write(folder / "edges.csv") as file:
-        write_csv(file, (edge[: 2 + (stated is not None)] for edge in edges), names)
+        write_csv(file, edges, names)
     if recording.coupling_v is not None:
         ports = {"v": recording.coupling_v, "y": recording.coupling_y}
         _write_signals(folder / "coupling.csv", recording, ports, range(len(recording.coupling_v)))
-        files = 'logs = ["log.csv"]\ncoupling_logs = ["coupling.csv"]\nedges = "edges.csv"\n'
-        write_text(folder / "log.toml", f"format = 1\n{files}")
+    if directed or recording.coupling_v is not None:
+        lines = [f"format = {3 if directed else 1}", 'logs = ["log.csv"]']
+        lines += ['coupling_logs = ["coupling.csv"]'] * (recording.coupling_v is not None)
+        lines += ['edges = "edges.csv"', *["directed = true"] * directed]
+        write_text(folder / "log.toml", "\n".join(lines) + "\n")
 
 
 def _times(recording: Recording) -> Sequence[float]:

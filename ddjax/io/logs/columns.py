@@ -203,7 +203,7 @@ def _standard(name: str) -> re.Match[str] | None:
 def _missing(source: str, unit: str, signal: str, index: int) -> str:
     column = quoted(f"{unit}.{signal}{index}")
     remedy = {
-        "v": "; if no port is measured, give the coupling in a `weight` column of the edge list",
+        "v": "; log v for all units or for none",
         "y": "; if the output is one of the states, say so in a description",
     }
     hint = remedy.get(signal, "") if index == 1 else ""

@@ -29,7 +29,7 @@ OPTION_KEYS = ("sensor_std", "sensor_noise", "noise_std", *WEIGHT_KEYS)
 _STATED_KEYS = ("noise", "coupling_noise", *OPTION_KEYS)
 _BY_SIGNAL = {"noise": ("x", "y"), "coupling_noise": ("v",), "sensor_std": SIGNALS}
 _FILE_KEYS = ("logs", "coupling_logs", "sheets", "step", "edges", "time", "time_unit", "encoding")
-_KEYS = ("format", *_FILE_KEYS, "operating_point", "units", "d", *_STATED_KEYS)
+_KEYS = ("format", *_FILE_KEYS, "directed", "operating_point", "units", "d", *_STATED_KEYS)
 
 Matrix: TypeAlias = tuple[tuple[float, ...], ...]
 
@@ -61,6 +61,7 @@ class Description(_Statements):
     coupling_logs: tuple[Path, ...] = ()
     sheets: tuple[str, ...] = ()
     edges: Path | Sequence[Any] | None = None
+    directed: bool = False
     time: str | None = None
     time_unit: str | None = None
     step: int | str | None = None
@@ -85,8 +86,8 @@ class Description(_Statements):
 
     def by_unit(self, entry: str, units: Sequence[str]) -> list[Any]:
         """Each unit's own value, or else the one at the top, or else None."""
-        own = (getattr(self.units.get(key(unit)), entry, None) for unit in units)
-        return [getattr(self, entry) if value is None else value for value in own]
+        values = (getattr(self.units.get(key(unit)), entry, None) for unit in units)
+        return [getattr(self, entry) if value is None else value for value in values]
 
     def places(self, entry: str, units: Sequence[str], values: Any = None) -> list[str]:
         """How messages name each unit's value. Raises if one of the values is None."""
@@ -123,7 +124,8 @@ def _description(source: str, folder: Path, entries: Mapping[str, Any]) -> Descr
     edges = entries.get("edges")
     if edges is not None and not isinstance(edges, list | tuple):
         edges = folder / _text(f"{source}: edges", edges)
-
+    if not isinstance(directed := entries.get("directed", False), bool):
+        raise InputError(f"{source}: directed must be true or false; got {quoted(directed)}")
     if "time_unit" in entries:
         require_time_unit(f"{source}: time_unit", entries["time_unit"])
     step = entries.get("step")
@@ -142,6 +144,7 @@ def _description(source: str, folder: Path, entries: Mapping[str, Any]) -> Descr
         coupling_logs=tuple(folder / name for name in texts("coupling_logs")),
         sheets=texts("sheets"),
         edges=edges,
+        directed=directed,
         time=text("time"),
         time_unit=text("time_unit"),
         step=step,
@@ -167,21 +170,21 @@ def _units(source: str, tables: Any) -> dict[str, UnitDescription]:
 
 
 def _statements(prefix: str, entries: Mapping[str, Any]) -> dict[str, Any]:
-    stated: dict[str, Any] = {"d": _texts(prefix + "d", entries["d"])} if "d" in entries else {}
+    values: dict[str, Any] = {"d": _texts(prefix + "d", entries["d"])} if "d" in entries else {}
     for name in _STATED_KEYS:
         place, value, signals = prefix + name, entries.get(name), _BY_SIGNAL.get(name)
         if signals and isinstance(value, Mapping):
             channels = _section(place, value, signals).items()
-            stated[name] = {s: _limits(f"{place}.{s}", own) for s, own in channels}
+            values[name] = {s: _limits(f"{place}.{s}", given) for s, given in channels}
         elif signals and isinstance(value, list):
             example = ", ".join(f"{signal} = [...]" for signal in signals)
             what = "deviations" if name == "sensor_std" else "bounds"
             raise InputError(f"{place}: write {what} for each channel as {{ {example} }}")
         elif name in WEIGHT_KEYS and isinstance(value, list | tuple | np.ndarray):
-            stated[name] = _matrix(place, value)
+            values[name] = _matrix(place, value)
         elif value is not None:
-            stated[name] = _level(place, value)
-    return stated
+            values[name] = _level(place, value)
+    return values
 
 
 def _matrix(place: str, rows: Any) -> Matrix:

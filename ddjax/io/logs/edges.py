@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _END = re.compile(
     r"#?((from|to|source|target|src|dst)_?(unit|node|bus)?|(unit|node|bus)_?[abij]|[ij])"
 )
+_HEAD = re.compile(r"#?(to|target|dst)_?(unit|node|bus)?")
 _WEIGHT = re.compile(r"weights?([(\[].*)?")
 
 
@@ -44,11 +45,17 @@ def read_edges(
     names: Sequence[str],
     *,
     weighted: bool,
+    directed: bool = False,
     encoding: str | None = None,
     label: str = "the edge list",
 ) -> Edges:
     """The edges between the named units. Only if they are `weighted` must weights be valid."""
     if isinstance(source, Topology):
+        if directed and not source.directed:
+            raise InputError(
+                "the edges are said to be directed, but the Topology is not; make it with "
+                "Topology.from_edges(units, edges, directed=True)"
+            )
         return Edges(source, None, tuple(names))
     # In a file, 3 stands for unit3 unless it is a name itself.
     units = {
@@ -64,9 +71,11 @@ def read_edges(
         )
         table = _with_header(read_table(source, request, header=False), units)
     else:
-        table = _from_python(label, source, names)
+        table = _from_python(label, source, names, directed)
     ends, weight = _columns(table, units)
-    graph, pairs = _edges(table, ends, names, units)
+    if directed and ends and _HEAD.fullmatch(key(table.header[ends[0]])):
+        ends.reverse()
+    graph, pairs = _edges(table, ends, names, units, directed)
     if weight is None:
         return graph
     if weighted:
@@ -81,11 +90,12 @@ def read_edges(
     return graph._replace(bounds=bounds)
 
 
-def topology_from_networkx(graph: "Graph") -> Topology:
+def topology_from_networkx(graph: "Graph", *, directed: bool = False) -> Topology:
     """The topology of a NetworkX graph, with its units in the order of `graph.nodes`.
 
     Args:
-        graph: the units as nodes. The direction and the weight of an edge do not count.
+        graph: the units as nodes. The weight of an edge does not count.
+        directed: whether its direction does. An edge of an undirected graph then acts both ways.
 
     Returns:
         The `Topology`.
@@ -99,7 +109,9 @@ def topology_from_networkx(graph: "Graph") -> Topology:
         [(0, 1), (1, 2)]
     """
     index = {node: i for i, node in enumerate(graph.nodes)}
-    return Topology.from_edges(len(index), ((index[a], index[b]) for a, b in graph.edges()))
+    edges = (graph.to_directed(as_view=True) if directed else graph).edges()
+    pairs = ((index[a], index[b]) for a, b in edges)
+    return Topology.from_edges(len(index), pairs, directed=directed)
 
 
 def unicode_words(source: Any) -> list[str]:
@@ -113,10 +125,10 @@ def unicode_words(source: Any) -> list[str]:
         return []
 
 
-def _from_python(label: str, source: Any, names: Sequence[str]) -> Table:
+def _from_python(label: str, source: Any, names: Sequence[str], directed: bool) -> Table:
     """Pairs or triples, where whole numbers that are not names count the units from 0."""
     if hasattr(source, "adj"):
-        triples = source.edges(data="weight")
+        triples = (source.to_directed(as_view=True) if directed else source).edges(data="weight")
         source = [edge[:2] if edge[2] is None else edge for edge in triples]
     rows = list(source) if isinstance(source, Iterable) else [source]
     for number, row in enumerate(rows, 1):
@@ -135,7 +147,7 @@ def _from_python(label: str, source: Any, names: Sequence[str]) -> Table:
                 raise InputError(
                     f"{label}: unknown unit {end}; they count from 0 to {len(names) - 1}"
                 )
-        _report_other_reading(label, rows, names)
+        _report_other_reading(label, rows, names, directed)
         rows = [(names[row[0]], names[row[1]], *row[2:]) for row in rows]
     header = ["from", "to", "weight"][: max(map(len, rows), default=2)]
     columns = [
@@ -145,7 +157,9 @@ def _from_python(label: str, source: Any, names: Sequence[str]) -> Table:
     return Table(label, header, columns, np.arange(1, len(rows) + 1))
 
 
-def _report_other_reading(label: str, rows: list[Any], names: Sequence[str]) -> None:
+def _report_other_reading(
+    label: str, rows: list[Any], names: Sequence[str], directed: bool
+) -> None:
     """Numbers could also mean the units' own, as they do in a file, or their order by those."""
     matches = [re.fullmatch(r"unit(\d+)", key(name)) for name in names]
     numbered = {int(match[1]): i for i, match in enumerate(matches) if match}
@@ -156,7 +170,8 @@ def _report_other_reading(label: str, rows: list[Any], names: Sequence[str]) -> 
             return
 
     def edges(place: Callable[[int], int]) -> set[tuple[Any, ...]]:
-        return {(frozenset(map(place, row[:2])), *map(as_text, row[2:])) for row in rows}
+        pair = tuple if directed else frozenset
+        return {(pair(map(place, row[:2])), *map(as_text, row[2:])) for row in rows}
 
     if edges(int) != edges(numbered.__getitem__):
         end = min(end for end in ends if numbered[end] != end)
@@ -232,7 +247,7 @@ def _unnamed_weight(table: Table, filled: list[int], units: dict[str, int]) -> i
 
 
 def _edges(
-    table: Table, ends: list[int], names: Sequence[str], units: dict[str, int]
+    table: Table, ends: list[int], names: Sequence[str], units: dict[str, int], directed: bool
 ) -> tuple[Edges, list[tuple[int, int]]]:
     spellings: dict[int, str] = {}
 
@@ -249,11 +264,11 @@ def _edges(
     for row, (i, j) in enumerate(pairs):
         if i == j:
             raise InputError(f"{table.place(row, ends[1])}: {quoted(names[i])} is joined to itself")
-    distinct = np.array(list({(min(pair), max(pair)) for pair in pairs}), int)
-    degrees = np.bincount(distinct.ravel(), minlength=len(names))
+    acting = {*pairs} if directed else {*pairs, *((j, i) for i, j in pairs)}
+    degrees = np.bincount(np.array([j for _, j in acting], int), minlength=len(names))
     hub = int(degrees.argmax())
     limits.require(f"{table.source}: {names[hub]}", degrees[hub], limits.NEIGHBOURS)
-    topology = Topology.from_edges(len(names), pairs)
+    topology = Topology.from_edges(len(names), pairs, directed=directed)
     spelt = tuple(spellings.get(i, name) for i, name in enumerate(names))
     return Edges(topology, None, spelt), pairs
 
@@ -266,7 +281,7 @@ def _weights(
     for row, (i, j) in enumerate(pairs):
         if np.isnan(values[row]):
             raise InputError(f"{table.place(row, column)}: the weight is missing")
-        earlier = first.get((j, i), row)
+        earlier = row if topology.directed else first.get((j, i), row)
         if first.setdefault((i, j), row) != row:
             raise InputError(
                 f"{table.place(row, column)}: row {table.rows[first[i, j]]} lists the same edge; "
@@ -280,5 +295,5 @@ def _weights(
     weights = np.zeros(topology.neighbours.shape)
     for i, slot in np.argwhere(topology.occupied).tolist():
         j = int(topology.neighbours[i, slot])
-        weights[i, slot] = values[first[i, j] if (i, j) in first else first[j, i]]
+        weights[i, slot] = values[first[j, i] if (j, i) in first else first[i, j]]
     return weights

@@ -75,14 +75,14 @@ class Experiment:
             >>> ddjax.read_experiment(log, describe={"sensor_std": 0.02}).keywords()
             {'sensor_std': 0.02}
         """
-        stated = stated_options(self.description, self.recording)
+        keywords = stated_options(self.description, self.recording)
         if self.operating_point != "zero":
-            stated["operating_point"] = self.operating_point
+            keywords["operating_point"] = self.operating_point
         if bounds and self.states_noise:
-            stated |= zip(BOUNDS, self.bounds(), strict=True)
+            keywords |= zip(BOUNDS, self.bounds(), strict=True)
         elif bounds and self.states_coupling_noise:
-            stated["coupling_noise"] = self.bounds(0.0)[1]
-        return stated
+            keywords["coupling_noise"] = self.bounds(0.0)[1]
+        return keywords
 
     def bounds(
         self, noise: float | None = None, coupling_noise: float | None = None
@@ -108,7 +108,7 @@ class Experiment:
         """
         local = self._stated("noise") if noise is None else [noise] * len(self.columns)
         combined = self._noise("noise", local, "xy")
-        if coupling_noise is None and self.recording.weights is not None:
+        if coupling_noise is None and not _measures_v(self.recording):
             return combined, Noise(combined.level)
         coupling = self._stated("coupling_noise")
         for i, bound in enumerate(local):
@@ -131,6 +131,10 @@ class Experiment:
             for unit in self.columns
         ]
         return combine_bounds(places, bounds, noisy)
+
+
+def _measures_v(recording: Recording) -> bool:
+    return recording.has_v and recording.weights is None
 
 
 def combine_bounds(
@@ -200,31 +204,31 @@ def stated_options(description: Description, recording: Recording) -> dict[str, 
 
 
 def _deviations(
-    places: Sequence[str], stated: Sequence[Any], recording: Recording
+    places: Sequence[str], by_unit: Sequence[Any], recording: Recording
 ) -> dict[str, Float[np.ndarray, "units _"]]:
     """u is exact unless it is listed. An output that is a state has that state's sensor."""
     (n, m, p), outputs = recording.padded, np.asarray(state_outputs(recording))
     std = {s: np.zeros((recording.units, k)) for s, k in zip(SIGNALS, (n, m, p, p), strict=True)}
     is_alone = recording.weights is not None and not recording.topology.edges()
     for i, (place, given, size) in enumerate(
-        zip(places, stated, recording.unit_sizes, strict=True)
+        zip(places, by_unit, recording.unit_sizes, strict=True)
     ):
         table = given if isinstance(given, dict) else dict.fromkeys("xvy", given)
         is_state = outputs[i].any(axis=1)
         has_sensor = {
             "x": True,
-            "v": recording.weights is None,
+            "v": _measures_v(recording),
             "y": not (is_alone or is_state[: size.p].all()),
         }
         for signal, width in zip(SIGNALS, (*size, size.p), strict=True):
             if has_sensor.get(signal) and signal not in table:
                 raise InputError(f"{place} has no deviation for {signal}; write 0 if it is exact")
-            own = table.get(signal, 0.0)
-            if isinstance(own, tuple) and len(own) != width:
+            entry = table.get(signal, 0.0)
+            if isinstance(entry, tuple) and len(entry) != width:
                 raise InputError(
-                    f"{place} has {counted(len(own), 'deviation')} for the "
+                    f"{place} has {counted(len(entry), 'deviation')} for the "
                     f"{counted(width, 'channel')} of {signal}"
                 )
-            std[signal][i, :width] = own
+            std[signal][i, :width] = entry
         std["y"][i] = np.where(is_state, outputs[i] @ std["x"][i], std["y"][i])
     return std

@@ -54,6 +54,7 @@ def read_log(
     describe: PathLike | Mapping[str, object] | None = None,
     continuous: bool = False,
     time_unit: str | None = None,
+    directed: bool = False,
 ) -> Recording:
     """Read a log of a network.
 
@@ -66,6 +67,8 @@ def read_log(
         continuous: keep uneven steps, for a design with `continuous=True`.
         time_unit: what the numbers of the time column count, such as "ms". Without it, the
             description, the header or the size of the stamps tells, and else they are seconds.
+        directed: an edge acts one way, from its first unit on its second. A description may say
+            so too.
 
     Returns:
         A `Recording`, with `dt` in seconds if the times tell it. A `LogWarning` tells of anything
@@ -81,7 +84,7 @@ def read_log(
         [0.5, 0.75]
     """
     return read_experiment(
-        log, edges, describe=describe, continuous=continuous, time_unit=time_unit
+        log, edges, describe=describe, continuous=continuous, time_unit=time_unit, directed=directed
     ).recording
 
 
@@ -92,11 +95,12 @@ def read_experiment(
     describe: PathLike | Mapping[str, object] | None = None,
     continuous: bool = False,
     time_unit: str | None = None,
+    directed: bool = False,
 ) -> Experiment:
     """`read_log`, with what the description states and the log's own names as well.
 
     Args:
-        log, edges, describe, continuous, time_unit: as for `read_log`.
+        log, edges, describe, continuous, time_unit, directed: as for `read_log`.
 
     Returns:
         An `Experiment`, for `design(experiment.recording, **experiment.keywords())`.
@@ -129,10 +133,11 @@ def read_experiment(
     signals = "xuvy" if "v" in logged else "xu" if is_closed and "y" not in logged else "xuy"
     origin = description.source if description.columns else first.source
     require_signals(origin, units, signals)
-    graph = _graph(edges, label, first, units, description, weighted="v" not in signals)
+    weighted, directed = "v" not in signals, directed or description.directed
+    graph = _graph(edges, label, first, units, description, weighted=weighted, directed=directed)
     if is_closed:
         graph = graph._replace(weights=np.zeros(graph.topology.neighbours.shape))
-    if graph.weights is None:
+    if graph.weights is None and description.coupling_logs:
         require_signals(origin, units, "v")
 
     measures: _Measures = {}
@@ -159,8 +164,8 @@ def read_experiment(
     names = [unit.name for unit in units.values()] if description.columns else graph.names
     recording = _recording(run, ports, graph, list(units.values()), names, doubt)
     columns = tuple(
-        _column_names(first, unit) | ({"d": tuple(own)} if own else {})
-        for unit, own in zip(units.values(), disturbances, strict=True)
+        _column_names(first, unit, recording.has_v) | ({"d": tuple(d)} if d else {})
+        for unit, d in zip(units.values(), disturbances, strict=True)
     )
     files: Any = filter(is_path, (log, describe, edges, *logs, *description.coupling_logs))
     return Experiment(recording, run.dt, columns, description, tuple(files), graph.fault, clocks)
@@ -168,13 +173,13 @@ def read_experiment(
 
 def _time_unit(given: str | None, description: Description) -> TimeUnit | None:
     option, place = spelled("time_unit"), f"`time_unit` in {description.source}"
-    stated = None
+    described = None
     if description.time_unit is not None:
-        stated = TimeUnit(require_time_unit(place, description.time_unit), place)
+        described = TimeUnit(require_time_unit(place, description.time_unit), place)
     if given is None:
-        return stated
+        return described
     unit = TimeUnit(require_time_unit(option, given), option)
-    if stated and stated.scale != unit.scale:
+    if described and described.scale != unit.scale:
         warn(f"{option} replaces {place}")
     return unit
 
@@ -211,6 +216,7 @@ def _graph(
     description: Description,
     *,
     weighted: bool,
+    directed: bool,
 ) -> Edges:
     names = [unit.name for unit in units.values()]
     if edges is None and len(names) > 1:
@@ -219,11 +225,19 @@ def _graph(
             "description if none are"
         )
     edges = [] if edges is None else edges
-    graph = read_edges(edges, names, weighted=weighted, encoding=description.encoding, label=label)
+    graph = read_edges(
+        edges,
+        names,
+        weighted=weighted,
+        directed=directed,
+        encoding=description.encoding,
+        label=label,
+    )
     if graph.topology.units != len(names):
         held = counted(graph.topology.units, "unit")
         raise InputError(f"the topology has {held} and the log {len(names)}")
-    alone = [names[i] for i in np.flatnonzero(~np.asarray(graph.topology.occupied).any(axis=-1))]
+    joined = {end for edge in graph.topology.edges() for end in edge}
+    alone = [name for i, name in enumerate(names) if i not in joined]
     if alone and len(names) - len(alone) == len(table.rows) and not table.delimiter:
         raise InputError(
             f"{table.source} has {len(table.rows)} samples of {len(names)} units, and the edge "
@@ -247,22 +261,22 @@ def _read_runs(
     """Each table may order its columns differently, but must have the first one's signals."""
     runs = []
     for table in tables:
-        own = find_units(table, description, signals)
-        for name in own.keys() ^ units.keys():
-            odd = quoted((own | units)[name].name)
+        present = find_units(table, description, signals)
+        for name in present.keys() ^ units.keys():
+            odd = quoted((present | units)[name].name)
             raise InputError(f"{table.source} and the first log differ in their units: {odd}")
-        require_signals(table.source, own, signals)
+        require_signals(table.source, present, signals)
         for name, unit in units.items():
             for signal in signals:
-                if len(own[name].signals[signal]) != len(unit.signals[signal]):
+                if len(present[name].signals[signal]) != len(unit.signals[signal]):
                     raise InputError(
                         f"{table.source} and the first log differ in how many channels "
                         f"{signal} of {unit.name} has"
                     )
-        _require_same_measures(table, own, signals, measures)
+        _require_same_measures(table, present, signals, measures)
         if not description.columns:
-            report_unused(table, own)
-        ordered = [own[name] for name in units]
+            report_unused(table, present)
+        ordered = [present[name] for name in units]
         time = description.time
         runs.append(
             read_run(table, ordered, signals, time, time_unit=time_unit, continuous=continuous)
@@ -276,12 +290,15 @@ def _require_same_measures(
     for (name, unit), signal in itertools.product(units.items(), signals):
         for channel, column in enumerate(unit.signals[signal]):
             # Letter case counts here: mV is not MV.
-            if own := unicodedata.normalize("NFKC", table.measure(column)).replace(" ", ""):
-                first, source = measures.setdefault((name, signal, channel), (own, table.source))
-                if own != first:
+            if measure := unicodedata.normalize("NFKC", table.measure(column)).replace(" ", ""):
+                first, source = measures.setdefault(
+                    (name, signal, channel), (measure, table.source)
+                )
+                if measure != first:
                     raise InputError(
-                        f"{table.source} has {unit.name}.{signal}{channel + 1} in {quoted(own)}, "
-                        f"but {source} has it in {quoted(first)}; convert the runs to one unit"
+                        f"{table.source} has {unit.name}.{signal}{channel + 1} in "
+                        f"{quoted(measure)}, but {source} has it in {quoted(first)}; convert the "
+                        "runs to one unit"
                     )
 
 
@@ -304,7 +321,7 @@ def _recording(
     return Recording(
         x,
         u,
-        run.signals["v"] if graph.weights is None else _port_inputs(y, graph, sizes),
+        run.signals.get("v") if graph.weights is None else _port_inputs(y, graph, sizes),
         y,
         graph.topology,
         weights=graph.weights,
@@ -331,14 +348,15 @@ def _port_inputs(y: np.ndarray, graph: Edges, sizes: Sequence[tuple[int, int, in
     for others, weights in zip(
         graph.topology.neighbours.T, np.asarray(graph.weights).T, strict=True
     ):
-        own = np.flatnonzero(others >= 0)
+        fed = np.flatnonzero(others >= 0)
         with np.errstate(over="ignore", invalid="ignore"):  # the design gives that a status
-            v[:, own] += weights[own, None] * (y[:, others[own]] - y[:, own])
+            v[:, fed] += weights[fed, None] * (y[:, others[fed]] - y[:, fed])
     return v
 
 
-def _column_names(table: Table, unit: UnitColumns) -> dict[str, tuple[str, ...]]:
+def _column_names(table: Table, unit: UnitColumns, has_v: bool) -> dict[str, tuple[str, ...]]:
     names = {s: tuple(table.header[i] for i in columns) for s, columns in unit.signals.items()}
     names["y"] = names["y"] or (NO_OUTPUT,)
-    names["v"] = names["v"] or tuple(f"{unit.name}.v{k + 1}" for k in range(len(names["y"])))
+    if has_v and not names["v"]:
+        names["v"] = tuple(f"{unit.name}.v{k + 1}" for k in range(len(names["y"])))
     return names

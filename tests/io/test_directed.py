@@ -1,0 +1,112 @@
+"""Edges that act one way, and logs without v: how they are built, read, batched and written."""
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+
+import ddjax
+from ddjax import InputError, Topology
+from tests.io.samples import EDGES, VALUES, columns
+
+pytestmark = pytest.mark.filterwarnings("error::ddjax.io.tables.table.LogWarning")
+
+NO_PORTS = {name: values for name, values in columns().items() if ".v" not in name}
+CHAIN = [(0, 1), (1, 2)]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_edge_is_acyclic_just_if_no_path_leads_back(seed):
+    graph = nx.gnp_random_graph(12, 0.12, seed, directed=True)
+    topology = ddjax.topology_from_networkx(graph, directed=True)
+    assert topology.edges() == sorted(graph.edges)
+    expected = [
+        [j >= 0 and not nx.has_path(graph, i, j) for j in row]
+        for i, row in enumerate(topology.neighbours.tolist())
+    ]
+    assert topology.acyclic.tolist() == expected
+
+
+def test_direction_counts_only_where_it_is_asked_for():
+    for graph in (Topology.from_edges(3, CHAIN), ddjax.topology_from_networkx(nx.DiGraph(CHAIN))):
+        assert (graph.directed, graph.acyclic, graph.occupied.sum()) == (False, None, 4)
+    both_ways = ddjax.read_log(NO_PORTS, nx.Graph(EDGES), directed=True).topology
+    assert (len(both_ways.edges()), both_ways.acyclic.any()) == (4, False)
+    with pytest.raises(InputError, match="but the Topology is not"):
+        ddjax.read_log(NO_PORTS, Topology.from_edges(3, CHAIN), directed=True)
+    with pytest.raises(InputError, match="directed must be true or false"):
+        ddjax.read_log(NO_PORTS, EDGES, describe={"directed": "no"})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "from,to\npump,tank\ntank,valve",
+        "pump,tank\ntank,valve",
+        "to,from\ntank,pump\nvalve,tank",
+        "Target node,Source node\ntank,pump\nvalve,tank",
+    ],
+)
+def test_an_edge_leads_from_its_source_whatever_the_order_of_the_columns(text, tmp_path):
+    (tmp_path / "edges.csv").write_text(text)
+    recording = ddjax.read_log(NO_PORTS, tmp_path / "edges.csv", describe={"directed": True})
+    assert recording.topology.neighbours.tolist() == [[-1], [0], [1]]
+    assert recording.topology.acyclic.tolist() == [[False], [True], [True]]
+
+
+def test_each_direction_has_its_own_weight():
+    edges = [("pump", "tank", 0.5), ("tank", "pump", 3.0), ("tank", "valve", 2.0)]
+    pump, tank, valve = VALUES[:-1, :, 4].T
+    v = ddjax.read_log(NO_PORTS, edges, directed=True).v[..., 0].T
+    np.testing.assert_allclose(v, [3 * (tank - pump), 0.5 * (pump - tank), 2 * (tank - valve)])
+
+
+@pytest.mark.parametrize("log", [NO_PORTS, columns()], ids=["no v", "v"])
+@pytest.mark.parametrize(
+    ("edges", "directed"),
+    [(CHAIN, False), ([(2, 1), (1, 0)], True), ([(0, 1, 0.5), (1, 0, 3.0), (2, 0, 2.0)], True)],
+)
+def test_a_written_log_is_read_back(log, edges, directed, tmp_path):
+    recording = ddjax.read_log(log, edges, directed=directed)
+    assert recording.has_v == (log is not NO_PORTS or len(edges[0]) == 3)
+    ddjax.write_log(recording, tmp_path)
+    files = ["log.toml"] if directed else ["log.csv", "edges.csv"]
+    again = ddjax.read_log(*(tmp_path / name for name in files))
+    jax.tree.map(np.testing.assert_array_equal, again, recording)
+
+
+def test_a_batch_keeps_the_graph_of_each_network():
+    graphs = (CHAIN, [(0, 2), (1, 2), (2, 1)])
+    recordings = [ddjax.read_log(NO_PORTS, edges, directed=True) for edges in graphs]
+    batch = jax.jit(lambda batch: batch)(ddjax.stack(recordings))
+    assert batch[0].topology.acyclic.tolist() == [[False, False], [True, False], [True, False]]
+    assert batch[1].topology.acyclic.tolist() == [[False, False], [False, False], [True, False]]
+    assert (batch[0].topology.edges(), batch[0].has_v) == (CHAIN, False)
+    with pytest.raises(InputError, match="some an undirected one"):
+        ddjax.stack([recordings[0], ddjax.read_log(NO_PORTS, CHAIN)])
+    with pytest.raises(InputError, match="some of the recordings have v"):
+        ddjax.stack([recordings[0], ddjax.read_log(columns(), CHAIN, directed=True)])
+
+
+def test_a_unit_alone_takes_each_of_its_edges_to_lie_on_a_cycle():
+    x, u, _, y = np.split(VALUES[:, 1], [2, 3, 4], axis=-1)
+    local = ddjax.local_recording("tank", x, u, None, y, {"pump": VALUES[:, 0, 4]}, directed=True)
+    assert local.topology.edges() == [(1, 0)]
+    assert not (local.has_v or local.topology.acyclic.any())
+
+
+def test_weights_need_v():
+    log = ddjax.read_log(NO_PORTS, EDGES)
+    with pytest.raises(InputError, match="all need v"):
+        ddjax.Recording(log.x, log.u, None, log.y, log.topology, weights=np.ones((3, 2)))
+
+
+def test_the_plants_load_from_what_was_measured(shared):
+    paths = [*shared.glob("plants/*/measured.toml"), *shared.glob("plants/*/voltage-only.toml")]
+    if not paths:
+        pytest.skip("the plants are not beside this checkout")
+    for path in paths:
+        experiment = ddjax.read_experiment(path)
+        assert experiment.recording.topology.directed == (path.parent.name in ("tanks", "platoon"))
+        assert not experiment.recording.has_v
+        assert experiment.keywords() == {"operating_point": "estimate"}
