@@ -14,18 +14,13 @@ from numpy.typing import ArrayLike
 
 from ddjax.errors import InputError
 from ddjax.evidence.axes import Sizes
-from ddjax.evidence.topology import Topology
+from ddjax.evidence.topology import Topology, require_undirected
 from ddjax.numerics.arrays import AnyArray, as_floats, member
 from ddjax.numerics.precision import is_traced
 from ddjax.text import counted, spelled
 
 # These fields are indexed (unit, slot), and a batch may hold them once for all its networks.
 SHARED_BY_BATCH = ("topology", "weights", "weight_bounds")
-
-
-def empty_slot(path: Sequence[Any]) -> int:
-    """What an empty slot holds, in the array of such a field that has this path in a recording."""
-    return -1 if path[-1].name == "neighbours" else 0
 
 
 @dataclass(frozen=True)
@@ -212,17 +207,12 @@ class Recording(eqx.Module):
 
 def require_symmetric_ports(recording: Recording) -> None:
     """What a certificate needs that rests on the power which flows through the ports."""
-    estimated = spelled("noise", "estimate")
-    if recording.topology.directed:
-        raise InputError(
-            "the graph is directed, but the methods `diffusive` and `general` assume a symmetric "
-            f"coupling; only a design with {estimated} covers edges that act one way"
-        )
+    require_undirected(recording.topology)
     if not recording.has_v:
         raise InputError(
             "the log has no port inputs v, which the methods `diffusive` and `general` need; log "
             "them, or give the coupling in a `weight` column of the edge list, or design with "
-            f"{estimated}, which needs neither"
+            f"{spelled('noise', 'estimate')}, which needs neither"
         )
 
 

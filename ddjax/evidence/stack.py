@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.evidence.recording import SHARED_BY_BATCH, Recording, empty_slot
+from ddjax.evidence.recording import SHARED_BY_BATCH, Recording
 from ddjax.numerics.precision import in_float64, is_traced
 
 
@@ -50,7 +50,8 @@ def stack(recordings: Iterable[Recording]) -> Recording:
         if name in SHARED_BY_BATCH:
             arrays, growing = tuple(xp.broadcast_to(a, batch + a.shape[-2:]) for a in arrays), -1
         if arrays[0].ndim > len(batch):
-            filler = empty_slot(path) if name in SHARED_BY_BATCH else np.nan
+            empty_slot = -1 if path[-1].name == "neighbours" else 0
+            filler = empty_slot if name in SHARED_BY_BATCH else np.nan
             longest = max(array.shape[growing] for array in arrays)
             arrays = tuple(_filled(xp, array, growing, longest, filler) for array in arrays)
         if len(shapes := sorted({array.shape for array in arrays})) > 1:

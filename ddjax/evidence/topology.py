@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.errors import InputError
 from ddjax.numerics.arrays import AnyArray
+from ddjax.numerics.precision import is_traced
+from ddjax.text import spelled
 
 
 class Topology(eqx.Module):
@@ -32,9 +34,20 @@ class Topology(eqx.Module):
     acyclic: Bool[AnyArray, "*batch units slots"] | None = None
 
     def __check_init__(self) -> None:
-        if self.acyclic is not None and self.acyclic.shape != self.neighbours.shape:
+        if self.acyclic is None:
+            return
+        if self.acyclic.shape != self.neighbours.shape:
             shapes = f"{self.acyclic.shape}, the neighbour lists {self.neighbours.shape}"
             raise InputError(f"acyclic has shape {shapes}")
+        if is_traced(self):
+            return
+        lists, acyclic = np.asarray(self.neighbours), np.asarray(self.acyclic, bool)
+        for network in np.ndindex(lists.shape[:-2]):
+            for i, slot in np.argwhere(acyclic[network] & ~_on_no_cycle(lists[network]))[:1]:
+                raise InputError(
+                    f"the edge in slot {slot} of the unit with index {i} is taken to lie on no "
+                    "cycle, but it lies on one or the slot is empty"
+                )
 
     @classmethod
     def from_edges(
@@ -56,7 +69,7 @@ class Topology(eqx.Module):
         neighbours = np.full((units, max([1, *map(len, lists)])), -1, dtype=np.int32)
         for row, members in zip(neighbours, lists, strict=True):
             row[: len(members)] = sorted(members)
-        return cls(neighbours, on_no_cycle(neighbours) if directed else None)
+        return cls(neighbours, _on_no_cycle(neighbours) if directed else None)
 
     @property
     def directed(self) -> bool:
@@ -83,7 +96,16 @@ class Topology(eqx.Module):
         return jnp.where(self.occupied[..., None], listed, 0.0)
 
 
-def on_no_cycle(neighbours: Int[np.ndarray, "units slots"]) -> Bool[np.ndarray, "units slots"]:
+def require_undirected(topology: Topology) -> None:
+    if topology.directed:
+        raise InputError(
+            "the graph is directed, but the methods `diffusive` and `general` assume a symmetric "
+            f"coupling; only a design with {spelled('noise', 'estimate')} covers edges that act "
+            "one way"
+        )
+
+
+def _on_no_cycle(neighbours: Int[np.ndarray, "units slots"]) -> Bool[np.ndarray, "units slots"]:
     """An edge lies on a cycle just if both its ends are in one strongly connected component."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components

@@ -8,7 +8,7 @@ import numpy as np
 from ddjax.errors import InputError
 from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
-from ddjax.evidence.topology import Topology
+from ddjax.evidence.topology import Topology, require_undirected
 from ddjax.numerics.precision import in_float64
 from ddjax.plug import units
 from ddjax.proof.verify import objections
@@ -57,6 +57,7 @@ def join(
     checks = []
     for design in designs:
         observed = {n: u for n, u in units.take_apart(design).items() if u.outcome.fit.samples > 0}
+        require_undirected(design.topology)
         for name in observed.keys() & by_name.keys():
             raise InputError(f"two of the designs have data of {name}")
         for name, flaw in objections(design, None, observed).items():
@@ -66,13 +67,16 @@ def join(
     if not by_name:
         raise InputError("there is no unit to join")
     old = [unit.node for unit in by_name.values()]
-    lists, sizes = _neighbour_lists(old), [node.placement.sizes for node in old]
+    topology, sizes = joined_topology(old), [node.placement.sizes for node in old]
     padded, law_states = Sizes(*np.max(sizes, axis=0).tolist()), old[0].placement.law_states
-    network = units.nodes_of(list(by_name), sizes, padded, lists, law_states)
-    joined = units.put_together(list(by_name.values()), network, Topology(lists))
+    network = units.nodes_of(
+        list(by_name), sizes, padded, np.asarray(topology.neighbours), law_states
+    )
+    joined = units.put_together(list(by_name.values()), network, topology)
     if recording is not None:
         if getattr(recording, "batch_shape", None) != ():
             raise InputError("join takes the designs, and then the Recording of one network")
+        require_undirected(recording.topology)
         joined = checked(joined, recording, check)
     return _with_checks(joined, checks, check)
 
@@ -88,7 +92,8 @@ def _with_checks(
     return dataclasses.replace(joined, check=merged)
 
 
-def _neighbour_lists(nodes: Sequence[units.Node]) -> np.ndarray:
+def joined_topology(nodes: Sequence[units.Node]) -> Topology:
+    """An edge counts as acyclic only if it did for its unit's design, and it must still be so."""
     index = {node.name: i for i, node in enumerate(nodes)}
     lists = np.full((len(nodes), max(1, *(len(node.neighbours) for node in nodes))), -1, np.int32)
     for row, node in zip(lists, nodes, strict=True):
@@ -98,4 +103,10 @@ def _neighbour_lists(nodes: Sequence[units.Node]) -> np.ndarray:
             if ports != nodes[index[name]].placement.sizes.p:
                 raise InputError(f"{node.name} and {name} differ on how many outputs {name} has")
         row[: len(node.neighbours)] = sorted(index[name] for name in node.neighbours)
-    return lists
+    if all(node.acyclic is None for node in nodes):
+        return Topology(lists)
+    acyclic = [
+        np.isin(row, [index[name] for name in node.acyclic or ()])
+        for row, node in zip(lists, nodes, strict=True)
+    ]
+    return Topology(lists, np.array(acyclic))

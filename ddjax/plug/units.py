@@ -25,15 +25,19 @@ from ddjax.synthesis.specification import Specification
 
 
 class Node(NamedTuple):
-    """A unit in a network. `neighbours` gives each one's number of ports, sorted by name."""
+    """A unit in a network. `neighbours` gives each one's number of ports, sorted by name.
+
+    In a directed graph, `acyclic` names those whose edge lies on no cycle.
+    """
 
     name: str
     neighbours: dict[str, int]
     placement: Placement
+    acyclic: frozenset[str] | None = None
 
     @property
-    def neighbourhood(self) -> tuple[Sizes, dict[str, int]]:
-        return self.placement.sizes, self.neighbours
+    def neighbourhood(self) -> tuple[Sizes, dict[str, int], frozenset[str] | None]:
+        return self.placement.sizes, self.neighbours, self.acyclic
 
 
 class UnitDesign(NamedTuple):
@@ -46,8 +50,16 @@ class UnitDesign(NamedTuple):
 
 
 def nodes(network: Design | Recording, law_states: LawStates) -> list[Node]:
-    lists = np.asarray(network.topology.neighbours)
-    return nodes_of(network.unit_names, network.unit_sizes, network.padded, lists, law_states)
+    lists, names = np.asarray(network.topology.neighbours), network.unit_names
+    every = nodes_of(names, network.unit_sizes, network.padded, lists, law_states)
+    if network.topology.acyclic is None:
+        return every
+    return [
+        node._replace(acyclic=frozenset(names[j] for j in row[acyclic]))
+        for node, row, acyclic in zip(
+            every, lists, np.asarray(network.topology.acyclic), strict=True
+        )
+    ]
 
 
 def nodes_of(

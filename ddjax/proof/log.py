@@ -65,6 +65,8 @@ class Log:
         place = self.index[claim.name]
         same_sizes = self.sizes[place] == claim.sizes or not self.observes(claim.name)
         require(same_sizes, "its numbers of signals differ from the log's")
+        same_kind = self.recording.topology.directed == claim.design.topology.directed
+        require(same_kind, "the graph is directed in only one of the design and the log")
         listed = [self.names[j] for j in self.recording.topology.neighbours[place] if j >= 0]
         ports = [self.sizes[self.index[name]].p for name in listed]
         require(

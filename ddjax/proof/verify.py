@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.evidence.recording import Recording
+from ddjax.evidence.recording import Recording, require_symmetric_ports
 from ddjax.numerics.arrays import Tree
 from ddjax.numerics.precision import widened
 from ddjax.progress import track
@@ -89,6 +89,8 @@ def verify(
         True
     """
     _require_single(design, (recording, *others))
+    for each in (recording, *others):
+        require_symmetric_ports(each)
     logs = [Log(_on_host(recording)) for recording in (recording, *others)]
     try:
         claims = _claims(design)
@@ -180,6 +182,7 @@ def _on_host(tree: Tree) -> Tree:
 
 
 def _claims(design: Design) -> dict[str, Claim]:
+    require(not design.topology.directed, "its certificate needs a graph that is undirected")
     design, names, rules = _on_host(design), design.unit_names, rules_for(design.specification)
     return {name: Claim(design, i, names, rules) for i, name in enumerate(names)}
 

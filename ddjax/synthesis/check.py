@@ -182,6 +182,8 @@ def places(recording: Recording, names: Iterable[str]) -> list[int]:
 
 
 def _require_same_units(design: Design, recording: Recording) -> None:
+    if recording.topology.directed and not design.topology.directed:
+        raise InputError("the log's graph is directed, and the design is for an undirected one")
     sizes: Mapping[str, Sizes] = dict(zip(design.unit_names, design.unit_sizes, strict=True))
     has_data = np.isfinite(np.asarray(recording.x)[..., 0]).any(axis=0)
     for name, size, seen in zip(recording.unit_names, recording.unit_sizes, has_data, strict=True):
@@ -199,12 +201,13 @@ def _subject(design: Design, log: Log, units: Collection[str] | None = None) -> 
         if i >= 0 and has_law and is_asked and design.unit_sizes[k] == log.sizes[i]:
             rows[i] = k
     is_gaussian = specification.sensor_std is not None or specification.noise_std is not None
+    is_testable = is_gaussian and log.recording.has_v
     return Subject(
         {i: law.of_unit(k, log.sizes[i]) for i, k in rows.items()},
         certified=True,
         continuous=specification.continuous and log.step is not None,
         diffusive=specification.method == "diffusive",
-        white=(lambda i: _stated_noise(design, rows[i], log, i)) if is_gaussian else None,
+        white=(lambda i: _stated_noise(design, rows[i], log, i)) if is_testable else None,
     )
 
 

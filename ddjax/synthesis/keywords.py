@@ -9,7 +9,7 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.evidence.axes import Placement
-from ddjax.evidence.recording import Recording
+from ddjax.evidence.recording import Recording, require_symmetric_ports
 from ddjax.evidence.sensors import state_outputs
 from ddjax.noise_bound import require_semidefinite
 from ddjax.numerics.arrays import AnyArray, as_floats
@@ -34,6 +34,7 @@ def specify(recording: Recording, noise: Any, **options: Any) -> Problem:
     """An option that is None takes its default."""
     if not isinstance(recording, Recording):
         raise InputError(f"expected a Recording; got {type(recording).__name__}")
+    require_symmetric_ports(recording)
     given = {name: value for name, value in options.items() if value is not None}
     given.setdefault("method", "diffusive" if recording.padded.p == 1 else "general")
     shaped = {name: given.pop(name) for name in (*_MATRICES, "sensor_std") if name in given}
@@ -55,6 +56,7 @@ def specify(recording: Recording, noise: Any, **options: Any) -> Problem:
 
 
 def require_suited(recording: Recording, problem: Problem) -> None:
+    require_symmetric_ports(recording)
     problem.method.require_ports(recording.padded.p)
     for name, _, values in problem.arrays():
         shared = name == "confidence" or (name in OPTIONS and OPTIONS[name].shared)

@@ -176,3 +176,30 @@ def test_deviations_and_weights_for_all_and_for_a_unit():
 def test_wrong_deviations_and_weights(entries, message):
     with pytest.raises(InputError, match=message):
         read_experiment(columns(), EDGES, describe=entries).keywords()
+
+
+TWO_INPUTS = columns() | {"tank.u2": np.arange(12.0) ** 2}
+
+
+def test_input_ranges_are_laid_out_by_unit_and_input():
+    def ranges(**describe):
+        return read_experiment(TWO_INPUTS, EDGES, describe=describe).keywords()["input_range"]
+
+    free, units = [-np.inf, np.inf], {"tank": {"input_range": [[0, 1], [-2.5, np.inf]]}}
+    assert ranges(units=units).tolist() == [[free, free], [[0, 1], [-2.5, np.inf]], [free, free]]
+    assert ranges(input_range=[-3, 3]).tolist() == [[[-3, 3], free], [[-3, 3]] * 2, [[-3, 3], free]]
+    assert ranges(input_range=[-3, 3], units=units)[:, 0].tolist() == [[-3, 3], [0, 1], [-3, 3]]
+
+
+@pytest.mark.parametrize(
+    ("ends", "message"),
+    [
+        *((ends, r"must be \[low, high\]") for ends in (5, "0:1", [], [1], [0, True], [[0, 1], 2])),
+        ([1, 1], "a low below its high"),
+        ([0, np.nan], "a low below its high"),
+        ([[0, 1], [0, 2]], "of pump has 2 pairs for its 1 input"),
+    ],
+)
+def test_wrong_input_ranges(ends, message):
+    with pytest.raises(InputError, match=message):
+        read_experiment(TWO_INPUTS, EDGES, describe={"input_range": ends}).keywords()

@@ -1,5 +1,8 @@
 """Edges that act one way, and logs without v: how they are built, read, batched and written."""
 
+import dataclasses
+import json
+
 import jax
 import networkx as nx
 import numpy as np
@@ -7,7 +10,10 @@ import pytest
 
 import ddjax
 from ddjax import InputError, Topology
-from tests.io.samples import EDGES, VALUES, columns
+from ddjax.cli import main
+from ddjax.plug import units
+from ddjax.plug.join import joined_topology
+from tests.io.samples import EDGES, NAMES, NOISE, VALUES, columns, grid, grid_design
 
 pytestmark = pytest.mark.filterwarnings("error::ddjax.io.tables.table.LogWarning")
 
@@ -110,3 +116,86 @@ def test_the_plants_load_from_what_was_measured(shared):
         assert experiment.recording.topology.directed == (path.parent.name in ("tanks", "platoon"))
         assert not experiment.recording.has_v
         assert experiment.keywords() == {"operating_point": "estimate"}
+
+
+def test_an_edge_on_a_cycle_cannot_be_called_acyclic():
+    with pytest.raises(InputError, match="lies on one"):
+        Topology(np.array([[1], [0]]), np.array([[False], [True]]))
+
+
+def test_parts_cannot_be_joined_into_a_cycle_that_one_of_them_rules_out():
+    def node(name, edges):
+        recording = ddjax.read_log(NO_PORTS, edges, directed=True)
+        return units.nodes(recording, grid_design().specification.law_states)[NAMES.index(name)]
+
+    ring = [*CHAIN, (2, 0)]
+    assert joined_topology([node(name, CHAIN) for name in NAMES]).acyclic.sum() == 2
+    assert joined_topology([node(name, ring) for name in NAMES]).edges() == ring
+    assert node("tank", CHAIN).neighbourhood != node("tank", ring).neighbourhood
+    with pytest.raises(InputError, match="lies on one"):
+        joined_topology([node("pump", ring), node("tank", CHAIN), node("valve", ring)])
+
+
+def directed(network):
+    """Even with each edge in both directions, nothing says that the two are alike."""
+    lists = network.topology.neighbours
+    return dataclasses.replace(network, topology=Topology(lists, np.zeros(lists.shape, bool)))
+
+
+def test_a_certificate_for_a_symmetric_coupling_refuses_a_directed_log_and_one_without_v():
+    design, log = grid_design(), grid()[1]
+    blind = dataclasses.replace(log, v=None)
+    for recording, cause in ((directed(log), "graph is directed"), (blind, "no port inputs v")):
+        for call, arguments in (
+            (ddjax.design, (recording, NOISE)),
+            (jax.jit(ddjax.design), (recording, NOISE)),
+            (ddjax.update, (design, recording, NOISE)),
+            (ddjax.verify, (design, recording)),
+            (ddjax.verify, (design, log, recording)),
+        ):
+            with pytest.raises(InputError, match=cause):
+                call(*arguments)
+    for call, arguments in (
+        (ddjax.check, (design, directed(log))),
+        (ddjax.join, ([design], directed(log))),
+        (ddjax.join, ([directed(design)],)),
+    ):
+        with pytest.raises(InputError, match="graph is directed"):
+            call(*arguments)
+    assert ddjax.verify(design, log)
+    assert not ddjax.verify(directed(design), log)
+
+
+def test_the_commands_refuse_by_name(tmp_path, capsys):
+    ddjax.write_log(grid()[1], tmp_path)
+    ddjax.save_design(grid_design(), stored := str(tmp_path / "design.json"))
+    log = [str(tmp_path / "log.csv"), "--edges", str(tmp_path / "edges.csv"), "--directed"]
+    bound = ["--noise", str(NOISE)]
+    for command in (
+        ["design", *bound],
+        ["tune", *bound],
+        ["inspect"],
+        ["verify", stored],
+        ["check", stored],
+    ):
+        assert main([*command, *log]) == 2
+        assert "graph is directed" in " ".join(capsys.readouterr().err.split())
+
+
+def test_a_design_file_keeps_the_direction(tmp_path):
+    path, design = tmp_path / "design.json", grid_design()
+    lists = design.topology.neighbours
+    downhill = np.where(lists < np.arange(len(lists))[:, None], lists, -1)
+    ddjax.save_design(dataclasses.replace(design, topology=Topology(downhill, downhill > 0)), path)
+    loaded = ddjax.load_design(path).topology
+    np.testing.assert_array_equal(loaded.neighbours, downhill)
+    np.testing.assert_array_equal(loaded.acyclic, downhill > 0)
+
+    ddjax.save_design(directed(design), path)
+    entries = json.loads(path.read_text())
+    assert entries["format"] == 3
+    for flag, cause in ((True, "lies on one"), (1, "must be true or false")):
+        entries["units"]["unit1"]["acyclic"][0] = flag
+        path.write_text(json.dumps(entries))
+        with pytest.raises(InputError, match=cause):
+            ddjax.load_design(path)

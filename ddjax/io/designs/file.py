@@ -132,6 +132,8 @@ def _header(design: Design) -> dict[str, Any]:
     options, version = options_of(design.specification)
     if design.fit.disturbance is not None:
         layout["disturbances"], version = design.fit.disturbance.shape[-1], 2
+    if design.topology.directed:
+        layout["directed"], version = True, FORMAT
     return (
         {"format": FORMAT if (design.status == Status.REFUTED).any() else version}
         | _summary(design)
@@ -183,6 +185,8 @@ def _units(design: Design) -> dict[str, dict[str, Any]]:
     for i, (unit, point) in enumerate(zip(units, _operating_points(design), strict=True)):
         unit |= point | {"index": i, "sizes": list(shapes.sizes[i])}
         unit["neighbours"] = [names[j] if j >= 0 else None for j in lists[i]]
+        if design.topology.acyclic is not None:
+            unit["acyclic"] = np.asarray(design.topology.acyclic)[i].tolist()
     for unit, verdict in zip(units, entries_of(design.check), strict=True):
         unit |= verdict
     for owner in (design.certificate, design.certificate.per_sample, design.fit):
@@ -236,7 +240,7 @@ def _design(entries: dict[str, Any]) -> Design:
         certificate=Certificate(**load(Certificate), per_sample=per_sample),
         fit=Fit(**load(Fit)),
         specification=specification,
-        topology=_topology(units, shapes.slots),
+        topology=_topology(units, shapes.slots, layout.get("directed") is True),
         sizes=tuple(shapes.sizes) if layout.get("sized") else None,
         names=own_names,
         solver=entry(entries, "solver", str),
@@ -262,7 +266,9 @@ def _require_known_keys(design: Design, entries: dict[str, Any], source: str) ->
     }
     tables |= {"padded": [key for keys in tables.values() for key in keys], "check": [*CHECK_KEYS]}
     for name, unit in entries["units"].items():
-        require(unit, [*_OF_A_UNIT, *tables, *tables[""]], name)
+        require(
+            unit, [*_OF_A_UNIT, *["acyclic"] * design.topology.directed, *tables, *tables[""]], name
+        )
         for table in filter(None, tables.keys() & unit.keys()):
             require(entry(unit, table, dict, name), tables[table], f"`{table}` of {name}")
     header, layout = _header(design), entries["layout"]
@@ -334,7 +340,7 @@ def _load(units: dict[str, Any], owner: type, shapes: Shapes, layout: Any) -> di
     return arrays
 
 
-def _topology(units: dict[str, Any], slots: int) -> Topology:
+def _topology(units: dict[str, Any], slots: int, directed: bool) -> Topology:
     index = {name: i for i, name in enumerate(units)}
     neighbours = np.full((len(units), slots), -1, np.int32)
     for row, (name, unit) in zip(neighbours, units.items(), strict=True):
@@ -346,4 +352,12 @@ def _topology(units: dict[str, Any], slots: int) -> Topology:
             if not isinstance(other, str) or other not in units:
                 raise InputError(f"{name} has the unknown neighbour {quoted(other)}")
             row[slot] = index[other]
-    return Topology(neighbours)
+    if not directed:
+        return Topology(neighbours)
+    acyclic = np.zeros(neighbours.shape, bool)
+    for row, (name, unit) in zip(acyclic, units.items(), strict=True):
+        flags = entry(unit, "acyclic", list, name)
+        if [type(flag) for flag in flags] != [bool] * len(unit["neighbours"]):
+            raise InputError(f"`acyclic` of {name} must be true or false for each neighbour slot")
+        row[: len(flags)] = flags
+    return Topology(neighbours, acyclic)

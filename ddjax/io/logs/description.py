@@ -3,6 +3,7 @@
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -26,7 +27,7 @@ Bound: TypeAlias = float | dict[str, Limits]
 WEIGHT_KEYS = ("state_weight", "input_weight")
 OPTION_KEYS = ("sensor_std", "sensor_noise", "noise_std", *WEIGHT_KEYS)
 # What may stand at the top for all units, and in a unit's table in its place.
-_STATED_KEYS = ("noise", "coupling_noise", *OPTION_KEYS)
+_STATED_KEYS = ("noise", "coupling_noise", *OPTION_KEYS, "input_range")
 _BY_SIGNAL = {"noise": ("x", "y"), "coupling_noise": ("v",), "sensor_std": SIGNALS}
 _FILE_KEYS = ("logs", "coupling_logs", "sheets", "step", "edges", "time", "time_unit", "encoding")
 _KEYS = ("format", *_FILE_KEYS, "directed", "operating_point", "units", "d", *_STATED_KEYS)
@@ -43,6 +44,7 @@ class _Statements:
     noise_std: float | None = None
     state_weight: float | Matrix | None = None
     input_weight: float | Matrix | None = None
+    input_range: Matrix | None = None
     d: tuple[str, ...] | None = None
 
 
@@ -182,6 +184,8 @@ def _statements(prefix: str, entries: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"{place}: write {what} for each channel as {{ {example} }}")
         elif name in WEIGHT_KEYS and isinstance(value, list | tuple | np.ndarray):
             values[name] = _matrix(place, value)
+        elif name == "input_range" and value is not None:
+            values[name] = _ranges(place, value)
         elif value is not None:
             values[name] = _level(place, value)
     return values
@@ -200,6 +204,22 @@ def _matrix(place: str, rows: Any) -> Matrix:
         )
     limits.require(place, len(matrix), limits.CHANNELS)
     return tuple(map(tuple, (1.0 * (np.diag(matrix) if matrix.ndim == 1 else matrix)).tolist()))
+
+
+def _ranges(place: str, value: Any) -> Matrix:
+    """One pair, or a list of them. An end may be infinite."""
+    pairs = np.atleast_2d(np.array(value, object))
+    is_number = all(isinstance(end, Real) and not isinstance(end, bool) for end in pairs.flat)
+    if pairs.shape[1:] != (2,) or not len(pairs) or not is_number:
+        raise InputError(
+            f"{place} must be [low, high], or a list with such a pair for each input; "
+            f"got {quoted(value)}"
+        )
+    for low, high in pairs:
+        if not low < high:
+            raise InputError(f"{place} needs a low below its high; got [{low}, {high}]")
+    # A whole number in TOML can be too large for a float.
+    return tuple(tuple(float(str(end)) for end in pair) for pair in pairs)
 
 
 def _limits(place: str, value: Any) -> Limits:

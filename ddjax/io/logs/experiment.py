@@ -12,7 +12,7 @@ from ddjax.evidence.recording import Recording
 from ddjax.evidence.sensors import state_outputs
 from ddjax.io.files import PathLike
 from ddjax.io.logs.clocks import Clock
-from ddjax.io.logs.description import OPTION_KEYS, SIGNALS, WEIGHT_KEYS, Bound, Description
+from ddjax.io.logs.description import OPTION_KEYS, SIGNALS, WEIGHT_KEYS, Bound, Description, Matrix
 from ddjax.noise_bound import Noise
 from ddjax.options import BOUNDS
 from ddjax.text import counted
@@ -200,7 +200,27 @@ def stated_options(description: Description, recording: Recording) -> dict[str, 
             options[option] = (
                 _deviations(places, values, recording) if is_by_channel else np.array(values)
             )
+    ranges = description.by_unit("input_range", names)
+    if any(pairs is not None for pairs in ranges):
+        options["input_range"] = _input_ranges(description.source, ranges, recording)
     return options
+
+
+def _input_ranges(
+    source: str, ranges: Sequence[Matrix | None], recording: Recording
+) -> Float[np.ndarray, "units m 2"]:
+    """One pair stands for all of a unit's inputs. An input without one has no limits."""
+    ends = np.tile([-np.inf, np.inf], (recording.units, recording.padded.m, 1))
+    for i, (pairs, size) in enumerate(zip(ranges, recording.unit_sizes, strict=True)):
+        if pairs is None:
+            continue
+        if len(pairs) not in (1, size.m):
+            raise InputError(
+                f"{source}: `input_range` of {recording.unit_names[i]} has "
+                f"{counted(len(pairs), 'pair')} for its {counted(size.m, 'input')}"
+            )
+        ends[i, : size.m] = pairs
+    return ends
 
 
 def _deviations(
