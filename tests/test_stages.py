@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from ddjax import Noise
+from ddjax.native.caches import stored_in
 from ddjax.numerics import stages
 
 
@@ -21,7 +22,7 @@ def run(tmp_path):
             traces.append(power)
             return noise.with_level(noise.level**power)
 
-        with stages.stored_in(folder):
+        with stored_in(folder):
             result = stages.stage(raised, dynamic=1)(Noise(level), power)
         np.testing.assert_allclose(result.level, np.asarray(level) ** power)
         return bool(traces)
@@ -79,5 +80,5 @@ def test_a_truncated_entry_of_the_compilation_cache_is_replaced(tmp_path):
 
 
 def test_a_stage_can_be_differentiated_while_the_store_is_on(tmp_path):
-    with stages.stored_in(tmp_path):
+    with stored_in(tmp_path):
         assert jax.grad(stages.stage(lambda x: x**2))(3.0) == 6

@@ -1,4 +1,4 @@
-"""The command line. Nothing heavy is imported until a command runs, so that --help is instant."""
+"""The command line. Nothing heavy is imported before it is needed, so errors come at once."""
 
 import argparse
 import atexit
@@ -14,6 +14,7 @@ from typing import Any
 
 from ddjax.cli.terminal import report, tolerate_any_script
 from ddjax.errors import DdjaxError
+from ddjax.native.caches import cached_for_the_user, configure
 from ddjax.native.machine import core_count, usable_cores, within_memory
 from ddjax.native.xla import quick_options
 from ddjax.progress import on_terminal
@@ -80,13 +81,10 @@ def _run(argv: Sequence[str] | None) -> int:
     if argv is None:
         gc.set_threshold(_GARBAGE)
         _compile_in_haste(getattr(args, "log", None))
-    with within_memory():
+    with within_memory(), on_command_line(), on_terminal(), warnings.catch_warnings():
+        warnings.showwarning = _show_warning
         _set_up_jax()
-        from ddjax.numerics.stages import heal_compilation_cache
-
-        with _stored_traces(), on_command_line(), on_terminal(), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            heal_compilation_cache()
+        with cached_for_the_user():
             return args.run(args)
 
 
@@ -123,31 +121,7 @@ def _set_up_jax() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if core_count() < len(usable_cores()):  # XLA overlooks a CPU quota
         os.environ.setdefault("PJRT_NPROC", str(core_count()))
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        import platformdirs
-
-        folder = platformdirs.user_cache_path("ddjax", appauthor=False)
-        try:
-            # JAX runs what it finds in the cache, so nobody else may write there.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _stored_traces() -> contextlib.AbstractContextManager[None]:
-    import jax
-
-    from ddjax.numerics.stages import stored_in
-
-    cache = jax.config.values["jax_compilation_cache_dir"]
-    enabled = cache and jax.config.values["jax_enable_compilation_cache"] and "://" not in cache
-    return stored_in(Path(cache, "ddjax-stages") if enabled else None)
+    configure("jax_enable_x64", True)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

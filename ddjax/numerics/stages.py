@@ -12,12 +12,9 @@ import functools
 import hashlib
 import os
 import pickle
-import re
 import tempfile
 import threading
-import warnings
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +25,7 @@ import jaxlib
 import numpy as np
 from jax import export
 
+from ddjax.native.caches import folder_of_traces
 from ddjax.native.library import TARGETS
 from ddjax.native.xla import batch_options, quick_options
 from ddjax.numerics import xp
@@ -36,12 +34,8 @@ from ddjax.numerics.meshes import by_device, is_on_mesh
 from ddjax.numerics.precision import Arguments, Result, is_concrete, is_eager, is_traced
 
 _PACKAGE = Path(__file__).parents[1]
-_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
-
 # Up to this many numbers, an unoptimised stage runs for less than a second.
 _SMALL = 4_000_000
-
-_folder: Path | None = None
 
 
 class _Signature(NamedTuple):
@@ -57,44 +51,6 @@ class _NoArrays:
     leaves: tuple[Any, ...]
     structure: Any
     exportable = False
-
-
-@contextlib.contextmanager
-def stored_in(folder: Path | None) -> Iterator[None]:
-    global _folder
-    before, _folder = _folder, folder
-    try:
-        yield
-    finally:
-        _folder = before
-
-
-def heal_compilation_cache() -> None:
-    """From now on, drop a truncated entry when JAX warns of it, since JAX never replaces one.
-
-    A cache that cannot be read or written costs time and nothing else, so no warning is shown.
-    """
-    show = warnings.showwarning
-
-    def heal_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
-        if unreadable := _UNREADABLE.match(str(message)):
-            _drop_truncated(unreadable[1])
-        else:
-            show(message, *details, **more)
-
-    warnings.showwarning = heal_or_show
-    warnings.filterwarnings("ignore", message=".*persistent compilation cache")
-    warnings.filterwarnings("always", message=_UNREADABLE.pattern)
-
-
-def _drop_truncated(program: str) -> None:
-    """Where JAX packs with Zstandard, all entries of this name go, and are compiled once more."""
-    for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{program}-*-cache"):
-        with contextlib.suppress(OSError):
-            try:
-                zlib.decompress(path.read_bytes())
-            except zlib.error:
-                path.unlink()
 
 
 def stage(
@@ -131,7 +87,9 @@ def stage(
             return nested(*arguments)
         leaves, structure = jax.tree.flatten(arrays)
         types = tuple(map(jax.typeof, leaves))
-        signature = _Signature(structure, types, static, export.default_export_platform(), _folder)
+        signature = _Signature(
+            structure, types, static, export.default_export_platform(), folder_of_traces()
+        )
         with locks.setdefault(signature, threading.Lock()):
             if signature not in ready:
                 small = sum(np.size(leaf) for leaf in leaves) <= _SMALL

@@ -15,8 +15,8 @@ from typing import Any, TypeAlias
 import jax
 
 from ddjax.errors import UnavailableError
+from ddjax.native.caches import heal_compilation_cache
 from ddjax.native.machine import confine, core_count, usable_cores
-from ddjax.numerics.stages import heal_compilation_cache
 from ddjax.sdp.choice import choose_solver
 from ddjax.studies.jobs import ClusterLost, Finished, Job, run_job, stream
 from ddjax.studies.layout import versions
