@@ -1,5 +1,8 @@
 """Structural mistakes raise at once. Numerical outcomes are a status per unit instead."""
 
+import warnings
+from dataclasses import dataclass, field
+
 
 class DdjaxError(Exception):
     """Base of every error that ddjax raises on purpose. The message is meant for the user.
@@ -35,6 +38,17 @@ class UnavailableError(DdjaxError, RuntimeError):
         Traceback (most recent call last):
         ddjax.errors.UnavailableError: microgrid needs float64 under jit, vmap or grad, ...
     """
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A warning that waits until it matters. All are equal, so none splits a batch or a trace."""
+
+    warning: Warning | None = field(default=None, compare=False)
+
+    def tell(self) -> None:
+        if self.warning:
+            warnings.warn(self.warning, stacklevel=1)
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -140,3 +140,7 @@ def span(values: Any) -> str:
     """The range of an array, with all digits."""
     low, high = float(values.min()), float(values.max())
     return str(low) if low == high else f"{low} to {high}"
+
+
+def default_names(units: int) -> tuple[str, ...]:
+    return tuple(f"unit{i + 1}" for i in range(units))

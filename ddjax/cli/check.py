@@ -46,15 +46,15 @@ def add_check_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    design = _stored_design(args)
+    # Uneven steps are no obstacle to a check.
+    args.continuous = design is None
+    experiment = options.read_inputs(args, design)
     from ddjax.io.designs.gains import read_law
     from ddjax.io.plots.check import plot_check
     from ddjax.io.plots.figures import PICTURE_SUFFIXES, save_figure
     from ddjax.synthesis.check import report as examined
 
-    design = _stored_design(args)
-    # Uneven steps are no obstacle to a check.
-    args.continuous = design is None
-    experiment = options.read_inputs(args, design)
     options.check_outputs([*experiment.files, args.design], (args.plot, PICTURE_SUFFIXES))
     law = design or read_law(args.design, experiment.recording, args.period, args.delay)
     result, estimator = examined(law, experiment.recording)
@@ -71,11 +71,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _stored_design(args: argparse.Namespace) -> "Design | None":
-    from ddjax.io.designs.file import load_design
     from ddjax.io.json_file import read_json
 
     if not args.design.lower().endswith(".json") or "layout" not in read_json(args.design):
         return None
     if args.period is not None or args.delay is not None:
         raise InputError("a design file has its own period and delay, so give neither flag")
-    return load_design(args.design)
+    return options.stored_design(args.design)

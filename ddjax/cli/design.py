@@ -49,12 +49,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ddjax.io.designs.file import load_design
+    options.require_valid(args)
+    old = options.stored_design(args.update) if args.update else None
+    experiment = options.read_inputs(args, old)
     from ddjax.io.export.gains import GAIN_SUFFIXES
     from ddjax.io.plots.figures import PICTURE_SUFFIXES
 
-    old = load_design(args.update) if args.update else None
-    experiment = options.read_inputs(args, old)
     inputs = [*experiment.files, args.gains, args.update]
     options.check_outputs(
         inputs, (args.out, None), (args.export, GAIN_SUFFIXES), (args.plot, PICTURE_SUFFIXES)

@@ -40,11 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    options.require_valid(args)
+    experiment = options.read_inputs(args)
     from ddjax.analysis.inspection import inspect_recording
     from ddjax.io.plots.check import plot_residuals
     from ddjax.io.plots.figures import PICTURE_SUFFIXES, save_figure
 
-    experiment = options.read_inputs(args)
     options.check_outputs(experiment.files, (args.plot, PICTURE_SUFFIXES))
     keywords = options.model_keywords(args, experiment)
     several = any(name in keywords for name in _KINDS)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
-from ddjax.options import BOUNDS, GROUPS, MODEL, OPTIONS, SOLVERS
+from ddjax.options import BOUNDS, GROUPS, MODEL, NOT_NEGATIVE, OPTIONS, SOLVERS
 from ddjax.text import flag
 
 if TYPE_CHECKING:
@@ -79,9 +79,29 @@ def parsing(name: str) -> dict[str, Any]:
     return {"type": parse, "metavar": option.metavar, "help": text}
 
 
+def require_valid(args: argparse.Namespace) -> None:
+    """What the flags alone show to be wrong, before any file is read."""
+    for name, option in OPTIONS.items():
+        value = getattr(args, name, None)
+        if name in BOUNDS and isinstance(value, float) and not NOT_NEGATIVE.holds(value):
+            raise InputError(f"a noise bound must be finite and not negative; got {value}")
+        if isinstance(value, float) and not option.valid.holds(value):
+            raise InputError(f"{name} must be {option.valid.rule}; got {value}")
+
+
+def stored_design(path: str) -> "Design":
+    from ddjax.io.json_file import read_json
+
+    if not Path(path).is_file() or Path(path).stat().st_size < 2**20:
+        read_json(path)  # a file that is missing or broken need not wait for JAX
+    from ddjax.io.designs.file import load_design
+
+    return load_design(path)
+
+
 def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Experiment":
     """The files that `add_log_arguments` names, read as the flags or a stored design call for."""
-    from ddjax.io.logs.experiment import NO_OUTPUT
+    from ddjax.io.logs.columns import NO_OUTPUT
     from ddjax.io.logs.reading import read_experiment
 
     continuous, known_weights = (

@@ -59,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    options.require_valid(args)
     simulated = {name: v for name in _SIMULATED if (v := getattr(args, name)) is not None}
     if args.log is not None and simulated:
         flag = next(iter(simulated)).replace("_", "-")
@@ -75,12 +76,12 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _tune_log(args: argparse.Namespace) -> int:
+    experiment = options.read_inputs(args)
     from ddjax.analysis.tuning import tune
     from ddjax.cli.tuning_outcome import print_outcome
     from ddjax.io.designs.file import save_design
     from ddjax.io.plots.figures import PICTURE_SUFFIXES
 
-    experiment = options.read_inputs(args)
     options.check_outputs(experiment.files, (args.out, None), (args.plot, PICTURE_SUFFIXES))
     keywords = options.design_keywords(args, experiment) | _tuning_keywords(args)
     _warn_if_slow(args, experiment.recording.units)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from ddjax.cli import options
 from ddjax.cli.check import add_check_argument
 from ddjax.cli.terminal import print_paragraph
+from ddjax.errors import InputError
 from ddjax.text import bullets, out_of, span
 
 if TYPE_CHECKING:
@@ -33,17 +34,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ddjax.errors import InputError
+    if any(len(files) > 3 for files in args.earlier):
+        raise InputError("--earlier takes a log, its edge list and at most a description")
+    design = options.stored_design(args.design)
+    experiment = options.read_inputs(args, design)
     from ddjax.explain.summary import check_line
-    from ddjax.io.designs.file import load_design
     from ddjax.io.logs.reading import read_log
     from ddjax.proof.verify import verify
     from ddjax.refutation.result import Check
 
-    if any(len(files) > 3 for files in args.earlier):
-        raise InputError("--earlier takes a log, its edge list and at most a description")
-    design = load_design(args.design)
-    experiment = options.read_inputs(args, design)
     recordings = [experiment.recording]
     reading = {"continuous": design.specification.continuous, "time_unit": args.time_unit}
     reading["directed"] = experiment.recording.topology.directed

@@ -1,8 +1,6 @@
 """What was measured on a network: all that a design may know about it."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
@@ -12,26 +10,15 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ddjax.errors import InputError
+from ddjax.errors import Doubt, InputError
 from ddjax.evidence.axes import Sizes
 from ddjax.evidence.topology import Topology, require_undirected
 from ddjax.numerics.arrays import AnyArray, as_floats, member
 from ddjax.numerics.precision import is_traced
-from ddjax.text import counted, spelled
+from ddjax.text import counted, default_names, spelled
 
 # These fields are indexed (unit, slot), and a batch may hold them once for all its networks.
 SHARED_BY_BATCH = ("topology", "weights", "weight_bounds")
-
-
-@dataclass(frozen=True)
-class Doubt:
-    """A warning that waits until it matters. All are equal, so none splits a batch or a trace."""
-
-    warning: Warning | None = field(default=None, compare=False)
-
-    def tell(self) -> None:
-        if self.warning:
-            warnings.warn(self.warning, stacklevel=1)
 
 
 class Recording(eqx.Module):
@@ -214,10 +201,6 @@ def require_symmetric_ports(recording: Recording) -> None:
             "them, or give the coupling in a `weight` column of the edge list, or design with "
             f"{spelled('noise', 'estimate')}, which needs neither"
         )
-
-
-def default_names(units: int) -> tuple[str, ...]:
-    return tuple(f"unit{i + 1}" for i in range(units))
 
 
 def _signal(name: str, values: Any) -> AnyArray:

@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ddjax.errors import InputError
-from ddjax.evidence.recording import default_names
 from ddjax.numerics.arrays import AnyArray, member
 from ddjax.numerics.precision import is_traced
 from ddjax.refutation.findings import NOT_CHECKED, NOT_REFUTED, NOT_RUN, REFUTED, Finding, in_words
-from ddjax.text import bullets, paragraph, rows_to_show, table
+from ddjax.text import bullets, default_names, paragraph, rows_to_show, table
 
 _BLANK = (Finding.NOT_RUN, Finding.NO_DATA, Finding.NO_LAW)
 _VERDICTS = {

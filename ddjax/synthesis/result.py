@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ddjax.evidence.axes import Placement, Sizes
-from ddjax.evidence.recording import default_names
 from ddjax.evidence.topology import Topology
 from ddjax.numerics.arrays import AnyArray, member
 from ddjax.numerics.precision import is_traced
@@ -21,6 +20,7 @@ from ddjax.synthesis.outcome import Outcome
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status
+from ddjax.text import default_names
 
 # A design is data. This names the function that puts it into words when it is printed.
 _PRINTER = "ddjax.explain.summary:describe"

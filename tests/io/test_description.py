@@ -149,7 +149,7 @@ def test_deviations_and_weights_for_all_and_for_a_unit():
     top = {"sensor_std": 0.5, "noise_std": 1, "sensor_noise": 3, "input_weight": 4, "format": 2}
     units = {"tank": tank, "valve": {"state_weight": [5, 6]}}
     experiment = read_experiment(log, EDGES, describe=top | {"units": units})
-    stated = specify(experiment.recording, None, **experiment.keywords())
+    stated = specify(experiment.recording, None, **experiment.keywords()).specification
     assert {signal: std.tolist() for signal, std in stated.sensor_std.items()} == {
         "x": [[0.5, 0.5], [0.1, 0.2], [0.5, 0.5]],
         "u": [[0], [0.3], [0]],

@@ -9,7 +9,6 @@ import numpy as np
 
 from ddjax.errors import InputError
 from ddjax.evidence.axes import LawStates, Sizes, declared
-from ddjax.evidence.recording import default_names
 from ddjax.evidence.topology import Topology
 from ddjax.explain.assumptions import control_law
 from ddjax.io import limits
@@ -31,7 +30,7 @@ from ddjax.synthesis.law import GAIN_KEYS, operating_points, require_single
 from ddjax.synthesis.outcome import Certificate, Fit, Outcome, SampleCertificate
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
-from ddjax.text import named
+from ddjax.text import default_names, named
 from ddjax.version import VERSION
 
 # A file has the lowest format that holds it, so that an older reader opens what it can. Only

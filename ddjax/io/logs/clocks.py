@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddjax.errors import InputError
-from ddjax.evidence.recording import Doubt
+from ddjax.errors import Doubt, InputError
 from ddjax.io.logs.columns import UnitColumns, find_columns
 from ddjax.io.tables.numbers import as_text
 from ddjax.io.tables.table import TEXT, LogWarning, Table, key, listing, quoted, warn

@@ -10,6 +10,7 @@ from ddjax.io.tables.grid import HEADER_MARKS
 from ddjax.io.tables.table import Request, Table, key, listing, quoted, suggestion, tidy, warn
 from ddjax.io.tables.time_names import looks_like_time
 
+NO_OUTPUT = "(no output)"
 _LONGEST_NAME = 300
 # unit1.x2 or unit1.x[2], with a remark such as (V) or [A] behind it. MATLAB's variables need _ for
 # the dot.

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float
 
 from ddjax.errors import InputError
-from ddjax.evidence.topology import Topology
 from ddjax.io import limits
 from ddjax.io.tables.formats import is_frame, is_path, read_table
 from ddjax.io.tables.grid import HEADER_SEARCH_ROWS
@@ -19,6 +18,8 @@ from ddjax.io.tables.table import TEXT, Request, Table, key, quoted, suggestion,
 
 if TYPE_CHECKING:
     from networkx import Graph
+
+    from ddjax.evidence.topology import Topology
 
 _END = re.compile(
     r"#?((from|to|source|target|src|dst)_?(unit|node|bus)?|(unit|node|bus)_?[abij]|[ij])"
@@ -33,7 +34,7 @@ class Edges(NamedTuple):
     Where v is measured, the weights are only `bounds`, or `fault` says why they are none.
     """
 
-    topology: Topology
+    topology: "Topology"
     weights: Float[np.ndarray, "units slots"] | None
     names: tuple[str, ...]
     bounds: Float[np.ndarray, "units slots"] | None = None
@@ -50,7 +51,7 @@ def read_edges(
     label: str = "the edge list",
 ) -> Edges:
     """The edges between the named units. Only if they are `weighted` must weights be valid."""
-    if isinstance(source, Topology):
+    if hasattr(source, "neighbours"):
         if directed and not source.directed:
             raise InputError(
                 "the edges are said to be directed, but the Topology is not; make it with "
@@ -90,7 +91,7 @@ def read_edges(
     return graph._replace(bounds=bounds)
 
 
-def topology_from_networkx(graph: "Graph", *, directed: bool = False) -> Topology:
+def topology_from_networkx(graph: "Graph", *, directed: bool = False) -> "Topology":
     """The topology of a NetworkX graph, with its units in the order of `graph.nodes`.
 
     Args:
@@ -108,6 +109,8 @@ def topology_from_networkx(graph: "Graph", *, directed: bool = False) -> Topolog
         >>> ddjax.topology_from_networkx(networkx.path_graph("abc")).edges()
         [(0, 1), (1, 2)]
     """
+    from ddjax.evidence.topology import Topology
+
     index = {node: i for i, node in enumerate(graph.nodes)}
     edges = (graph.to_directed(as_view=True) if directed else graph).edges()
     pairs = ((index[a], index[b]) for a, b in edges)
@@ -268,13 +271,15 @@ def _edges(
     degrees = np.bincount(np.array([j for _, j in acting], int), minlength=len(names))
     hub = int(degrees.argmax())
     limits.require(f"{table.source}: {names[hub]}", degrees[hub], limits.NEIGHBOURS)
+    from ddjax.evidence.topology import Topology
+
     topology = Topology.from_edges(len(names), pairs, directed=directed)
     spelt = tuple(spellings.get(i, name) for i, name in enumerate(names))
     return Edges(topology, None, spelt), pairs
 
 
 def _weights(
-    table: Table, column: int, pairs: list[tuple[int, int]], topology: Topology
+    table: Table, column: int, pairs: list[tuple[int, int]], topology: "Topology"
 ) -> Float[np.ndarray, "units slots"]:
     values = read_numbers(table, [column])[:, 0]
     first: dict[tuple[int, int], int] = {}

@@ -12,12 +12,12 @@ from ddjax.evidence.recording import Recording
 from ddjax.evidence.sensors import state_outputs
 from ddjax.io.files import PathLike
 from ddjax.io.logs.clocks import Clock
+from ddjax.io.logs.columns import NO_OUTPUT
 from ddjax.io.logs.description import OPTION_KEYS, SIGNALS, WEIGHT_KEYS, Bound, Description, Matrix
 from ddjax.noise_bound import Noise
 from ddjax.options import BOUNDS
 from ddjax.text import counted
 
-NO_OUTPUT = "(no output)"
 Channels = dict[str, Bool[np.ndarray, " _"]]
 """For each signal of a unit, which of its channels have noise of their own."""
 

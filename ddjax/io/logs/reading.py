@@ -1,4 +1,7 @@
-"""A log, its edge list and its description, read into a recording."""
+"""A log, its edge list and its description, read into a recording.
+
+JAX is imported only once the files are read, so that a fault in them is reported at once.
+"""
 
 import itertools
 import os
@@ -9,12 +12,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ddjax.errors import InputError
-from ddjax.evidence.recording import Doubt, Recording
+from ddjax.errors import Doubt, InputError
 from ddjax.io import limits
 from ddjax.io.files import PathLike
 from ddjax.io.logs.clocks import Clock, TimeUnit, assumed_unit
 from ddjax.io.logs.columns import (
+    NO_OUTPUT,
     UnitColumns,
     find_units,
     header_request,
@@ -24,7 +27,6 @@ from ddjax.io.logs.columns import (
 from ddjax.io.logs.description import Description, read_description
 from ddjax.io.logs.disturbances import with_disturbances
 from ddjax.io.logs.edges import Edges, read_edges, unicode_words
-from ddjax.io.logs.experiment import NO_OUTPUT, Experiment
 from ddjax.io.logs.long_tables import widened
 from ddjax.io.logs.runs import Run, Signals, read_run
 from ddjax.io.logs.sampling import SampledRun, join_samples, sampled
@@ -38,7 +40,9 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from pandas import DataFrame
 
+    from ddjax.evidence.recording import Recording
     from ddjax.evidence.topology import Topology
+    from ddjax.io.logs.experiment import Experiment
 
     Log: TypeAlias = PathLike | DataFrame | Mapping[str, ArrayLike]
     EdgeList: TypeAlias = PathLike | DataFrame | Graph | Topology | Iterable[Sequence[object]]
@@ -55,7 +59,7 @@ def read_log(
     continuous: bool = False,
     time_unit: str | None = None,
     directed: bool = False,
-) -> Recording:
+) -> "Recording":
     """Read a log of a network.
 
     Args:
@@ -96,7 +100,7 @@ def read_experiment(
     continuous: bool = False,
     time_unit: str | None = None,
     directed: bool = False,
-) -> Experiment:
+) -> "Experiment":
     """`read_log`, with what the description states and the log's own names as well.
 
     Args:
@@ -133,12 +137,6 @@ def read_experiment(
     signals = "xuvy" if "v" in logged else "xu" if is_closed and "y" not in logged else "xuy"
     origin = description.source if description.columns else first.source
     require_signals(origin, units, signals)
-    weighted, directed = "v" not in signals, directed or description.directed
-    graph = _graph(edges, label, first, units, description, weighted=weighted, directed=directed)
-    if is_closed:
-        graph = graph._replace(weights=np.zeros(graph.topology.neighbours.shape))
-    if graph.weights is None and description.coupling_logs:
-        require_signals(origin, units, "v")
 
     measures: _Measures = {}
     runs: Sequence[Run] = _read_runs(
@@ -155,6 +153,12 @@ def read_experiment(
         doubt = Doubt()
     runs, disturbances = with_disturbances(runs, [u.name for u in units.values()], description)
     run = join_samples([sampled(run, continuous=continuous) for run in runs], continuous=continuous)
+    weighted, directed = "v" not in signals, directed or description.directed
+    graph = _graph(edges, label, first, units, description, weighted=weighted, directed=directed)
+    if is_closed:
+        graph = graph._replace(weights=np.zeros(graph.topology.neighbours.shape))
+    if graph.weights is None and description.coupling_logs:
+        require_signals(origin, units, "v")
     ports: Signals = {}
     if description.coupling_logs:
         request = header_request(description, words, None)
@@ -168,6 +172,8 @@ def read_experiment(
         for unit, d in zip(units.values(), disturbances, strict=True)
     )
     files: Any = filter(is_path, (log, describe, edges, *logs, *description.coupling_logs))
+    from ddjax.io.logs.experiment import Experiment
+
     return Experiment(recording, run.dt, columns, description, tuple(files), graph.fault, clocks)
 
 
@@ -309,7 +315,9 @@ def _recording(
     units: Sequence[UnitColumns],
     names: Sequence[str],
     doubt: Doubt,
-) -> Recording:
+) -> "Recording":
+    from ddjax.evidence.recording import Recording
+
     x, u = run.signals["x"], run.signals["u"]
     y = run.signals["y"] if "y" in run.signals else np.zeros((len(x), len(units), 1))
     sizes = [

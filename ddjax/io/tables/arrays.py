@@ -10,12 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.evidence.recording import default_names
 from ddjax.io import limits
 from ddjax.io.tables.numbers import as_column, as_text
 from ddjax.io.tables.table import TEXT, Request, Table, key, listing, quoted, tidy
 from ddjax.io.tables.time_names import LIKELY, looks_like_time, time_name
-from ddjax.text import counted
+from ddjax.text import counted, default_names
 
 Variables: TypeAlias = Mapping[str, np.ndarray]
 Column: TypeAlias = tuple[str, np.ndarray]
