@@ -2,6 +2,7 @@ import datetime
 import shutil
 import struct
 import subprocess
+import warnings
 import zipfile
 
 import h5py
@@ -122,9 +123,8 @@ def test_matlab_names_in_a_cell_array_and_edges_by_number(tmp_path):
         LAYOUTS["titled matrix"] | {"data": LAYOUTS["titled matrix"]["data"].T},
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*no time column")
 def test_a_transposed_array_is_named_as_such(arrays):
-    with pytest.raises(InputError, match="transposed"):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match="transposed"):
         read_log(arrays, [(0, 1), (1, 2)])
 
 

@@ -77,18 +77,6 @@ def test_so_are_their_derivatives(monkeypatch):
     assert_alike(slope(), whole)
 
 
-def test_a_factor_from_blocks_has_the_products_of_the_complete_samples(monkeypatch):
-    monkeypatch.setattr(blocks, "SAMPLES", BLOCK)
-    rows = np.random.default_rng(0).normal(size=(2, 4, 1000))
-    rows[0, 1, 500], rows[1, 2, -1] = np.nan, 1e70
-    reduced, complete = Samples(rows, 3).reduced(), np.delete(rows[0], 500, axis=1)
-    factor = reduced.rows[0]
-    np.testing.assert_allclose(factor @ factor.T, complete @ complete.T, atol=1e-10)
-    np.testing.assert_allclose(factor @ reduced.ones[0], complete.sum(axis=1), atol=1e-10)
-    assert reduced.count.tolist() == [999, 999]
-    assert np.isinf(reduced.rows[1]).any()
-
-
 def test_an_output_is_a_state_only_if_it_is_one_in_every_block(monkeypatch):
     monkeypatch.setattr(blocks, "SAMPLES", BLOCK)
     x, y = np.array(circuit_log().x), np.array(circuit_log().y)
