@@ -79,7 +79,7 @@ def _design(
     from ddjax.io.designs.gains import read_gains
 
     given: dict[str, Any] = read_gains(args.gains, experiment.recording) if args.gains else {}
-    return design_at_limits(experiment.recording, **keywords | given), ""
+    return design_at_limits(experiment.recording, **given | keywords), ""
 
 
 def _update(

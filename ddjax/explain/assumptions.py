@@ -3,6 +3,7 @@
 import numpy as np
 
 from ddjax.evidence.transitions import QUADRATURE_SAFETY
+from ddjax.laws.parts import REMEMBERED
 from ddjax.noise_bound import Noise
 from ddjax.synthesis.noise.base import NoiseModel
 from ddjax.synthesis.noise.per_sample import PerSample
@@ -20,18 +21,26 @@ _AT_MEAN = (
     "u = u0 + K (x - x0), where x0 and u0 are the means of the log. The network settles for any "
     "choice of x0 and u0, and it settles at x0 only if they are an equilibrium."
 )
+_FILTERS = (
+    "f stacks the stages of filters of s = {}, with u as it acts. With a = filter_pole and "
+    "b = sqrt(1 - a^2), each stage in turn does (f, s) <- (a f + b s, b f - a s)."
+)
+_CLAMP = "Each u is clamped to input_range before it is sent or remembered"
+_ANTI_WINDUP = ", and an integrator stops while its step would push a clamped u further out"
+_UNSATURATED = "The certificate covers only the loop in which nothing is clamped."
 
 
 def control_law(design: Design) -> str:
     problem = design.problem
     form, at_zero = problem.form, not problem.noise_model.has_offset
-    integral, pending = form.law_states
-    if not (isinstance(problem.time, Continuous) or integral or pending):
-        return f"{_AT_ZERO if at_zero else _AT_MEAN} {_SIGN}"
+    gains = (getattr(design, part.field, None) for part in REMEMBERED)
+    integral, pending, filters = (gain is not None for gain in gains)
+    limits = [_CLAMP + _ANTI_WINDUP * integral + ".", _UNSATURATED] * (form.input_range is not None)
+    if not (isinstance(problem.time, Continuous) or integral or pending or filters):
+        return " ".join([_AT_ZERO if at_zero else _AT_MEAN, *limits, _SIGN])
     law = "u = K x" if at_zero else "u = u0 + K (x - x0)"
-    law += " + K_integral z" * integral + f" + K_pending {'c' if at_zero else '(c - u0)'}" * bool(
-        pending
-    )
+    law += " + K_integral z" * integral + f" + K_pending {'c' if at_zero else '(c - u0)'}" * pending
+    law += " + K_filter f" * filters
     if form.period is not None:
         law += f", every {float(np.max(form.period)):.10g} s"
     sentences = [f"{law}."]
@@ -45,9 +54,11 @@ def control_law(design: Design) -> str:
         sentences.append(
             "After each step z <- z + period (r - y), and y settles at the set point r."
         )
+    if filters:
+        sentences.append(_FILTERS.format("(x, u)" if at_zero else "(x - x0, u - u0)"))
     if not at_zero:
         sentences.append("x0 and u0 are the means of the log.")
-    return " ".join([*sentences, _SIGN])
+    return " ".join([*sentences, *limits, _SIGN])
 
 
 def promises(design: Design) -> list[str]:
@@ -73,6 +84,8 @@ def assumptions(design: Design) -> list[str]:
     ):
         if bound is not None:
             lines.append(f"{what} in the later log of kept units: at most {np.max(bound):.3g}")
+    if problem.form.input_range is not None:
+        lines.append("u stays within its input range: nothing is certified while it is clamped")
     point = "any constant" if problem.noise_model.has_offset else "zero"
     return [*lines, f"operating point: {point}"]
 

@@ -9,7 +9,7 @@ from ddjax.explain.assumptions import control_law, promises
 from ddjax.explain.delay_check import delay_warning
 from ddjax.refutation.findings import NOT_RUN, Cause, Finding
 from ddjax.refutation.result import Check
-from ddjax.synthesis.law import gain_matrices, operating_points
+from ddjax.synthesis.law import operating_points, unit_entries
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 from ddjax.text import (
@@ -84,21 +84,20 @@ def _units(design: Design) -> str:
     numbers = {"margin": design.margin}
     if problem.method.bounds_degree:
         numbers["degree bound"] = design.degree_bound
-    matrices = gain_matrices(design)
+    shown, (x0, u0) = list(rows_to_show(design.margin)), operating_points(design)
+    laws = list(unit_entries(design, shown))
     if problem.noise_model.has_offset:
-        x0, u0 = operating_points(design)
-        matrices |= {"x0": ("n", x0), "u0": ("m", u0)}
-    rows = []
-    for i in rows_to_show(design.margin):
-        status, place = Status(design.status[i]), design.placement(sizes[i])
+        for i, law in zip(shown, laws, strict=True):
+            law |= {"x0": x0[i, : sizes[i].n], "u0": u0[i, : sizes[i].m]}
+    matrices, rows = max(laws, key=len), []
+    for i, law in zip(shown, laws, strict=True):
+        status = Status(design.status[i])
         row = [names[i], status.label.replace("_", " ")]
         row += [
             f"{entries[i]:.3g}" if np.isfinite(entries[i]) else "-" for entries in numbers.values()
         ]
-        for axes, padded in matrices.values():
-            entries = np.atleast_2d(padded[i][place.own(axes, padded[i].shape)])
-            row.append(as_matrix(entries) if status == Status.CERTIFIED else "-")
-        rows.append(row)
+        law = law if status == Status.CERTIFIED else {}
+        rows.append(row + [as_matrix(np.atleast_2d(law[k])) if k in law else "-" for k in matrices])
     text = table(["unit", "status", *numbers, *matrices], rows, "<<" + ">" * (len(rows[0]) - 2))
     if len(rows) < len(names):
         text += f"\nThese are the {len(rows)} units with the lowest margins; a file holds them all."

@@ -13,6 +13,7 @@ from ddjax.evidence.axes import Sizes
 from ddjax.laws.parts import FILTER, PARTS, PENDING, REMEMBERED, Part
 from ddjax.numerics.arrays import AnyArray, as_floats, member, namespace
 from ddjax.numerics.precision import is_traced
+from ddjax.text import spelled
 
 NO_LIMITS = (-np.inf, np.inf)
 
@@ -81,7 +82,7 @@ class Law(eqx.Module):
             raise InputError("a law with filters needs both filter_gain and filter_pole")
         if self.filter_pole is not None:
             _require_stable(self.filter_pole)
-        if self.input_range is not None:
+        if self.input_range is not None and not is_traced(self.input_range):
             _require_room(self.input_range)
 
     @staticmethod
@@ -238,17 +239,23 @@ def _require_stable(pole: AnyArray) -> None:
         raise InputError(f"filter_pole must lie between -1 and 1; got {pole[unstable][0]:g}")
 
 
+def require_ordered(ends: AnyArray) -> None:
+    pairs = np.reshape(np.asarray(ends), (-1, 2))
+    for low, high in pairs[~(pairs[:, 0] < pairs[:, 1])][:1]:
+        raise InputError(
+            f"{spelled('input_range')} is empty: its low must be below its high; "
+            f"got {low:g} and {high:g}"
+        )
+
+
 def _require_room(ends: AnyArray) -> None:
-    if is_traced(ends):
-        return
-    for low, high in np.unique(np.reshape(np.asarray(ends), (-1, 2)), axis=0):
-        if not low < high:
-            raise InputError(f"input_range needs a low below its high; got ({low:g}, {high:g})")
-        if not low <= 0 <= high:
-            raise InputError(
-                "input_range must hold the operating point, which is 0 in the deviations of a "
-                f"Law; got ({low:g}, {high:g})"
-            )
+    require_ordered(ends)
+    pairs = np.reshape(np.asarray(ends), (-1, 2))
+    for low, high in pairs[(pairs[:, 0] > 0) | (pairs[:, 1] < 0)][:1]:
+        raise InputError(
+            f"{spelled('input_range')} must hold the operating point; "
+            f"in deviations from that, it runs from {low:g} to {high:g}"
+        )
 
 
 def _spread(name: str, values: AnyArray, shape: tuple[int, ...]) -> AnyArray:
@@ -259,11 +266,12 @@ def _spread(name: str, values: AnyArray, shape: tuple[int, ...]) -> AnyArray:
 
 
 def _range_about_operating_point(design: Any) -> AnyArray | None:
-    """Padding has no limits, and neither has a unit whose log gave no operating point."""
-    if (ends := getattr(design.specification, "input_range", None)) is None:
+    """Padding has no limits, and neither has a unit without a gain."""
+    if (ends := design.specification.input_range) is None:
         return None
     n, m, _ = design.padded
     u0 = design.fit.mean[..., n : n + m, None]
     used = np.arange(m) < np.array([size.m for size in design.unit_sizes])[:, None]
-    xp = namespace(ends, u0)
-    return xp.where(used[..., None] & xp.isfinite(u0), ends - u0, np.array(NO_LIMITS))
+    xp = namespace(ends, u0, design.gain)
+    acts = used[..., None] & xp.isfinite(design.gain[..., :1])
+    return xp.where(acts, ends - u0, np.array(NO_LIMITS))

@@ -127,7 +127,9 @@ def march(
         following, v, y = plant_step(state, u, now)
         rise = law.step * _plus(-_plus(y, now.output_errors), now.set_points)[: law.padded.p]
         if limits is not None and INTEGRAL in gains:
-            winds_up = (command - sent)[:, None] * gains[INTEGRAL] * rise > 0
+            # XLA may round the command in two ways, so command − sent would be no sign of a clamp.
+            side = (command > limits[1]).astype(float) - (command < limits[0])
+            winds_up = side[:, None] * gains[INTEGRAL] * rise > 0
             rise = jnp.where(winds_up.any(axis=0), 0.0, rise)
         memory = remembered(memory, read[GAIN], rise, sent, law.filter_pole)
         return (following, list(memory.values())), (following, u, v, y)

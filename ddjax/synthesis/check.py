@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ddjax.errors import InputError, UnavailableError
 from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
-from ddjax.laws.law import Law, as_law
+from ddjax.laws.law import Law, as_law, require_shapes
 from ddjax.numerics.precision import in_float64, is_eager, is_traced
 from ddjax.options import GIVEN
 from ddjax.refutation.assumptions import Stated
@@ -25,6 +25,7 @@ from ddjax.refutation.result import Check
 from ddjax.synthesis.law import certified_law
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
+from ddjax.synthesis.saturation import vet_input_range
 from ddjax.synthesis.status import Status
 from ddjax.synthesis.time.continuous import Continuous
 from ddjax.text import named, rounded, spelled
@@ -149,12 +150,8 @@ def _as_law(given: Any, recording: Recording) -> Law:
         raise InputError(
             f"check takes a Design, a Law or gains; got {type(given).__name__}"
         ) from None
-    n, m, p = recording.padded
-    for name, columns in zip(GIVEN, (n, p, law.delay * m), strict=True):
-        gain, shape = getattr(law, name), (recording.units, m, columns)
-        if gain is not None and gain.shape[-3:] != shape:
-            raise InputError(f"the {name}s must have shape {shape}; got {gain.shape}")
-    if law.period is None and law.integral_gain is not None and recording.dt is not None:
+    require_shapes(law, (*law.gain.shape[:-3], recording.units), recording.padded)
+    if law.period is None and law.padded.p and recording.dt is not None:
         raise InputError("the log has times, so a law with an integrator needs its period")
     return law
 
@@ -272,6 +269,7 @@ def is_wanted(check: bool | None, recording: Recording, *others: Any) -> bool:
 
 def checked(design: Design, recording: Recording, check: bool | None) -> Design:
     """The design with its check, if that is wanted."""
+    vet_input_range(design, recording)
     if not is_wanted(check, recording, design):
         return design
     if not recording.batch_shape:

@@ -11,6 +11,7 @@ from ddjax.errors import InputError
 from ddjax.evidence.axes import Placement
 from ddjax.evidence.recording import Recording, require_symmetric_ports
 from ddjax.evidence.sensors import state_outputs
+from ddjax.laws.law import require_ordered
 from ddjax.noise_bound import require_semidefinite
 from ddjax.numerics.arrays import AnyArray, as_floats
 from ddjax.numerics.precision import is_traced
@@ -214,6 +215,8 @@ def _with_matrices(
                 f"input_range must be a pair (low, high), or one for each input; "
                 f"got shape {ends.shape}"
             )
+        if not is_traced(ends):
+            require_ordered(ends)
         given["input_range"] = ends * np.ones((m, 2))
     if asked.integral_weight is not None and not integral:
         raise InputError(f"{spelled('integral_weight')} needs {spelled('integral')}")

@@ -1,15 +1,19 @@
 """What a gain means, which goes with it wherever it is written."""
 
+import dataclasses
+from collections.abc import Iterable, Iterator
+
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ddjax.errors import InputError
-from ddjax.evidence.axes import declared
 from ddjax.laws.law import Law
+from ddjax.laws.parts import PARTS
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 
-GAIN_KEYS = {"gain": "K", "integral_gain": "K_integral", "pending_gain": "K_pending"}
+GAIN_KEYS = {part.field: part.key for part in PARTS}
 
 
 def law_period(design: Design) -> float | None:
@@ -18,17 +22,20 @@ def law_period(design: Design) -> float | None:
     return None if period is None else float(np.max(period))
 
 
-def is_static(design: Design) -> bool:
-    """Whether K and the operating point are the whole law."""
-    stated = design.specification
-    return not (stated.integral or stated.delay) and stated.period is None
+def exported_law(design: Design) -> Law:
+    """One network's law in NumPy, without stages of filters that no unit reads."""
+    return jax.tree.map(np.asarray, Law.of(design)).trimmed()
 
 
-def gain_matrices(design: Design) -> dict[str, tuple[str, Float[np.ndarray, "units m _"]]]:
-    """The law's matrices by the names that files give them, each with its axes."""
-    axes = declared(design)
-    gains = {key: (axes[name], getattr(design, name)) for name, key in GAIN_KEYS.items()}
-    return {key: (own, np.asarray(gain)) for key, (own, gain) in gains.items() if gain is not None}
+def unit_entries(design: Design, units: Iterable[int]) -> Iterator[dict[str, np.ndarray]]:
+    """The numbers of these units' laws by their names in files, without padding or dead stages."""
+    whole, ranges, sizes = exported_law(design), input_ranges(design), design.unit_sizes
+    for i in units:
+        law = whole.of_unit(i, sizes[i]).trimmed()
+        entries = {part.key: gain for part, gain in law.gains.items()}
+        if law.filter_pole is not None:
+            entries["filter_pole"] = law.filter_pole
+        yield entries if ranges is None else entries | {"input_range": ranges[i, : sizes[i].m]}
 
 
 def certified_law(design: Design) -> Law:
@@ -36,13 +43,12 @@ def certified_law(design: Design) -> Law:
     law, refuted = Law.of(design), (np.asarray(design.status) == Status.REFUTED)[:, None, None]
     if not refuted.any():
         return law
-    n, _, p = design.padded
-    stored = np.split(
-        design.certificate.L @ design.storage, [n, n + p * design.specification.integral], axis=-1
+    ends = np.cumsum([gain.shape[-1] for gain in law.gains.values()])
+    stored = np.split(design.certificate.L @ design.storage, ends, axis=-1)
+    pairs = zip(law.gains.items(), stored, strict=False)
+    return dataclasses.replace(
+        law, **{part.field: np.where(refuted, K, gain) for (part, gain), K in pairs}
     )
-    gains = zip(stored, (law.gain, law.integral_gain, law.pending_gain), strict=True)
-    K, integral, pending = (None if own is None else np.where(refuted, K, own) for K, own in gains)
-    return Law(K, integral, pending, law.period, law.delay)
 
 
 def operating_points(
@@ -58,7 +64,7 @@ def input_ranges(design: Design) -> Float[np.ndarray, "units m 2"] | None:
     """The (low, high) of each input in the log's units, if the law clamps u."""
     if (limited := Law.of(design).input_range) is None:
         return None
-    return np.where(np.isinf(limited), limited, getattr(design.specification, "input_range"))  # noqa: B009
+    return np.where(np.isinf(limited), limited, np.asarray(design.specification.input_range))
 
 
 def require_single(design: Design) -> None:

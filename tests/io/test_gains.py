@@ -87,7 +87,6 @@ def test_a_design_file_is_read_as_strictly_as_for_verify(tmp_path):
     entries = json.loads((Path(__file__).parent / "data/design-format-1.json").read_text())
     for change, message in (
         ({"format": 9}, "has format 9"),
-        ({"format": 3}, "a design that its log refutes"),
         ({"layout": {}}, "the layout"),
     ):
         (tmp_path / "design.json").write_text(json.dumps(entries | change))

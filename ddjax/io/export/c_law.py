@@ -6,7 +6,6 @@ import zlib
 from pathlib import Path
 from string import Template
 
-import jax
 import numpy as np
 
 from ddjax.explain.assumptions import assumptions, control_law, promises
@@ -15,7 +14,7 @@ from ddjax.io.export.c_statements import Statements, real
 from ddjax.io.files import PathLike
 from ddjax.laws.law import Law
 from ddjax.laws.parts import INTEGRAL, PENDING
-from ddjax.synthesis.law import input_ranges, law_period, operating_points
+from ddjax.synthesis.law import exported_law, input_ranges, law_period, operating_points
 from ddjax.synthesis.result import Design
 from ddjax.version import VERSION
 
@@ -148,7 +147,7 @@ typedef struct {
     ddjax_real z[$p];
 $state_members
 %if limits
-    ddjax_real excess[$m]; /* what the clamp took off the last command */
+    int clamped[$m]; /* 1 if the last command was above u_high, and -1 if below u_low */
 %end
 } ddjax_state;
 
@@ -265,9 +264,9 @@ $step
     ddjax_real sent[$m] = {0};
     for (int i = 0; i < law->m; i++) {
         const ddjax_real wanted = law->u0[i] + du[i], low = law->u_low[i], high = law->u_high[i];
-        sent[i] = wanted < low ? low : wanted > high ? high : wanted;
-        state->excess[i] = wanted - sent[i];
-        if (wanted < low || wanted > high) du[i] = sent[i] - law->u0[i];
+        state->clamped[i] = (wanted > high) - (wanted < low);
+        sent[i] = wanted > high ? high : wanted < low ? low : wanted;
+        if (state->clamped[i]) du[i] = sent[i] - law->u0[i];
     }
 $step
     for (int i = 0; i < law->m; i++) u[i] = sent[i];
@@ -285,7 +284,7 @@ void DDJAX_TYPED(ddjax_integrate)(ddjax_state *state, const ddjax_real *y, const
 %if anti_windup
     for (int j = 0; j < law->p; j++)
         for (int i = 0; i < law->m; i++)
-            if (state->excess[i] * law->K_integral[i][j] * error[j] < 0) error[j] = 0;
+            if (DDJAX_R(state->clamped[i]) * law->K_integral[i][j] * error[j] < 0) error[j] = 0;
 %end
 $integrate
 %if no_integral
@@ -307,7 +306,7 @@ $restoring
 
 def c_source(design: Design) -> bytes:
     """The file for a certified design of one network, in ASCII."""
-    law, period = jax.tree.map(np.asarray, Law.of(design)).trimmed(), law_period(design)
+    law, period = exported_law(design), law_period(design)
     code, (n, m, p) = Statements(law), design.padded
     integral, limits = INTEGRAL in law.gains, law.input_range is not None
     exact = "u never saturates, and " * (not limits) + "rounding in the processor is negligible"
@@ -344,7 +343,7 @@ def c_source(design: Design) -> bytes:
         ],
         "clear": [
             f"    for (int j = 0; j < {width}; j++) state->{name}[j] = 0;"
-            for name, width in (cleared | ({"excess": m} if limits else {})).items()
+            for name, width in (cleared | ({"clamped": m} if limits else {})).items()
         ],
         "rest": _with_locals(code.rest, n),
         "step": _with_locals(code.step, n),

@@ -56,6 +56,8 @@ class Statements:
     ) -> str:
         terms = [self._term(*term) for term in zip(row.T, signals, strict=True) if term[0].any()]
         first, *others = terms or ["+ 0"]
+        if sign == "+=" and first.startswith("- ") and not others:
+            sign, first = "-=", first[2:]
         lines = [f"    state->{state} {sign} {first.removeprefix('+ ').replace('- ', '-')}"]
         for term in others:
             if len(lines[-1]) + len(term) > _WIDEST:

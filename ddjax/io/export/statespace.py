@@ -19,7 +19,7 @@ from ddjax.plants import experiment
 from ddjax.plants.closed_loop import with_feedback
 from ddjax.plants.dense import assemble
 from ddjax.plants.network import Network, Units, used_channels
-from ddjax.synthesis.law import law_period, require_certified, require_single
+from ddjax.synthesis.law import exported_law, law_period, require_certified, require_single
 from ddjax.synthesis.result import Design
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ def to_statespace(
     Args:
         network: one network.
         gain: a certified design or its array of gains, which closes the loop by u = K x + input.
+            Nothing is clamped to an `input_range`.
         dt: the sampling period, True if it is unknown, or 0 in continuous time.
 
     Returns:
@@ -167,13 +168,13 @@ def controller_statespace(design: Design, *, dt: float | bool = True) -> "StateS
         True
     """
     require_certified(design)
-    stated, period = design.specification, law_period(design)
+    period = law_period(design)
     # A period of 1 may stand for a log without times.
-    if period is not None and (period != 1 or stated.continuous):
+    if period is not None and (period != 1 or design.specification.continuous):
         if dt is not True and not np.isclose(dt, period, rtol=1e-6, atol=0):
             raise InputError(f"the law is certified for a period of {period:g} s; got dt={dt}")
         dt = period
-    law = jax.tree.map(np.asarray, Law.of(design))
+    law = exported_law(design)
     if dt == 0 and law.has_memory:
         raise InputError(
             "a law with an integrator, a delay or filters is in discrete time; got dt=0"

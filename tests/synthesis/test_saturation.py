@@ -1,0 +1,74 @@
+"""A range for u must hold the operating point, and should leave room for the sensors' noise."""
+
+import dataclasses
+import re
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+from ddjax.errors import InputError
+from ddjax.laws.law import Law
+from ddjax.plants.experiment import record
+from ddjax.synthesis.design import design
+from ddjax.synthesis.saturation import first_responses
+from tests.io.samples import NOISE, grid
+from tests.laws.literal import LiteralLaw, case
+from tests.plants.test_audit import heaters
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"input_range": (1, -1)}, "is empty"),
+        ({"input_range": (1, 2)}, "unit1 runs from 1 to 2, .* u1 is 0. To work around"),
+        ({"input_range": (-9, -5), "operating_point": "estimate"}, "must hold the operating point"),
+    ],
+)
+def test_a_range_without_the_operating_point_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        design(grid()[1], NOISE, check=False, **options)
+
+
+def test_a_unit_without_data_gets_its_status_whatever_the_range():
+    log = grid()[1]
+    u = np.array(log.u) + 50
+    u[:, 2] = np.nan
+    made = design(
+        dataclasses.replace(log, u=u), NOISE, operating_point="estimate", input_range=(40, 60)
+    )
+    assert (np.asarray(made.status) != 0).tolist() == [False, False, True, False, False, False]
+    assert Law.of(made).input_range[2].tolist() == [[-np.inf, np.inf]]
+
+
+def test_the_first_responses_are_those_of_the_literal_law():
+    law = dataclasses.replace(case()[1], input_range=None)
+    literal = LiteralLaw(law, 0)
+    expected = [literal.step([0, t == 0])[0] for t in range(5)]
+    np.testing.assert_allclose(first_responses(law)[:, 0, :, 1], expected)
+
+
+@pytest.mark.parametrize(
+    ("recorded", "assumed", "swing"),
+    [
+        ({"sensor_std": 0.01}, {"sensor_std": 0.01}, 3 * 0.01),
+        ({"sensor_noise": 1e-4}, {"sensor_noise": 1e-4}, 0.01),
+        ({"noise_std": 0.01}, {"noise_std": 0.01}, 3 * 0.01),
+    ],
+)
+def test_noise_that_would_saturate_u_draws_a_warning(recorded, assumed, swing):
+    gain = -np.ones((6, 1, 1))
+    log = record(jax.random.key(0), heaters(6)[0], 2000, 0.0, feedback=gain, **recorded)
+
+    def warned(room):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert design(log, gain=gain, input_range=(-9, room), check=False, **assumed).certified
+        return [str(one.message) for one in caught]
+
+    assert warned(1.1 * swing) == []
+    (message,) = warned(0.9 * swing)
+    assert float(re.search(r"saturate u.* about ([\d.]+),", message)[1]) == pytest.approx(
+        swing, 0.1
+    )
