@@ -78,8 +78,8 @@ def record_circuit(
         raise InputError(f"samples and hold must be at least 1; got {samples} and {hold}")
     units = circuit.units
     law = as_law(calming_gain(circuit, period) if feedback is None else feedback)
-    periods: Any = (law.period, period)
-    if law.period is not None and not is_traced(periods) and not np.allclose(*periods, atol=0):
+    is_known = law.period is not None and not is_traced((law.period, period))
+    if is_known and not np.allclose(law.step, period, atol=0):
         raise InputError(f"the law has a period of {law.period} s, so pass that as `period`")
     law = law_for(units, dataclasses.replace(law, period=period))
     sensors = Sensors.of(units, sensor_std, sensor_noise) or Sensors(None, None)

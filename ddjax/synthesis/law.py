@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -46,9 +47,8 @@ def certified_law(design: Design) -> Law:
     ends = np.cumsum([gain.shape[-1] for gain in law.gains.values()])
     stored = np.split(design.certificate.L @ design.storage, ends, axis=-1)
     pairs = zip(law.gains.items(), stored, strict=False)
-    return dataclasses.replace(
-        law, **{part.field: np.where(refuted, K, gain) for (part, gain), K in pairs}
-    )
+    gains: dict[str, Any] = {part.field: np.where(refuted, K, gain) for (part, gain), K in pairs}
+    return dataclasses.replace(law, **gains)
 
 
 def operating_points(
