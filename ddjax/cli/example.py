@@ -1,4 +1,4 @@
-"""Write a simulated log of a small DC microgrid that is unstable without control."""
+"""Write a simulated log of a small DC microgrid that is unstable without control, or of heaters."""
 
 import argparse
 import shlex
@@ -26,13 +26,36 @@ sensor_std = {SENSOR_STD}
 """
 _MODEL = "--continuous --known-weights --integral --delay 1"
 
+HEATERS = 4
+HEATER_SEED = 0
+_SETTLING, _SECONDS = 200, 2000  # the log starts once the random first state has faded
+# The operating point, and what one unit of the model's y and u stands for.
+_TEMPERATURE, _DEGREES, _POWER, _PERCENT = 50.0, 20.0, 50.0, 30.0
+_DUCT = """\
+# Heaters along an air duct, which carries warmth from each to the next. Each has its power as the
+# input u1 (%), and a thermometer x1 (°C) that is its output y1 as well. Nothing else is measured.
+format = 3
+logs = ["log.csv"]
+time_unit = "s"
+edges = "edges.csv"
+directed = true
+operating_point = "estimate"
+input_range = [0, 100]
+"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="where log.csv and edges.csv go")
-    parser.add_argument(
+    plant = parser.add_mutually_exclusive_group()
+    plant.add_argument(
         "--circuit",
         action="store_true",
         help="a circuit with inductive lines and noisy sensors at 20 kHz, and grid.toml for it",
+    )
+    plant.add_argument(
+        "--heaters",
+        action="store_true",
+        help="heaters along an air duct, with hidden lags and one-way coupling, and duct.toml",
     )
 
 
@@ -42,7 +65,9 @@ def run(args: argparse.Namespace) -> int:
     from ddjax.io.files import atomic_write
 
     with tempfile.TemporaryDirectory() as draft:
-        write = _write_circuit if args.circuit else _write_microgrid
+        write = (
+            _write_circuit if args.circuit else _write_heaters if args.heaters else _write_microgrid
+        )
         summary, commands = write(Path(draft), args.folder)
         files = {args.folder / path.name: path.read_bytes() for path in Path(draft).iterdir()}
     for path, content in files.items():
@@ -108,6 +133,36 @@ def _write_circuit(draft: Path, folder: Path) -> tuple[str, list[str]]:
         f"inspect {grid} --continuous --known-weights",
         f"design {grid} {_MODEL} --decay 100 --load-range=-0.4:0 --out design.json --export law.c",
         f"verify design.json {grid}",
+    ]
+
+
+def _write_heaters(draft: Path, folder: Path) -> tuple[str, list[str]]:
+    import jax
+    import numpy as np
+
+    from ddjax.evidence.recording import Recording
+    from ddjax.io.export.log import write_log
+    from ddjax.plants.hidden import lagging_network
+
+    plant_key, run_key = jax.random.split(jax.random.key(HEATER_SEED))
+    plant = lagging_network(plant_key, HEATERS, graph="acyclic", unstable=0.0)
+    run = plant.record(run_key, _SETTLING + _SECONDS)
+    x = (_TEMPERATURE + _DEGREES * np.asarray(run.x)[_SETTLING:]).round(2)
+    u = (_POWER + _PERCENT * np.asarray(run.u)[_SETTLING:]).round(2)
+    names = [f"heater{i + 1}" for i in range(HEATERS)]
+    write_log(Recording(x, u, None, x, run.topology, names=names, dt=1.0), draft)
+    (draft / "log.toml").unlink()
+    (draft / "duct.toml").write_bytes(_DUCT.encode())
+    log, edges, duct = _typed(folder, "log.csv", "edges.csv", "duct.toml")
+    summary = (
+        f"Wrote {log}, {edges} and their description {duct}: {_SECONDS} seconds of {HEATERS} "
+        "heaters along an air duct. Their power reaches the thermometers through lags that are not "
+        "measured, and neither their noise nor their coupling is stated."
+    )
+    return summary, [
+        f"design {duct} --noise estimate --integral --out design.json --export law.c",
+        f"verify design.json {duct}",
+        f"check design.json {duct}",
     ]
 
 

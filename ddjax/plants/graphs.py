@@ -14,6 +14,7 @@ from ddjax.numerics.precision import in_float64
 from ddjax.text import counted
 
 OVERFLOW_PROBABILITY = 1e-3
+GRAPHS = ("undirected", "directed", "acyclic")
 
 
 def ring_edges(units: int) -> int:
@@ -79,6 +80,18 @@ def _ring_with_chords(key: PRNGKeyArray, units: int, extra_edges: int) -> tuple[
         others, chords = _chord_lists(key, units, extra_edges)
         neighbours, edges = jnp.hstack([neighbours, others]), jnp.hstack([edges, units + chords])
     return Topology(neighbours), edges
+
+
+def one_way(ring: Topology, *, closed: bool) -> Topology:
+    """A graph from `ring_with_chords` with each edge pointing to the unit with the higher number.
+
+    The edge between the last unit and the first is the exception. If the ring stays `closed`, it
+    points to the first, which puts every edge on a cycle. Otherwise it goes, and no cycle is left.
+    """
+    unit, slot = jnp.indices(ring.neighbours.shape)
+    kept = (ring.neighbours < unit) & (slot != 1) | (slot == 0) & closed
+    neighbours = jnp.where(kept, ring.neighbours, -1)
+    return Topology(neighbours, (neighbours >= 0) & (not closed))
 
 
 def _chord_lists(key: PRNGKeyArray, units: int, count: int) -> tuple[Array, Array]:

@@ -149,16 +149,16 @@ def test_deviations_and_weights_for_all_and_for_a_unit():
     top = {"sensor_std": 0.5, "noise_std": 1, "sensor_noise": 3, "input_weight": 4, "format": 2}
     units = {"tank": tank, "valve": {"state_weight": [5, 6]}}
     experiment = read_experiment(log, EDGES, describe=top | {"units": units})
-    stated = specify(experiment.recording, None, **experiment.keywords()).specification
-    assert {signal: std.tolist() for signal, std in stated.sensor_std.items()} == {
+    asked = specify(experiment.recording, None, **experiment.keywords()).specification
+    assert {signal: std.tolist() for signal, std in asked.sensor_std.items()} == {
         "x": [[0.5, 0.5], [0.1, 0.2], [0.5, 0.5]],
         "u": [[0], [0.3], [0]],
         "v": [[0.5], [0], [0.5]],
         "y": [[0.5], [0.2], [0.5]],
     }
-    assert (stated.noise_std.tolist(), stated.sensor_noise) == ([1, 2, 1], 3)
-    assert stated.state_weight.tolist() == [[[1, 0], [0, 1]], [[2, 1], [1, 2]], [[5, 0], [0, 6]]]
-    assert stated.input_weight.tolist() == [[4]]
+    assert (asked.noise_std.tolist(), asked.sensor_noise) == ([1, 2, 1], 3)
+    assert asked.state_weight.tolist() == [[[1, 0], [0, 1]], [[2, 1], [1, 2]], [[5, 0], [0, 6]]]
+    assert asked.input_weight.tolist() == [[4]]
 
 
 @pytest.mark.parametrize(
