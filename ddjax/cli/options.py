@@ -54,7 +54,7 @@ def add_design_arguments(
 ) -> None:
     """A flag for each option of these groups, by default all. What is not typed is None."""
     # Before Python 3.14, argparse takes values such as -0.4:0 and -1e-3 for flags.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
     for title in groups or GROUPS:
         add = parser.add_argument_group(title).add_argument
         for name, option in OPTIONS.items():

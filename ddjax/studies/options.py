@@ -100,7 +100,7 @@ SETTINGS |= {
         ("state_weight", " (default: 1 if the other weight is given)"),
     )
 }
-RANGES = tuple(name for name, option in SETTINGS.items() if option.axes == "2")
+RANGES = tuple(name for name, option in SETTINGS.items() if option.axes in ("2", "m2"))
 
 
 def kind_of(name: str) -> type:
