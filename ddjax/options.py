@@ -241,6 +241,7 @@ class Options(TypedDict, total=False):
             group=LOOP,
             metavar="LO:HI",
             axes="m2",
+            neutral=(-math.inf, math.inf),
             valid=Range(-math.inf, math.inf, "a number", closed=True),
             since=3,
         ),

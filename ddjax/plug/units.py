@@ -16,7 +16,7 @@ from ddjax.evidence.recording import Recording
 from ddjax.evidence.topology import Topology
 from ddjax.noise_bound import Noise
 from ddjax.numerics.arrays import Tree
-from ddjax.options import BOUNDS, NOISE, OPTIONS
+from ddjax.options import BOUNDS, NOISE, OPTIONS, Option
 from ddjax.synthesis.certify import refuse_disagreeing_ends
 from ddjax.synthesis.outcome import Outcome
 from ddjax.synthesis.problem import Problem
@@ -183,12 +183,20 @@ def _common_specification(by_unit: Sequence[Specification], mover: _Mover) -> Sp
         elif len({value is None for value in values}) > 1:
             if option.group == NOISE:
                 raise InputError(f"{name} must be stated for all units of a design, or for none")
-            fill = option.neutral
-            values = [fill if value is None or fill is None else value for value in values]
+            values = [
+                _neutral(option, place) if value is None or option.neutral is None else value
+                for value, place in zip(values, mover.old, strict=True)
+            ]
         for change, value in zip(changes, values, strict=True):
             change[name] = value
     first, *others = (s.replace(**change) for s, change in zip(by_unit, changes, strict=True))
     return first.map(mover.common, *others)
+
+
+def _neutral(option: Option, place: Placement) -> np.ndarray | None:
+    if option.neutral is None:
+        return None
+    return np.broadcast_to(option.neutral, [place.positions(a)[1] for a in str(option.axes)])
 
 
 def _of_one_form(bounds: list[Noise], padded: list[Sizes], local: bool) -> list[Noise]:

@@ -29,6 +29,7 @@ from ddjax.synthesis.groups import assemble
 from ddjax.synthesis.keywords import require_suited, specify
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
+from ddjax.synthesis.saturation import vet_input_range
 from ddjax.synthesis.shared_scale import with_shared_scale
 
 
@@ -134,6 +135,10 @@ def update(
     if wanted.noise_model.confidence is not None:
         whole = new.specification.replace(confidence=wanted.noise_model.confidence)
         new = dataclasses.replace(new, specification=whole)
+    if (ends := wanted.form.input_range) is not None:
+        # No certificate rests on the range, so a unit that is kept takes the new one too.
+        new = dataclasses.replace(new, specification=new.specification.replace(input_range=ends))
+        vet_input_range(new, recording)
     if strict:
         assessment = findings(new, recording)
         if stale := kept.keys() & {names[i] for i in np.flatnonzero(assessment.refuted_units)}:

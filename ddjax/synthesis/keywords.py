@@ -215,9 +215,11 @@ def _with_matrices(
                 f"input_range must be a pair (low, high), or one for each input; "
                 f"got shape {ends.shape}"
             )
+        given["input_range"] = ends = ends * np.ones((m, 2))
         if not is_traced(ends):
-            require_ordered(ends)
-        given["input_range"] = ends * np.ones((m, 2))
+            by_unit = recording.sizes is not None and ends.shape[-3:-2] == (recording.units,)
+            used = np.arange(m) < np.array([[size.m] for size in recording.unit_sizes])
+            require_ordered(np.asarray(ends)[..., used, :] if by_unit else ends)
     if asked.integral_weight is not None and not integral:
         raise InputError(f"{spelled('integral_weight')} needs {spelled('integral')}")
     return asked.replace(**given) if given else asked

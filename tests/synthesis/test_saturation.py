@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 
+from ddjax import join, local_recording, update
 from ddjax.errors import InputError
 from ddjax.laws.law import Law
 from ddjax.plants.experiment import record
@@ -72,3 +73,29 @@ def test_noise_that_would_saturate_u_draws_a_warning(recorded, assumed, swing):
     assert float(re.search(r"saturate u.* about ([\d.]+),", message)[1]) == pytest.approx(
         swing, 0.1
     )
+
+
+def test_an_update_keeps_the_range_or_gives_every_unit_the_new_one():
+    log = record(jax.random.key(0), case()[0], 60, 1e-8, feedback=case(0)[1].gain)
+    old = design(log, 1e-8, method="general", input_range=(-5, np.inf), check=False)
+    for options, ends in (({}, [-5, np.inf]), ({"input_range": (-3, 3)}, [-3, 3])):
+        for _ in range(2):
+            old, solved, _ = update(old, log, 1e-8, changed=["unit2"], check=False, **options)
+            assert solved == ("unit2",)
+            assert Law.of(old).input_range.tolist() == [[ends, ends], [ends, [-np.inf, np.inf]]]
+    with pytest.raises(InputError, match="must hold the operating point"):
+        update(old, log, 1e-8, input_range=(1, 3), check=False)
+
+
+def test_a_unit_keeps_its_range_when_it_joins_units_without_one():
+    log = grid()[1]
+
+    def alone(i):
+        names = log.unit_names
+        outputs = {names[j]: log.y[:, j] for j in log.topology.neighbours[i] if j >= 0}
+        signals = (signal[:, i] for signal in (log.x, log.u, log.v, log.y))
+        local = local_recording(names[i], *signals, outputs)
+        return design(local, NOISE, input_range=(-2, 3) if i == 1 else None, check=False)
+
+    ranges = Law.of(join(map(alone, range(6)))).input_range[:, 0].tolist()
+    assert ranges == [[-2, 3] if i == 1 else [-np.inf, np.inf] for i in range(6)]
