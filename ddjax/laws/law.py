@@ -83,7 +83,7 @@ class Law(eqx.Module):
         if self.filter_pole is not None:
             _require_stable(self.filter_pole)
         if self.input_range is not None and not is_traced(self.input_range):
-            _require_room(self.input_range)
+            require_room(self.input_range)
 
     @staticmethod
     def of(design: Any) -> "Law":
@@ -248,7 +248,7 @@ def require_ordered(ends: AnyArray) -> None:
         )
 
 
-def _require_room(ends: AnyArray) -> None:
+def require_room(ends: AnyArray) -> None:
     require_ordered(ends)
     pairs = np.reshape(np.asarray(ends), (-1, 2))
     for low, high in pairs[(pairs[:, 0] > 0) | (pairs[:, 1] < 0)][:1]:

@@ -12,6 +12,7 @@ from ddjax.errors import InputError, require_choice
 from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.topology import Topology
+from ddjax.laws.law import require_room
 from ddjax.options import OPTIONS, POSITIVE, SEARCHES
 from ddjax.plants import circuit, circuit_experiment
 from ddjax.plants.audit import DENSE_STATES
@@ -136,7 +137,10 @@ def problem_of(cell: Cell, size: Sizes) -> Problem:
     x, u, v, y = (np.ones((2, 1, width)) for width in (*size, size.p))
     alone = Topology(np.array([[-1]]))
     form = Recording(x, u, v, y, alone, dt=log_period(cell), weight_bounds=np.zeros((1, 1)))
-    return specify(form, **options)
+    problem = specify(form, **options)
+    if problem.form.input_range is not None and not problem.noise_model.has_offset:
+        require_room(problem.form.input_range)
+    return problem
 
 
 def _check_protocol(cell: Cell, plant: str | None, states: int) -> None:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from ddjax import join, local_recording, update
+from ddjax import Coupling, Network, Study, join, local_recording, update
 from ddjax.errors import InputError
 from ddjax.laws.law import Law
 from ddjax.plants.experiment import record
@@ -30,6 +30,12 @@ from tests.plants.test_audit import heaters
 def test_a_range_without_the_operating_point_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         design(grid()[1], NOISE, check=False, **options)
+
+
+def test_a_study_takes_a_range_that_holds_its_operating_point():
+    assert len(Study(4, input_range=[(-1, 1), (-2, 2)]).cells) == 2
+    with pytest.raises(InputError, match="must hold the operating point"):
+        Study(4, input_range=(1, 2))
 
 
 def test_a_unit_without_data_gets_its_status_whatever_the_range():
@@ -76,7 +82,9 @@ def test_noise_that_would_saturate_u_draws_a_warning(recorded, assumed, swing):
 
 
 def test_an_update_keeps_the_range_or_gives_every_unit_the_new_one():
-    log = record(jax.random.key(0), case()[0], 60, 1e-8, feedback=case(0)[1].gain)
+    M = 0.2 * np.array([[-1, 0, 1], [0, 0, 0], [1, 0, -1]])
+    network = Network(case()[0].units, Coupling.from_matrix(M, [2, 1]))
+    log = record(jax.random.key(0), network, 60, 1e-8, feedback=case(0)[1].gain)
     old = design(log, 1e-8, method="general", input_range=(-5, np.inf), check=False)
     for options, ends in (({}, [-5, np.inf]), ({"input_range": (-3, 3)}, [-3, 3])):
         for _ in range(2):
