@@ -38,8 +38,8 @@ class _Loop(NamedTuple):
 
 def delay_warning(design: Design) -> str | None:
     """For a certified design of one network that assumes no delay, if it could not bear one."""
-    stated = design.specification
-    if stated.continuous or stated.delay or design.status.ndim != 1 or not design.certified:
+    asked = design.specification
+    if asked.continuous or asked.delay or design.status.ndim != 1 or not design.certified:
         return None
     radius, doubt = delayed_radius(design)
     if not radius > 1 + doubt:
