@@ -8,8 +8,7 @@ definite. It is found from the least-squares fit, in whose coordinates D D' is d
 from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence.consistent import MOST_SHARE, ConsistentSet, Ellipsoid, rounding
-from ddjax.evidence.regression import regress
-from ddjax.evidence.samples import Samples
+from ddjax.evidence.regression import Regression
 from ddjax.numerics import linalg, xp
 from ddjax.numerics.arrays import product, safe_sqrt, select
 
@@ -22,19 +21,17 @@ _NEWTON_STEPS = 8
 
 
 def errors_set(
-    data: Samples,
+    fit: Regression,
     needed: Bool[Array, " signals"],
     sources: Float[Array, "sources r+q r+q"],
     samples: Int[Array, ""],
     length: int,
-    native: bool,
 ) -> ConsistentSet:
     """Each source of errors has its own Φ. Their sum has Σ Φ / share, for shares that sum to 1.
 
     The last regressors are the signals, and the set is one of their columns of Θ. Those before them
-    are fitted and then forgotten. The data were summed from `samples` of `length` transitions.
+    are fitted and then forgotten. Its data were summed from `samples` of `length` transitions.
     """
-    fit = regress(data, native)
     (q, r), signals = fit.estimate.shape, len(needed)
     excitation, share, _, floor = rounding(xp.stop_gradient(fit), length, per_sample=True)
     used = xp.pad(needed, (r - signals, 0)) | (fit.energy[:r] > 0)

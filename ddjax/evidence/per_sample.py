@@ -5,7 +5,7 @@ member, the minimax fit, which is checked against all samples outside the solver
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +15,8 @@ from ddjax.evidence.consistent import ConsistentSet, shape_whitener
 from ddjax.evidence.samples import Samples
 from ddjax.noise_bound import Noise
 from ddjax.numerics import linalg, xp
-from ddjax.numerics.arrays import select
+from ddjax.numerics.arrays import product, select
+from ddjax.sdp.implicit import NativeSolver
 from ddjax.sdp.model import Model
 from ddjax.sdp.program import Program, Start
 from ddjax.sdp.solver import Solver
@@ -23,17 +24,21 @@ from ddjax.sdp.solver import Solver
 # A longer recording has multipliers for this many of its samples, and one for all of them together.
 KEPT = 64
 ROUNDS = 12
+# A quick fit takes so many steps towards this share of the bound's radius, with this momentum.
+_STEPS, _AIM, _MOMENTUM = 6, 0.98, 0.3
 
 
 class SampleSet(NamedTuple):
     """The samples that have a multiplier, in the coordinates of the energy set, and a member.
 
     Sample t confines Θ = centre + D·whitener by e e' ≤ bound, with e = residual_t − D·whitened_t.
+    Its `promise` ranks it by what its multiplier is likely to gain.
     """
 
     kept: Int[Array, " kept"]
     residuals: Float[Array, "q kept"]
     whitened: Float[Array, "r kept"]
+    promise: Float[Array, " kept"]
     witness: Float[Array, "q r"]
     smallest: Float[Array, ""]
     nonempty: Bool[Array, ""]
@@ -61,14 +66,21 @@ def sample_sets(
     """For a batch of units. Long recordings are fitted by exchange, a few samples at a time.
 
     A `roughness` ends the fit once it is within the bound and its error is that share of the room.
+    The native solver then leaves out the units for which a quick fit is within the bound.
     """
     (_, q, r), length = energy.estimate.shape, data.rows.shape[-1]
     kept = min(length, max(KEPT, 2 * q * r))
     shares = np.full(len(energy.estimate), roughness)
     scaled, search = _begin(*xp.stop_gradient((data, energy)), kept)
 
+    solve = solver.solve
+    if roughness and kept == length and isinstance(solver, NativeSolver):
+        search = _quick_fit(scaled, search)
+        goal = xp.where(search.worst_misfit < 1 - 1e-4, xp.inf, -xp.inf)
+        solve = functools.partial(solver.solve_until, goal=goal)
+
     def exchange(search: _Search) -> _Search:
-        solution = solver.solve(*_minimax_program(scaled, search.kept, shares))
+        solution = solve(*_minimax_program(scaled, search.kept, shares))
         return _exchange(scaled, search, solution.x[:, :kept], solution.duals[0][:, :q, q:])
 
     if kept == length:
@@ -99,6 +111,29 @@ def _begin(data: Samples, energy: ConsistentSet, kept: int) -> tuple[_Scaled, _S
         return scaled, _Search(_highest(misfit, kept), xp.zeros_like(energy.estimate), misfit.max())
 
     return xp.vmap(unit)(data, energy)
+
+
+@xp.jit
+@xp.vmap
+def _quick_fit(scaled: _Scaled, search: _Search) -> _Search:
+    """Descend on the squares of what the residuals have beyond a ball, by Polyak's step."""
+
+    def descend(state: tuple[Array, Array, _Search], _: None) -> tuple[Any, None]:
+        correction, velocity, search = state
+        errors = scaled.residuals - product(correction, scaled.regressors)
+        misfit = sum(row * row for row in errors)
+        beyond = xp.maximum(1 - _AIM / xp.sqrt(misfit), 0.0)
+        slope = (errors * beyond) @ scaled.regressors.T
+        step = (beyond**2 @ misfit) / ((slope**2).sum() + 1e-300)
+        velocity = _MOMENTUM * velocity + step * slope
+        return (correction + velocity, velocity, _better(search, correction, misfit)), None
+
+    return xp.scan(descend, (search.best, 0 * search.best, search), length=_STEPS + 1)[0][2]
+
+
+def _better(search: _Search, correction: Array, misfit: Float[Array, " samples"]) -> _Search:
+    tried = _Search(search.kept, correction, misfit.max())
+    return _Search(search.kept, *select(tried.worst_misfit < search[2], tried[1:], search[1:]))
 
 
 @xp.jit
@@ -141,11 +176,11 @@ def _exchange(
     kept = len(search.kept)
     correction = dual * xp.sqrt((scaled.residuals**2).sum(axis=0).max())
     misfit = scaled.misfit(correction)
-    best = select(misfit.max() < search.worst_misfit, (correction, misfit.max()), search[1:])
+    search = _better(search, correction, misfit)
     if kept == len(misfit):
-        return _Search(search.kept, *best)
+        return search
     support = search.kept[_highest(weights, kept // 2)]
-    return _Search(_highest(xp.assign(misfit, support, xp.inf), kept), *best)
+    return search._replace(kept=_highest(xp.assign(misfit, support, xp.inf), kept))
 
 
 @xp.jit
@@ -167,8 +202,10 @@ def _conclude(
     # A multiplier buys the sample's leverage, at the price of the trace of bound − e e'.
     room = noisy.sum() - scaled.misfit(search.best)
     leverage = (scaled.regressors**2).sum(axis=0)
-    index = _highest(-room / (leverage + 1e-100), len(search.kept))
+    promise = -room / (leverage + 1e-100)
+    index = _highest(promise, len(search.kept))
     R, Z = _columns(data.R, index), _columns(data.Z, index)
     columns = (Z - energy.ellipsoid.centre @ R, energy.ellipsoid.whitener @ R)
     residuals, whitened = select(energy.usable, columns, jax.tree.map(xp.zeros_like, columns))
-    return SampleSet(index, residuals, whitened, witness, smallest, nonempty)
+    promise = _columns(promise[None], index)[0]
+    return SampleSet(index, residuals, whitened, promise, witness, smallest, nonempty)

@@ -17,7 +17,9 @@ from ddjax.evidence.regression import regress
 from ddjax.evidence.samples import Samples
 from ddjax.noise_bound import Noise
 from ddjax.numerics import xp
+from ddjax.numerics.arrays import select
 from ddjax.sdp.affine import Affine
+from ddjax.sdp.implicit import NativeSolver
 from ddjax.sdp.model import Model
 from ddjax.sdp.program import Program, Solution, Start
 from ddjax.sdp.solver import Solver
@@ -68,13 +70,27 @@ def sample_degrees(
     solver: Solver,
     roughness: float = 0.0,
 ) -> SampleDegree:
-    """For a batch of units with one port channel. `roughness` is that of `sample_sets`."""
+    """For a batch of units with one port channel. `roughness` is that of `sample_sets`.
+
+    With it, the native solver takes the first feasible point on the way to the bound as the weights
+    that fit, and needs the second program only where they do not.
+    """
     frame = _frames(data, present[:, 1:], energy, solver.name == "native")
     shares = np.full(len(present), roughness)
-    fit = solver.solve(*_witness_program(xp.stop_gradient(frame), shares))
+    fitting = _witness_program(xp.stop_gradient(frame), shares)
     program, start, scales = _degree_program(frame)
-    value, solution = solver.minimise(program, start)
-    return _conclude(frame, energy, noise, fit.x, value, solution, scales)
+    if roughness and isinstance(solver, NativeSolver):
+        first = solver.solve_until(program, start, xp.full(len(present), xp.finfo(float).max))
+        fits = xp.vmap(_witness)(frame, energy, frame.radius[:, None] * first.x)[2]
+        last = solver.solve_until(program, start, xp.full(len(present), -xp.inf), first)
+        solution = select(last.error < first.error, last, first)
+        value = (program.objective * solution.x).sum(axis=1)
+        fit = solver.solve_until(*fitting, xp.where(fits, xp.inf, -xp.inf))
+        delta = select(fits, frame.radius[:, None] * first.x, _in_units(frame, fit))
+    else:
+        value, solution = solver.minimise(program, start)
+        delta = _in_units(frame, solver.solve(*fitting))
+    return _conclude(frame, energy, noise, delta, value, solution, scales)
 
 
 @functools.partial(xp.jit, static_argnums=3)
@@ -118,6 +134,20 @@ def _degree_program(frame: _Frame) -> tuple[Program, Start, Array]:
     return program, _start(frame, model, frame.spread() / frame.radius), scales
 
 
+def _witness(frame: _Frame, energy: ConsistentSet, delta: Array) -> tuple[Array, Array, Array]:
+    """The weights at δ in a unit of 1, their largest squared misfit, and whether that is allowed."""
+    witness, slots = frame.estimate + frame.axes @ delta, len(frame.occupied)
+    witness = xp.concatenate([xp.maximum(witness[:slots], 0.0), witness[slots:]])
+    worst = ((frame.residual - (witness - frame.estimate) @ frame.differences) ** 2).max()
+    return witness, worst, worst <= energy.widened(1)[0, 0]
+
+
+@xp.jit
+@xp.vmap
+def _in_units(frame: _Frame, fit: Solution) -> Float[Array, " r"]:
+    return xp.stop_gradient(frame.spread() * fit.x[:-1])
+
+
 def _degree_slope(frame: _Frame) -> tuple[Array, Array]:
     slope = frame.axes[: len(frame.occupied)].sum(axis=0)
     return slope, xp.stop_gradient(xp.sqrt(slope @ slope) + 1e-100)
@@ -134,7 +164,7 @@ def _conclude(
     frame: _Frame,
     energy: ConsistentSet,
     noise: Noise,
-    fit: Float[Array, " r+1"],
+    delta: Float[Array, " r"],
     value: Float[Array, ""],
     solution: Solution,
     scales: Float[Array, " slots"],
@@ -155,10 +185,7 @@ def _conclude(
     spread = frame.radius * (xp.abs(lam).sum() + xp.sqrt(left_over @ left_over))
     safe = centre + spread + 4 * energy.share * (direction @ xp.abs(frame.estimate) + spread)
 
-    witness = frame.estimate + frame.spread() * frame.axes @ fit[:-1]
-    witness = xp.concatenate([xp.maximum(witness[:slots], 0.0), witness[slots:]])
-    worst = ((frame.residual - (witness - frame.estimate) @ frame.differences) ** 2).max()
+    witness, worst, nonempty = _witness(frame, energy, delta)
     smallest = worst / (1.0 if noise.shape is None else noise.shape[0, 0])
-    nonempty = worst <= energy.widened(1)[0, 0]
     bound = safe + xp.nan_to_num(optimum - xp.stop_gradient(optimum))
     return SampleDegree(bound, lam, mu, witness, smallest, nonempty)

@@ -26,7 +26,7 @@ class Samples(eqx.Module):
 
     @property
     def complete(self) -> Bool[Array, "*units samples"]:
-        return (abs(self.rows) < LARGEST).all(axis=-2)
+        return xp.settled((abs(self.rows) < LARGEST).all(axis=-2))
 
     @property
     def cleaned(self) -> Float[Array, "*units channels samples"]:
@@ -73,4 +73,4 @@ class Samples(eqx.Module):
         (R, Z), complete = xp.split(self.rows, [self.regressors]), self.complete
         constant = ((R[:, complete.argmax(), None] == R) | ~complete).all(axis=-1)
         R = xp.where((constant & ~needed)[:, None] & complete, 0.0, R)
-        return Samples(xp.concatenate([R, 1.0 * complete[None], Z]), self.regressors + 1)
+        return Samples(xp.joined([R, 1.0 * complete[None], Z]), self.regressors + 1)

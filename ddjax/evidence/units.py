@@ -1,7 +1,7 @@
 """Cut a recording into what each unit may see: its own signals and its neighbours' outputs."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -12,6 +12,7 @@ from ddjax.evidence.recording import Recording
 from ddjax.evidence.samples import Samples
 from ddjax.numerics.arrays import namespace, over_axes
 from ddjax.numerics.reuse import reused
+from ddjax.numerics.xp import joined
 
 
 class UnitData(eqx.Module):
@@ -113,6 +114,7 @@ def unit_data(
     outputs = flat(outputs).reshape(*present.shape, -1)
 
     x = by_unit(recording.x, n)
+    join: Any = np.concatenate if xp is np else joined
     local = [
         x[..., :-1],
         by_unit(recording.u, m),
@@ -131,8 +133,8 @@ def unit_data(
         if recording.coupling_v is not None:
             coupling_steps = xp.ones((len(x), port_v.shape[-3]))
     return UnitData(
-        local=Samples(xp.concatenate(local, axis=1), n + m + p + k),
-        coupling=Samples(xp.concatenate(coupling, axis=1), p + present.shape[1]),
+        local=Samples(join(local, axis=1), n + m + p + k),
+        coupling=Samples(join(coupling, axis=1), p + present.shape[1]),
         present=xp.concatenate([xp.ones((len(present), p), bool), present], axis=1),
         degree=flat((mine >= 0).sum(axis=-1)),
         weights=None

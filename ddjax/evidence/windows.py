@@ -5,16 +5,18 @@ it shares with no other, so the errors of different windows are independent. Its
 parabola in time, which leaves the least noise in a difference for the most signal in a sum.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ddjax.evidence.blocks import Block, glimpse, in_blocks
 from ddjax.evidence.transitions import Transitions
-from ddjax.numerics import xp
+from ddjax.numerics import kernels, xp
+from ddjax.numerics.orders import by_rule_only
 
 # A span is one of the powers of two up to 2**SPANS, and each has its share of the risk.
 SPANS = 16
@@ -23,9 +25,10 @@ _WINDOWS_PER_REGRESSOR = 2.5
 
 
 class Windows(NamedTuple):
-    """The sums for one span, with zero columns behind them.
+    """The sums for one span.
 
     Attributes:
+        quadrature: the energy of the sums of each of the transitions' errors of quadrature.
         count: how many windows hold data.
         moments: a bound on the sums of products of the coefficients that a sample's error has in
             a window, as `differenced`, `averaged` and `held` of the transitions give them.
@@ -35,7 +38,7 @@ class Windows(NamedTuple):
 
     span: Float[Array, ""]
     rows: Float[Array, "rows windows"]
-    quadrature: Float[Array, "rows windows"] | None
+    quadrature: Float[Array, " integrals"] | None
     count: Float[Array, ""]  # type: ignore[assignment]
     moments: Float[Array, "3 3"]
     noise_gain: Float[Array, ""]
@@ -64,13 +67,18 @@ def windows(
     equations: Callable[[Block], Transitions],
     length: int,
     spans: Sequence[int],
+    native: bool,
 ) -> list[Windows]:
     """For each span, from the transitions of a `glimpse` and a function for those of a block."""
     averaged = bool(glimpsed.averaged.any())
 
     def of_block(block: Block) -> tuple[list[_Each], Array]:
         transitions = glimpsed if block is glimpse(length) else equations(block)
-        return [_each_window(transitions, span) for span in spans], transitions.steps.sum()[None]
+        rows, errors = transitions.rows, transitions.quadrature
+        sums = _native_sums if native else _sums
+        errors = rows[:0] if errors is None else errors
+        each, duration = sums(transitions.steps, rows, errors, tuple(spans))
+        return each, duration[None]
 
     by_span, durations = in_blocks(of_block, length, max(spans))
     return [
@@ -79,57 +87,66 @@ def windows(
     ]
 
 
-def stacked(spans: Sequence[Windows]) -> Windows:
-    """Along a leading axis."""
-    most = max(1, *(sums.rows.shape[-1] for sums in spans))
+def stacked(spans: Sequence[Windows], *, with_rows: bool) -> Windows:
+    """Along a leading axis. Any rows are padded with zeros to those of the narrowest span."""
+    most = max(sums.rows.shape[-1] for sums in spans)
 
     def padded(sums: Windows) -> Windows:
         zeros = ((0, 0), (0, most - sums.rows.shape[-1]))
-        rows, errors = jax.tree.map(lambda part: xp.pad(part, zeros), (sums.rows, sums.quadrature))
-        return sums._replace(rows=rows, quadrature=errors)
+        return sums._replace(rows=xp.pad(sums.rows, zeros) if with_rows else sums.rows[:, :0])
 
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *map(padded, spans))
 
 
 class _Each(NamedTuple):
-    """Each window's sums, and those of the products of its coefficients."""
+    """Each window's sums, and the figures of its coefficients that `_summary` names."""
 
     rows: Float[Array, "rows windows"]
-    quadrature: Float[Array, "rows windows"] | None
-    has_data: Bool[Array, " windows"]
-    hold: Float[Array, " windows"]
-    level: Float[Array, " windows"]
-    cross: Float[Array, " windows"]
-    noise_gain: Float[Array, " windows"]
+    errors: Float[Array, "integrals windows"]
+    figures: Float[Array, "5 windows"]
 
 
-def _each_window(equations: Transitions, span: int) -> _Each:
+def _sums(steps: Array, rows: Array, errors: Array, spans: Sequence[int]) -> tuple[Any, Array]:
+    """Those of each span, and the duration."""
+    return [_each_window(steps, rows, errors, span) for span in spans], steps.sum()
+
+
+@functools.partial(xp.custom_jvp, nondiff_argnums=(3,))
+def _native_sums(steps: Array, rows: Array, errors: Array, spans: Sequence[int]) -> Any:
+    *sums, duration = kernels.window_sums(*xp.stop_gradient((steps, rows, errors)), spans)
+    each = [_Each(*sums[k : k + 3]) for k in range(0, len(sums), 3)]
+    return by_rule_only((each, duration), (steps, rows, errors))
+
+
+@_native_sums.defjvp
+def _native_sums_jvp(spans: Sequence[int], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    return jax.jvp(functools.partial(_sums, spans=spans), primals, tangents)
+
+
+def _each_window(steps: Array, rows: Array, errors: Array, span: int) -> _Each:
     """The last transition of each span has no weight, since it leads to the next window."""
-    count = len(equations.steps) // span
+    count = len(steps) // span
 
     def by_window(values: Array) -> Array:
         return values[..., : count * span].reshape(*values.shape[:-1], count, span)
 
-    h = by_window(equations.steps) * (np.arange(span) < span - 1)
+    h = by_window(steps) * (np.arange(span) < span - 1)
     middle = xp.cumsum(h, axis=1) - h / 2
     weights = (h > 0) * middle * (h.sum(axis=1, keepdims=True) - middle)
     size = ((_earlier(weights) - weights) ** 2).sum(axis=1, keepdims=True)
     weights /= xp.sqrt(xp.where(size > 0, size, 1.0))
 
-    def summed(rows: Array) -> Array:
-        return (by_window(rows) * weights).sum(axis=-1)
-
     held = weights * h
     mean = (held + _earlier(held)) / 2
-    return _Each(
-        summed(equations.rows),
-        None if equations.quadrature is None else summed(equations.quadrature),
-        size[:, 0] > 0,
+    figures = [
+        size[:, 0],
         (held**2).sum(axis=1),
         (mean**2).sum(axis=1),
         xp.abs(((_earlier(weights) - weights) * mean).sum(axis=1)),
         (weights**2 * h).sum(axis=1),
-    )
+    ]
+    rows, errors = ((by_window(part) * weights).sum(axis=-1) for part in (rows, errors))
+    return _Each(rows, errors, xp.stack(figures))
 
 
 def _summary(each: _Each, span: int, count: int, duration: Array, *, averaged: bool) -> Windows:
@@ -138,14 +155,16 @@ def _summary(each: _Each, span: int, count: int, duration: Array, *, averaged: b
     The differences have a norm of 1. They meet the held values only in discrete time, where their
     product is −1/2 in every window, and the averaged ones only if the steps are uneven.
     """
-    rows, quadrature, has_data, *sums = jax.tree.map(lambda leaf: leaf[..., :count], each)
-    hold, level, cross, noise_gain = (values.max(initial=0.0) for values in sums)
+    rows, errors, figures = (leaf[..., :count] for leaf in each)
+    rows = rows if count else xp.zeros((len(rows), 1))
+    size, (_, hold, level, cross, noise_gain) = figures[0], figures.max(axis=1, initial=0.0)
+    quadrature = (errors**2).sum(axis=1) if len(errors) else None
     if averaged:
         leaning = 1 + cross / xp.sqrt(level + 1e-300)
         moments = xp.diag(xp.stack([leaning, leaning * level, hold]))
     else:
         moments = np.array([[1, 0, -0.5], [0, 0, 0], [-0.5, 0, 0]]) + hold * np.diag([0, 0, 1])
-    filled = has_data.sum(dtype=float)
+    filled = (size > 0).sum(dtype=float)
     return Windows(xp.array(1.0 * span), rows, quadrature, filled, moments, noise_gain, duration)
 
 

@@ -20,6 +20,7 @@ namespace ddjax {
 namespace {
 
 using Input = ffi::Buffer<ffi::F64>;
+using Words = ffi::Buffer<ffi::U32>;
 using Output = ffi::ResultBuffer<ffi::F64>;
 
 const Kernels& choose_kernels() {
@@ -98,10 +99,16 @@ bool run(void (*kernel)(const Job&, Queue&), const Job& job, std::int64_t proble
 // Each kernel takes its inputs in the order of its job, and how many numbers they hold.
 using Inputs = const double* const*;
 
+// A solve in parts has two more inputs in front: the goals and the first duals. It also gives the
+// last shifts.
+template <bool kInParts>
 bool solve(Inputs in, std::int64_t numbers, double* const* out, std::int64_t problems,
            const std::int32_t* layout, double tolerance, int max_iterations, bool centring) {
-  const SolveJob job{layout, in[0],  in[1],  in[2],  in[3],  in[4],     in[5],          in[6],
-                     in + 7, out[0], out[1], out[2], out[3], tolerance, max_iterations, centring};
+  const double *goal = kInParts ? *in++ : nullptr, *duals = kInParts ? *in++ : nullptr;
+  double* shift = kInParts ? out[4] : nullptr;
+  const SolveJob job{layout,         in[0],    in[1],  in[2],  in[3],  in[4],  in[5],
+                     in[6],          in + 7,   out[0], out[1], out[2], out[3], tolerance,
+                     max_iterations, centring, goal,   duals,  shift};
   return run(kernels().solve, job, problems, numbers / kSolveGrain);
 }
 
@@ -119,6 +126,13 @@ bool regress(Inputs in, std::int64_t numbers, double* const* out, std::int64_t p
   return run(kernels().regress, job, problems, numbers / kPassGrain);
 }
 
+// The sizes are the number of samples, the heights of both parts, the number of spans, and those.
+bool windows(Inputs in, std::int64_t numbers, double* const* out, std::int64_t problems,
+             const std::int32_t* sizes) {
+  const WindowJob job{in[0], in + 1, sizes + 1, sizes + 4, sizes[3], sizes[0], out};
+  return run(kernels().windows, job, problems, numbers / kPassGrain);
+}
+
 // Calls a kernel on XLA's buffers.
 template <class Kernel>
 ffi::Error with_inputs(ffi::RemainingArgs arguments, Kernel kernel) {
@@ -134,15 +148,54 @@ ffi::Error with_inputs(ffi::RemainingArgs arguments, Kernel kernel) {
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "ddjax's native kernel ran out of memory");
 }
 
-ffi::Error solve_in_xla(ffi::RemainingArgs arguments, Output x, Output duals, Output error,
-                        Output iterations, ffi::Span<const std::int32_t> layout, double tolerance,
-                        std::int32_t max_iterations, bool centring) {
-  double* const out[] = {x->typed_data(), duals->typed_data(), error->typed_data(),
-                         iterations->typed_data()};
+// The same for any number of results, of which the last has one number for each problem.
+template <class Kernel>
+ffi::Error with_buffers(ffi::RemainingArgs arguments, ffi::RemainingRets results, Kernel kernel) {
+  std::vector<double*> out;
+  std::int64_t problems = 0;
+  for (std::size_t i = 0; i < results.size(); ++i) {
+    auto buffer = results.get<Input>(i);
+    if (buffer.has_error()) return buffer.error();
+    out.push_back((*buffer)->typed_data());
+    problems = (*buffer)->element_count();
+  }
   return with_inputs(arguments, [&](Inputs in, std::int64_t numbers) {
-    return solve(in, numbers, out, error->element_count(), layout.begin(), tolerance,
-                 max_iterations, centring);
+    return kernel(in, numbers, out.data(), problems);
   });
+}
+
+template <bool kInParts>
+ffi::Error solve_in_xla(ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                        ffi::Span<const std::int32_t> layout, double tolerance,
+                        std::int32_t max_iterations, bool centring) {
+  return with_buffers(arguments, results, [&](auto... buffers) {
+    return solve<kInParts>(buffers..., layout.begin(), tolerance, max_iterations, centring);
+  });
+}
+
+ffi::Error windows_in_xla(ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                          ffi::Span<const std::int32_t> sizes) {
+  return with_buffers(arguments, results,
+                      [&](auto... buffers) { return windows(buffers..., sizes.begin()); });
+}
+
+ffi::Error threefry_in_xla(Words keys, Words first, ffi::Result<Words> high,
+                           ffi::Result<Words> low) {
+  const std::int64_t count = high->dimensions().back();
+  for (std::size_t i = 0; i < first.element_count(); ++i)
+    kernels().threefry({keys.typed_data() + 2 * i, first.typed_data()[i], count,
+                        high->typed_data() + i * count, low->typed_data() + i * count});
+  return ffi::Error::Success();
+}
+
+auto solve_binding() {
+  return ffi::Ffi::Bind()
+      .RemainingArgs()
+      .RemainingRets()
+      .Attr<ffi::Span<const std::int32_t>>("layout")
+      .Attr<double>("tolerance")
+      .Attr<std::int32_t>("max_iterations")
+      .Attr<bool>("centring");
 }
 
 ffi::Error check_in_xla(ffi::RemainingArgs arguments, ffi::ResultBuffer<ffi::PRED> holds,
@@ -169,17 +222,8 @@ ffi::Error regress_in_xla(ffi::RemainingArgs arguments, Output estimate, Output 
 
 #pragma GCC visibility push(default)
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_solve, ddjax::solve_in_xla,
-                              ffi::Ffi::Bind()
-                                  .RemainingArgs()
-                                  .Ret<ddjax::Input>()
-                                  .Ret<ddjax::Input>()
-                                  .Ret<ddjax::Input>()
-                                  .Ret<ddjax::Input>()
-                                  .Attr<ffi::Span<const std::int32_t>>("layout")
-                                  .Attr<double>("tolerance")
-                                  .Attr<std::int32_t>("max_iterations")
-                                  .Attr<bool>("centring"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_solve, ddjax::solve_in_xla<false>, ddjax::solve_binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_solve_part, ddjax::solve_in_xla<true>, ddjax::solve_binding());
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_check, ddjax::check_in_xla,
                               ffi::Ffi::Bind()
@@ -200,10 +244,22 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_regress, ddjax::regress_in_xla,
                                   .Attr<double>("dependent")
                                   .Attr<double>("largest"));
 
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    ddjax_windows, ddjax::windows_in_xla,
+    ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<ffi::Span<const std::int32_t>>("shape"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(ddjax_threefry, ddjax::threefry_in_xla,
+                              ffi::Ffi::Bind()
+                                  .Arg<ddjax::Words>()
+                                  .Arg<ddjax::Words>()
+                                  .Ret<ddjax::Words>()
+                                  .Ret<ddjax::Words>());
+
 extern "C" bool ddjax_solve_on_host(ddjax::Inputs in, std::int64_t numbers, double* const* out,
                                     std::int64_t problems, const std::int32_t* layout,
                                     double tolerance, int max_iterations, bool centring) {
-  return ddjax::solve(in, numbers, out, problems, layout, tolerance, max_iterations, centring);
+  return ddjax::solve<false>(in, numbers, out, problems, layout, tolerance, max_iterations,
+                             centring);
 }
 
 extern "C" bool ddjax_check_on_host(ddjax::Inputs in, std::int64_t numbers, bool* const* out,
@@ -216,6 +272,11 @@ extern "C" bool ddjax_regress_on_host(ddjax::Inputs in, std::int64_t numbers, do
                                       std::int64_t problems, double dependent, double largest,
                                       int channels, int regressors) {
   return ddjax::regress(in, numbers, out, problems, channels, regressors, dependent, largest);
+}
+
+extern "C" bool ddjax_windows_on_host(ddjax::Inputs in, std::int64_t numbers, double* const* out,
+                                      std::int64_t problems, const std::int32_t* sizes) {
+  return ddjax::windows(in, numbers, out, problems, sizes);
 }
 
 extern "C" void ddjax_limit_threads(int most) { ddjax::thread_limit = most; }

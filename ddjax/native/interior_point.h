@@ -9,7 +9,7 @@ namespace ddjax::DDJAX_ISA {
 constexpr double kLadder[16] = {0,    1e-4, 0.004, 0.03, 0.12, 0.25, 0.4,   0.55,
                                 0.68, 0.79, 0.87,  0.93, 0.97, 0.99, 0.998, 1.1};
 constexpr double kBackOff = 0.4, kCentringRate = 0.2, kCentringFloor = 1e-5, kNearlySolved = 1e-6;
-constexpr double kRegularisation = 3e-14, kTiny = 2.3e-308;
+constexpr double kRegularisation = 3e-14, kTiny = 2.3e-308, kInfinity = __builtin_inf();
 constexpr int kMostRaises = 60;
 
 class InteriorPoint {
@@ -29,8 +29,10 @@ class InteriorPoint {
       iterations += 1;
       const Lanes value = dot(c.data(), x.data(), n);
       const Lanes enough = (early_stop[0] + early_stop[1] * value) / (1 + abs(value));
-      const Mask going =
-          moved & (error > max(all(job_.tolerance), enough)) & (iterations < job_.max_iterations);
+      Mask at_goal = moved & (value <= goal);
+      if (any(at_goal & (shift > 0))) at_goal &= (shift == 0) | is_feasible();
+      const Mask going = moved & ~at_goal & (error > max(all(job_.tolerance), enough)) &
+                         (iterations < job_.max_iterations);
       for (int lane = 0; lane < kLanes; ++lane)
         if (busy[lane] && !going[lane]) {
           retire(lane);
@@ -60,6 +62,12 @@ class InteriorPoint {
     newton<true>();
     const Steps reach = longest_steps(1);
     return advance(reach.primal.taken(), reach.dual.taken());
+  }
+
+  // After a step, which leaves its slack in dS.
+  Mask is_feasible() {
+    F.identity(target);
+    return F.interior(dS, target, -shift);
   }
 
   // Raise the shift and μ of a new program until S > μ/2.
@@ -184,7 +192,9 @@ class InteriorPoint {
   }
 
   void refill(int lane) {
-    const std::int64_t next = problem_[lane] = queue_.next++;
+    std::int64_t next;
+    while ((next = queue_.next++) < queue_.size && is_left_out(next)) leave_out(next);
+    problem_[lane] = next;
     busy[lane] = fresh[lane] = next < queue_.size ? -1 : 0;
     shift[lane] = 0;
     if (!busy[lane]) return;
@@ -195,8 +205,23 @@ class InteriorPoint {
     shift[lane] = job_.shift[next];
     first_mu[lane] = job_.mu[next];
     barrier[lane] = job_.barrier[next];
-    error[lane] = __builtin_inf();
+    error[lane] = kInfinity;
     iterations[lane] = 0;
+    goal[lane] = job_.goal ? job_.goal[next] : -kInfinity;
+    if (!job_.first_duals || job_.mu[next] != 0) return;
+    load(Z.data(), lane, job_.first_duals, next, F.length);
+    fresh[lane] = 0;
+  }
+
+  bool is_left_out(std::int64_t problem) const {
+    return job_.goal && job_.goal[problem] == kInfinity;
+  }
+
+  void leave_out(std::int64_t problem) {
+    std::copy_n(job_.start + problem * n, n, job_.x + problem * n);
+    std::fill_n(job_.duals + problem * F.length, F.length, 0.0);
+    job_.error[problem] = kInfinity;
+    job_.iterations[problem] = job_.last_shift[problem] = 0;
   }
 
   void retire(int lane) {
@@ -205,6 +230,7 @@ class InteriorPoint {
     store(job_.duals, done, F.length, Z.data(), lane);
     job_.error[done] = error[lane];
     job_.iterations[done] = iterations[lane];
+    if (job_.last_shift) job_.last_shift[done] = shift[lane];
   }
 
   const SolveJob& job_;
@@ -217,7 +243,8 @@ class InteriorPoint {
   Array c, x, dx, base, residual, H;
   Array S, Z, S_inverse, dS, dZ, target;
   Array relative;  // S⁻¹ dS
-  Lanes shift = {}, barrier = {}, first_mu = {}, error = {}, iterations = {}, early_stop[2] = {};
+  Lanes shift = {}, barrier = {}, first_mu = {}, error = {}, iterations = {};
+  Lanes early_stop[2] = {}, goal = {};
 };
 
 }  // namespace ddjax::DDJAX_ISA

@@ -21,6 +21,9 @@ struct SolveJob {
   double tolerance;
   int max_iterations;
   bool centring;  // stop on the central path at `barrier`, not at the optimum
+  // For NativeSolver.solve_until, or null. A program whose μ is 0 starts from its duals.
+  const double *goal, *first_duals;
+  double* last_shift;
 };
 
 struct CheckJob {
@@ -39,12 +42,33 @@ struct RegressJob {
   double *estimate, *whitener, *residual, *energy, *complete, *overflows;
 };
 
+// For each span the results are the sums of both parts, and the windows' figures. Then follows the
+// duration.
+struct WindowJob {
+  const double* steps;
+  const double* const* parts;
+  const std::int32_t *heights, *spans;
+  int span_count;
+  std::int64_t samples;
+  double* const* results;
+};
+
+// The two words of `count` blocks of one key, from block number `first` on.
+struct ThreefryJob {
+  const std::uint32_t* key;
+  std::uint32_t first;
+  std::int64_t count;
+  std::uint32_t *high, *low;
+};
+
 struct Kernels {
   const char* name;
   int lanes;
   void (*solve)(const SolveJob&, Queue&);
   void (*check)(const CheckJob&, Queue&);
   void (*regress)(const RegressJob&, Queue&);
+  void (*windows)(const WindowJob&, Queue&);
+  void (*threefry)(const ThreefryJob&);
 };
 
 extern const Kernels portable, avx2, avx512;

@@ -3,6 +3,8 @@
 #include "check.h"
 #include "interior_point.h"
 #include "regression.h"
+#include "threefry.h"
+#include "windows.h"
 
 namespace ddjax {
 
@@ -12,6 +14,8 @@ const Kernels DDJAX_KERNELS = {
     [](const SolveJob& job, Queue& queue) { DDJAX_ISA::InteriorPoint(job, queue).run(); },
     DDJAX_ISA::check,
     [](const RegressJob& job, Queue& queue) { DDJAX_ISA::Regression(job).run(queue); },
+    [](const WindowJob& job, Queue& queue) { DDJAX_ISA::WindowSums(job).run(queue); },
+    DDJAX_ISA::threefry,
 };
 
 }  // namespace ddjax

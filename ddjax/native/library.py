@@ -13,7 +13,9 @@ import jax
 from ddjax.native.machine import core_count
 
 PATH = Path(__file__).with_name("libddjax.so")
-TARGETS = ("ddjax_solve", "ddjax_check", "ddjax_regress")
+TARGETS = tuple(
+    f"ddjax_{name}" for name in ("solve", "solve_part", "check", "regress", "windows", "threefry")
+)
 
 _sharers = 0
 _sharing = threading.Lock()

@@ -15,8 +15,12 @@ def quick_options() -> dict[str, Any]:
 
 
 def batch_options() -> dict[str, Any]:
-    """Plain loops suit batches of tiny matrices. They run a tenth faster, and compile sooner."""
+    """Plain loops suit batches of tiny matrices. They run a tenth faster, and compile sooner.
+
+    Without its expander, an optimization barrier keeps XLA from fusing across it on a CPU too.
+    """
     return _where_known(
+        xla_disable_hlo_passes="cse_barrier_expander",
         xla_cpu_use_fusion_emitters=False,
         xla_cpu_experimental_ynn_fusion_type="LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     )

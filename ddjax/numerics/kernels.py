@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ddjax.errors import UnavailableError
 from ddjax.native import library
@@ -69,6 +69,22 @@ def regress(
     return _call("ddjax_regress", results, data, sizes=(r + q, r), **limits)
 
 
+def window_sums(
+    steps: Float[Array, "*batch samples"], rows: Array, errors: Array, spans: Sequence[int]
+) -> Sequence[Array]:
+    """The results of ddjax/native/windows.h: three for each span, and then the duration."""
+    samples, heights = steps.shape[-1], (rows.shape[-2], errors.shape[-2])
+    shapes = [(height, samples // span) for span in spans for height in (*heights, 5)]
+    shape = np.array([samples, *heights, len(spans), *spans], np.int32)
+    results = _floats(steps.shape[:-1], *shapes, ())
+    return _call("ddjax_windows", results, steps, rows, errors, shape=shape)
+
+
+def threefry(key: UInt32[Array, "2"], first: UInt32[Array, ""], count: int) -> Sequence[Array]:
+    """The two words of `count` blocks from number `first` on. It takes JAX's arrays only."""
+    return _call("ddjax_threefry", [jax.ShapeDtypeStruct((count,), np.uint32)] * 2, key, first)
+
+
 def check(
     layout: Int[np.ndarray, " words"], rounding: Sequence[float], x: Array, *numbers: Array
 ) -> Bool[Array, "*batch"]:
@@ -85,15 +101,18 @@ def solve(
     tolerance: float,
     max_iterations: int,
     centring: bool,
+    part: Sequence[Array] = (),
 ) -> Sequence[Array]:
     """x, the flat duals, the error and the iteration count of ddjax/native/interior_point.h.
 
-    The first of `numbers` has one entry for each program.
+    The first of `numbers` has one entry for each program. A `part` of a solve has its goals and its
+    first duals, takes JAX's arrays only, and gives the last shift too.
     """
-    results = _floats(numbers[0].shape, (variables,), (dual_size,), (), ())
+    results = _floats(numbers[0].shape, (variables,), (dual_size,), (), (), *[()] * bool(part))
     return _call(
-        "ddjax_solve",
+        "ddjax_solve_part" if part else "ddjax_solve",
         results,
+        *part,
         *numbers,
         layout=layout,
         tolerance=np.float64(tolerance),

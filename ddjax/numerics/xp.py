@@ -9,7 +9,7 @@ import contextlib
 import contextvars
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -66,6 +66,18 @@ class custom_jvp(jax.custom_jvp):
 
 def stop_gradient(tree: Tree) -> Tree:
     return tree if is_on_host() else jax.lax.stop_gradient(tree)
+
+
+def settled(tree: Tree) -> Tree:
+    """Computed once and stored. On a CPU, XLA would compute it anew in each loop that reads it."""
+    if is_on_host() or jax.default_backend() != "cpu":
+        return tree
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+def joined(parts: Sequence[Any], axis: int = 0) -> Any:
+    """`concatenate` for long rows. On a CPU, no loop that has one fused into it is vectorised."""
+    return settled((np if is_on_host() else jnp).concatenate(settled(list(parts)), axis))
 
 
 def scan(step: Function, carry: Any, xs: Any = None, length: int | None = None) -> tuple[Any, Any]:

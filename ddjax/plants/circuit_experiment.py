@@ -19,7 +19,7 @@ from ddjax.numerics.precision import in_float64, is_traced
 from ddjax.plants.circuit import VOLTAGE, Circuit
 from ddjax.plants.dense import Dense, sample, under_law
 from ddjax.plants.draws import standard_normal, symmetric_uniform
-from ddjax.plants.dynamics import Drive, march
+from ddjax.plants.dynamics import Drive, linear_scan, march
 from ddjax.plants.equations import radius
 from ddjax.plants.experiment import Sensors, deviation
 from ddjax.plants.network import law_for, require_single
@@ -164,7 +164,8 @@ def run_circuit(
         return following if now.noise is None else following + now.noise, None, x_of(state)[:1]
 
     start = jnp.pad(initial.T.ravel(), (0, states - 2 * count))
-    later, u, _, _ = march(step, x_of, circuit.units, start, drive, steps, law)
+    scan: Any = linear_scan if law.input_range is None else jax.lax.scan
+    later, u, _, _ = march(step, x_of, circuit.units, start, drive, steps, law, scan)
     whole = jnp.concatenate([start[None], later])
     x = whole[:, : 2 * count].reshape(-1, count, 2)
     v = (whole[:-1, 2 * count :] @ circuit.incidence().T)[..., None]

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ddjax.numerics.arrays import AnyArray, safe_sqrt
+from ddjax.numerics.xp import joined, settled
 
 # Keeps a sample on the boundary inside its ball once it is added to a state and rounded.
 _INSIDE = 1 - 1e-9
@@ -24,7 +25,7 @@ def symmetric_uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array,
     """Uniform in (−1, 1) as float32, and never 0 or ±1."""
     rows = math.prod(shape[:-1])
     bits = jax.random.bits(key, ((rows + 1) // 2, shape[-1]), jnp.uint64)
-    words = jnp.concatenate([bits.astype(jnp.int32), (bits >> 32).astype(jnp.int32)])
+    words = joined([bits.astype(jnp.int32), (bits >> 32).astype(jnp.int32)])
     odd = (words[:rows].reshape(shape) >> 7) | 1
     return odd.astype(jnp.float32) * np.float32(2.0**-24)
 
@@ -57,9 +58,11 @@ def in_ball(
         normal = jax.scipy.special.erfinv(
             draws[:channels].astype(float if boundary else np.float32)
         )
-        normal = normal.astype(float) * used.T[:, None, :]
-        ball = normal * jax.lax.rsqrt(sum(row * row for row in normal))
+        normal = settled(normal).astype(float) * used.T[:, None, :]
+        # XLA's reciprocal root is slower than a root and a division.
+        scale = 1 / settled(jnp.sqrt(sum(row * row for row in normal)))
         if not boundary:
             dimension = used.sum(axis=1).astype(np.float32)
-            ball *= jnp.minimum(jnp.exp(jnp.log(jnp.abs(draws[channels])) / dimension), _SINGLE)
+            scale *= jnp.minimum(jnp.exp(jnp.log(jnp.abs(draws[channels])) / dimension), _SINGLE)
+        ball = normal * settled(scale)
     return (_INSIDE * safe_sqrt(level) * ball).swapaxes(0, 1)

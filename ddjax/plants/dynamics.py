@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ddjax.evidence.recording import Recording
@@ -17,6 +18,7 @@ from ddjax.laws.parts import GAIN, INTEGRAL
 from ddjax.laws.system import acting, remembered
 from ddjax.numerics.arrays import SMALL, AnyArray, product
 from ddjax.numerics.linalg import general_inverse
+from ddjax.numerics.xp import settled
 from ddjax.plants.network import Coupling, Network, Units
 
 PortMap = Callable[[Float[Array, "p units"]], Float[Array, "p units"]]
@@ -83,7 +85,8 @@ def run(
         y = apply(units.C, x) + w2 + _through(units.D1, u)
         if solve_loop is not None:
             y = solve_loop(y + _through(units.D2, now.coupling_noise))
-        v = _plus(couple(y), now.coupling_noise)
+        y = settled(y)
+        v = settled(_plus(couple(y), now.coupling_noise))
         return apply(units.A, x) + _through(units.B1, u) + apply(units.B2, v) + w1, v, y
 
     x, u, v, y = march(step, lambda x: x, network.units, initial, drive, steps, law)
@@ -99,6 +102,7 @@ def march(
     drive: Drive,
     steps: int,
     law: Law | None,
+    scan: Callable[..., Any] = jax.lax.scan,
 ) -> tuple[Array, Array, Array, Array]:
     """The states after each step, and u, v and y. A law starts with zeros for all its states."""
 
@@ -107,7 +111,7 @@ def march(
         return following, (following, v, y)
 
     if law is None:
-        _, (states, v, y) = jax.lax.scan(uncontrolled, initial, drive, length=steps)
+        _, (states, v, y) = scan(uncontrolled, initial, drive, length=steps)
         idle = jnp.zeros((steps, units.padded.m, units.count))
         return states, idle if drive.inputs is None else drive.inputs, v, y
 
@@ -135,7 +139,37 @@ def march(
         return (following, list(memory.values())), (following, u, v, y)
 
     empty = [jnp.zeros((width, units.count)) for width in law.states.values()]
-    return jax.lax.scan(controlled, (initial, empty), drive, length=steps)[1]
+    return scan(controlled, (initial, empty), drive, length=steps)[1]
+
+
+def linear_scan(step: Callable[..., Any], initial: Any, drive: Drive, length: int) -> Any:
+    """The outputs of `jax.lax.scan` for a linear step, behind a None, in far fewer turns.
+
+    Time is cut into stretches, which are stepped side by side, and twice. The first run starts them
+    at zero, and shows what the drive adds in each. That gives the true starts for the second.
+    """
+    doublings = length.bit_length() // 2
+    size, (start, unravel) = 2**doublings, ravel_pytree(initial)
+    count = -(-length // size)
+
+    def flat_step(state: Array, now: Drive) -> tuple[Array, Any]:
+        following, outputs = step(unravel(state), now)
+        return ravel_pytree(following)[0], outputs
+
+    def cut(signal: Array) -> Array:
+        signal = jnp.pad(signal, [(0, count * size - length)] + [(0, 0)] * (signal.ndim - 1))
+        return jnp.moveaxis(signal.reshape(count, size, *signal.shape[1:]), 0, -1)
+
+    def joined(signal: Array) -> Array:
+        return jnp.moveaxis(signal, -1, 0).reshape(count * size, *signal.shape[1:-1])[:length]
+
+    side_by_side, stretches = jax.vmap(flat_step, -1, -1), jax.tree.map(cut, drive)
+    idle = jax.tree.map(lambda signal: jnp.zeros(signal.shape[1:]), drive)
+    transition = jax.jacfwd(lambda state: flat_step(state, idle)[0])(start)
+    across = jax.lax.fori_loop(0, doublings, lambda _, power: power @ power, transition)
+    added, _ = jax.lax.scan(side_by_side, jnp.zeros((len(start), count)), stretches, length=size)
+    _, starts = jax.lax.scan(lambda state, add: (across @ state + add, state), start, added.T)
+    return None, jax.tree.map(joined, jax.lax.scan(side_by_side, starts.T, stretches, size)[1])
 
 
 def _plus(signal: Array, extra: Array | None) -> Array:

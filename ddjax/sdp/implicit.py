@@ -75,6 +75,22 @@ class NativeSolver(InteriorPoint):
     def iterate(self, program: Program, start: Start, barrier: Barrier) -> Solution:
         return native.solve(program, start, barrier, self.tolerance, self.max_iterations)
 
+    def solve_until(
+        self,
+        program: Program,
+        start: Start,
+        goal: Float[Array, " batch"],
+        earlier: Solution | None = None,
+    ) -> Solution:
+        """Stop at the first feasible point with c'x ≤ goal, and leave out a program whose goal is ∞.
+
+        From an `earlier` solution that has stopped so, the iteration goes on as if it never had.
+        Only this solver gains by that, since the lane of a program that stops takes the next one.
+        """
+        program, start, goal, earlier = xp.stop_gradient((program, start, goal, earlier))
+        limits = self.tolerance, self.max_iterations
+        return native.solve(program, start, None, *limits, goal, earlier)
+
     def holds_strictly(self, program: Program, x: Float[Array, " variables"]) -> Bool[Array, ""]:
         return native.holds_strictly(program, x)
 

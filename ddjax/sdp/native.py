@@ -15,7 +15,15 @@ def solve(
     barrier: Float[Array, " batch"] | None,
     tolerance: float,
     max_iterations: int,
+    goal: Float[Array, " batch"] | None = None,
+    earlier: Solution | None = None,
 ) -> Solution:
+    """A `goal` and an `earlier` solution are those of `NativeSolver.solve_until`."""
+    part = [] if goal is None else [goal, xp.zeros((len(goal), 0))]
+    if earlier is not None:
+        flat = [Z.reshape(len(Z), -1) for Z in earlier.duals]
+        part[1] = xp.concatenate([*flat, earlier.scalar_duals], axis=1)
+        start = start._replace(x=earlier.x, shift=earlier.shift, mu=0 * start.mu)
     layout = program.layout
     centring = barrier is not None
     end = xp.zeros_like(start.mu) if barrier is None else barrier
@@ -25,13 +33,13 @@ def solve(
     numbers += constraints
     ends = np.cumsum([block.size**2 for block in layout.blocks], dtype=int)
     dual_size = sum(block.size**2 for block in layout.blocks) + layout.scalars.shape[0]
-    x, duals, error, iterations = kernels.solve(
-        words, numbers, layout.variables, dual_size, tolerance, max_iterations, centring
+    x, duals, error, iterations, *shift = kernels.solve(
+        words, numbers, layout.variables, dual_size, tolerance, max_iterations, centring, part
     )
     *flat, scalar_duals = xp.split(duals, ends, axis=-1)
     blocks = zip(flat, layout.blocks, strict=True)
     matrices = tuple(Z.reshape(-1, block.size, block.size) for Z, block in blocks)
-    return Solution(x, matrices, scalar_duals, error, iterations.astype(xp.int32))
+    return Solution(x, matrices, scalar_duals, error, iterations.astype(xp.int32), *shift)
 
 
 def holds_strictly(program: Program, x: Float[Array, "*batch variables"]) -> Bool[Array, "*batch"]:

@@ -235,6 +235,7 @@ class Solution(NamedTuple):
 
     `error` is the largest of the relative duality gap and the two infeasibilities; for a point on
     the central path the distance to it replaces the gap. It is NaN or large after a failure.
+    A solve that can be taken up again also has its `shift`.
     """
 
     x: Float[Array, "*batch variables"]
@@ -242,3 +243,4 @@ class Solution(NamedTuple):
     scalar_duals: Float[Array, "*batch rows"]
     error: Float[Array, "*batch"]
     iterations: Int[Array, "*batch"]
+    shift: Float[Array, "*batch"] | None = None

@@ -1,5 +1,6 @@
 """The random side of a cell: its plants, and the experiment that is run on each."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ddjax.evidence.recording import Recording
+from ddjax.numerics import keys
 from ddjax.numerics.arrays import AnyArray
 from ddjax.numerics.stages import stage
 from ddjax.plants import circuit
@@ -113,25 +115,26 @@ class Recorder(eqx.Module):
 
 
 def draw(
-    plants: Plants, recorder: Recorder, seed: AnyArray, indices: Indices
+    plants: Plants, recorder: Recorder, seed: AnyArray, indices: Indices, native: bool
 ) -> tuple[Plant, Recording]:
-    """Both depend on the seed and the index alone."""
-    networks, keys = _draw(plants, seed, indices)
-    return networks, _record(recorder, keys, networks)
+    """Both depend on the seed and the index alone, whether or not the keys are `native`."""
+    networks, words = _draw(plants, seed, indices, native)
+    return networks, _record(recorder, words, networks, native)
 
 
-@stage
-def _draw(plants: Plants, seed: Array, indices: Indices) -> tuple[Plant, PRNGKeyArray]:
-    """The networks, and the keys of their experiments."""
+@functools.partial(stage, dynamic=3)
+def _draw(plants: Plants, seed: Array, indices: Indices, native: bool) -> tuple[Plant, Array]:
+    """The networks, and the data of their experiments' keys. A user's family gets JAX's own key."""
+    built_in = isinstance(plants, Microgrids | Circuits)
 
-    def draw_one(index: Array) -> tuple[Plant, PRNGKeyArray]:
-        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
-        plant_key, experiment_key = jax.random.split(key)
-        return plants(plant_key), experiment_key
+    def draw_one(index: Array) -> tuple[Plant, Array]:
+        key = jax.random.fold_in(keys.wrapped(keys.seeded(seed), native=native), index)
+        for_plant, for_experiment = jax.random.key_data(jax.random.split(key))
+        return plants(keys.wrapped(for_plant, native=native and built_in)), for_experiment
 
     return jax.vmap(draw_one)(indices)
 
 
-@stage
-def _record(recorder: Recorder, keys: PRNGKeyArray, networks: Plant) -> Recording:
-    return jax.vmap(recorder.__call__)(keys, networks)
+@functools.partial(stage, dynamic=3)
+def _record(recorder: Recorder, words: Array, networks: Plant, native: bool) -> Recording:
+    return jax.vmap(recorder.__call__)(keys.wrapped(words, native=native), networks)

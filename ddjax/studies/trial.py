@@ -80,7 +80,7 @@ class Trial(eqx.Module):
         )
 
     def draw(self, indices: Indices) -> tuple[Plant, Recording]:
-        return draw(self.family, self.recorder, self.seed, indices)
+        return draw(self.family, self.recorder, self.seed, indices, self.solver.name == "native")
 
     def run(self, indices: Indices) -> tuple[Outcomes, Plant, Promise]:
         """The outcomes, and what is needed to go on with the audits that are still undecided."""

@@ -1,15 +1,17 @@
 """The main job: from a recording to certified local gains."""
 
 import functools
+import math
 from typing import Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import UnitData, groups
 from ddjax.noise_bound import Noise
-from ddjax.numerics.arrays import in_tiles
+from ddjax.numerics.arrays import AnyArray, in_tiles
 from ddjax.numerics.precision import in_float64
 from ddjax.numerics.stages import stage
 from ddjax.options import Options, takes_options
@@ -26,6 +28,7 @@ from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.shared_scale import with_shared_scale
 from ddjax.synthesis.solve import assess, design_assessed
+from ddjax.synthesis.weakest import Networks
 
 
 @in_float64
@@ -87,7 +90,7 @@ def synthesize(
 
     Without `smooth` the gain is that of the largest margin. That saves a solve and changes no
     status or margin, but the gain is then not unique and has no derivative. With `rough` as well, a
-    feasible unit's solve ends as soon as its margin is known to about 1 %.
+    positive margin is only a lower bound, and a network's least is within about 1 %.
     """
     return synthesize_and_assess(recording, problem, solver, smooth=smooth, rough=rough)[0]
 
@@ -124,14 +127,20 @@ def synthesize_and_assess(
 def _outcome(
     recording: Recording, problem: Problem, solver: Solver, smooth: bool, rough: bool
 ) -> tuple[Outcome, list[Assessment] | None]:
-    def run(data: UnitData, by_unit: Problem, sizes: Sizes) -> tuple[Outcome, Assessment]:
+    total = math.prod(recording.batch_shape)
+
+    def run(
+        data: UnitData, by_unit: Problem, network: AnyArray, sizes: Sizes
+    ) -> tuple[Outcome, Assessment]:
         assessment = assess(data, by_unit, sizes, solver, rough)
-        return design_assessed(assessment, by_unit, sizes, solver, smooth, rough), assessment
+        rough_in = Networks(network, total) if rough else None
+        return design_assessed(assessment, by_unit, sizes, solver, smooth, rough_in), assessment
 
     like_units, neighbours = groups(recording), recording.topology.neighbours
     parts = []
     for group in like_units:
-        views = unit_views(recording, problem, group)
+        data, by_unit = unit_views(recording, problem, group)
+        views = data, by_unit, np.repeat(np.arange(total), len(data.degree) // total)
         parts.append(in_tiles(functools.partial(run, sizes=group.sizes), TILE, *views))
     outcomes, assessments = map(list, zip(*parts, strict=True))
     shapes = (recording.batch_shape, neighbours.shape[-1], problem.form.law_states)

@@ -66,7 +66,7 @@ def of_groups(
     outcomes = []
     for group in progress.track(like_units, "designing"):
         units = assessed(recording, problem, group, solver)
-        outcomes.append(_run(design_assessed, units, group, solver, smooth, False))
+        outcomes.append(_run(design_assessed, units, group, solver, smooth, None))
     slots = recording.topology.neighbours.shape[-1]
     return assemble(outcomes, like_units, (), slots, problem.form.law_states)
 

@@ -21,14 +21,13 @@ from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.outcome import Outcome
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.program import UnitProgram, pose_units
+from ddjax.synthesis.weakest import Networks, solve_roughly
 
 # The returned point lies on the central path where the barrier weight is this share of the margin.
 # It gives up at most one such weight for each eigenvalue that is active at the optimum.
 BARRIER_SHARE = 0.02
 # With a cost, the weight is chosen so that the point gives up at most this share of the optimum.
 COST_SHARE = 0.005
-# A rough solve ends when its error is this share of the margin.
-ROUGH_SHARE = 0.01
 
 
 def assess(
@@ -128,12 +127,14 @@ def design_assessed(
     sizes: Sizes,
     solver: Solver,
     smooth: bool,
-    rough: bool,
+    rough_in: Networks | None,
 ) -> Outcome:
-    unit = pose_units(assessment, problem, sizes)
-    start = unit.start.roughly(ROUGH_SHARE) if rough else unit.start
-    value, optimum = solver.minimise(unit.program, start)
-    centre = None
+    """With `rough_in`, only the verdicts and the least margin of each network count."""
+    unit, centre = pose_units(assessment, problem, sizes), None
+    if rough_in is not None and problem.cost is None:
+        margin, x, error = solve_roughly(unit, assessment, problem, sizes, solver, rough_in)
+        return _conclude(solver, assessment, problem, unit, margin, error, x, centre)
+    value, optimum = solver.minimise(unit.program, unit.start)
     if unit.posed.goal is not None and (smooth or problem.cost is not None):
         program, start = _towards_goal(unit.posed, -value)
         cost, best = solver.minimise(program, start)

@@ -9,6 +9,7 @@ import numpy as np
 import ddjax
 from ddjax.evidence.units import groups
 from ddjax.native.xla import batch_options
+from ddjax.numerics.keys import wrapped
 from ddjax.plants.audit import Promise, prove_locally
 from ddjax.sdp.implicit import NativeSolver
 from ddjax.studies.monte_carlo import collect
@@ -17,7 +18,8 @@ from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.groups import unit_views
 from ddjax.synthesis.keywords import specify
 from ddjax.synthesis.program import pose_units
-from ddjax.synthesis.solve import ROUGH_SHARE, assess
+from ddjax.synthesis.solve import assess
+from ddjax.synthesis.weakest import Networks, solve_roughly
 from scripts.benchmark.baselines import with_clarabel
 from scripts.benchmark.workload import DEVICE, TOLERANCE, in_turns, seconds, table, unit_problems
 
@@ -85,7 +87,7 @@ def stages() -> None:
 def _stages(method: str, count: int = 20) -> dict[str, float]:
     """Each stage is compiled alone. Checking is what the whole design takes beyond the others."""
     keys, solver = jax.random.split(jax.random.key(0), count), NativeSolver()
-    times = {}
+    keys, times = wrapped(jax.random.key_data(keys), native=True), {}
 
     def stage(name: str, function: Any, *arguments: Any) -> Any:
         run = functools.partial(jax.jit(function, compiler_options=batch_options()), *arguments)
@@ -97,12 +99,15 @@ def _stages(method: str, count: int = 20) -> dict[str, float]:
     specification, (group,) = specify(recording, 1e-3, method=method), groups(recording)
 
     def fit_and_pose(*given: Any) -> Any:
-        data, own = unit_views(*given, group)
-        return pose_units(assess(data, own, group.sizes, solver), own, group.sizes)
+        data, by_unit = unit_views(*given, group)
+        assessment = assess(data, by_unit, group.sizes, solver)
+        return pose_units(assessment, by_unit, group.sizes), assessment, by_unit
 
-    problems = stage("fit and pose", fit_and_pose, recording, specification)
-    start = problems.start._replace(early_stop=np.tile([0, -ROUGH_SHARE], (count * 50, 1)))
-    stage("solve", solver.solve, problems.program, start)
+    def solve(*posed: Any) -> Any:
+        members = Networks(np.repeat(np.arange(count), 50), count)
+        return solve_roughly(*posed, group.sizes, solver, members)
+
+    stage("solve", solve, *stage("fit and pose", fit_and_pose, recording, specification))
 
     def design(*given: Any) -> Promise:
         return Promise.of(synthesize(*given, solver, smooth=False, rough=True))

@@ -37,12 +37,12 @@ def ragged_unit(continuous):
     return jax.tree.map(lambda leaf: leaf[0], data)
 
 
-def all_windows(data, spans):
+def all_windows(data, spans, native=True):
     local = functools.partial(local_transitions, data, np.ones(4))
     coupling = functools.partial(coupling_transitions, data, lagging=True)
     length = data.local.length
     return [
-        windows(of_block(blocks.glimpse(length)), of_block, length, spans)
+        windows(of_block(blocks.glimpse(length)), of_block, length, spans, native)
         for of_block in (local, coupling)
     ]
 
@@ -62,7 +62,13 @@ def test_the_windows_of_blocks_are_those_of_the_whole_log(monkeypatch, continuou
     assert_alike(jax.jit(lambda: all_windows(data, spans))(), whole)
 
 
-def test_so_are_their_derivatives(monkeypatch):
+@pytest.mark.parametrize(("continuous", "spans"), [(True, (64, 16, 4)), (False, (2**14, 8, 2))])
+def test_the_kernel_sums_windows_as_jax_does(continuous, spans):
+    data = ragged_unit(continuous)
+    assert_alike(*jax.jit(lambda: [all_windows(data, spans, native) for native in (True, False)])())
+
+
+def test_the_derivatives_of_blocks_are_those_of_the_whole_log(monkeypatch):
     data = ragged_unit(continuous=True)
 
     def slope():

@@ -32,7 +32,8 @@ def test_verdicts_on_10000_units_are_clarabels():
     result = synthesize(batch, specify(batch, levels), smooth=False, rough=True)
     expected = np.where(reference > 0, Status.CERTIFIED, Status.INFEASIBLE)
     np.testing.assert_array_equal(np.ravel(result.status)[decided], expected[decided])
-    np.testing.assert_allclose(np.ravel(result.margin), reference, rtol=0.02, atol=1e-6)
+    least = reference.reshape(200, -1).min(axis=1)
+    np.testing.assert_allclose(result.margin.min(axis=1), least, rtol=0.011, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -98,6 +98,16 @@ class NoiseModel(Part):
         """Subtract further terms from the dissipation block, and return their multipliers."""
         return None
 
+    def with_fewer_multipliers(self, assessment: Assessment) -> Assessment | None:
+        """For a batch: what poses a much smaller program with nearly the same margin, if any."""
+        return None
+
+    def with_all_multipliers(
+        self, assessment: Assessment, x: Float[Array, "units fewer"], multipliers: Any
+    ) -> Float[Array, "units variables"]:
+        """The points of that program as points of the one with all these multipliers."""
+        return x
+
     def stored(self, assessment: Assessment, multipliers: Any) -> dict[str, Any]:
         """Its own fields of the `Certificate`, given those multipliers in physical units."""
         return {}

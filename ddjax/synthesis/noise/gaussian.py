@@ -76,7 +76,8 @@ class Gaussian(SeveralSources):
         white = on_responses(equations, self.noise_std**2 * xp.diag(1.0 * gaussian))
         quadrature = xp.zeros_like(white)
         if equations.quadrature is not None:
-            quadrature = equations.quadrature_bound(equations.quadrature * weight, states)
+            energy = ((equations.quadrature * weight) ** 2).sum(axis=1)
+            quadrature = equations.quadrature_bound(energy, states)
 
         def within(energy: Array, rows: Array) -> ConsistentSet:
             parts = [
@@ -85,7 +86,8 @@ class Gaussian(SeveralSources):
                 h.sum() * on_responses(equations, bounded),
                 quadrature,
             ]
-            return errors_set(Samples(rows, r), needed, xp.stack(parts), samples, len(h), native)
+            of_rows = regress(Samples(rows, r), native)
+            return errors_set(of_rows, needed, xp.stack(parts), samples, len(h))
 
         along = projected_energy(fit.whitener, regressors, gaussian_rows, self.risk)
         consistent = within(along, fit.estimate @ instruments)

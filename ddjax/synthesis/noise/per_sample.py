@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any, ClassVar
 
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from ddjax.evidence.per_sample import sample_sets
+from ddjax.evidence.per_sample import SampleSet, sample_sets
 from ddjax.evidence.sample_degree import sample_degrees
 from ddjax.evidence.units import UnitData
 from ddjax.numerics import xp
@@ -20,6 +20,10 @@ from ddjax.synthesis.outcome import SampleCertificate
 
 # A rough minimax fit ends when its error is this share of the room within the bound.
 ROUGH_FIT_SHARE = 0.04
+# The multipliers of so many samples give most of what all of them do.
+FEW = 14
+# Any other multiplier must still be positive.
+_IDLE = 1e-12
 
 
 class PerSample(Energy):
@@ -67,6 +71,29 @@ class PerSample(Energy):
         block.add(lmi.regressor, -error.times_identity(len(lmi.regressor)))
         return multipliers
 
+    def with_fewer_multipliers(self, assessment: Assessment) -> Assessment | None:
+        samples = assessment.samples
+        if samples is None or samples.kept.shape[-1] <= 2 * FEW:
+            return None
+        chosen = _most_promising(samples)
+        few = samples._replace(
+            kept=xp.take_along_axis(samples.kept, chosen, axis=1),
+            residuals=xp.take_along_axis(samples.residuals, chosen[:, None], axis=2),
+            whitened=xp.take_along_axis(samples.whitened, chosen[:, None], axis=2),
+        )
+        return dataclasses.replace(assessment, samples=few)
+
+    def with_all_multipliers(
+        self, assessment: Assessment, x: Float[Array, "units fewer"], multipliers: Affine
+    ) -> Float[Array, "units variables"]:
+        """Their mean is the variable before them."""
+        assert assessment.samples is not None
+        first, kept = multipliers.variables[0], len(multipliers.variables)
+        before, mean, few, after = xp.split(x, [first - 1, first, first + FEW], axis=1)
+        chosen = xp.arange(len(x))[:, None], _most_promising(assessment.samples)
+        every = xp.assign(xp.full((len(x), kept), _IDLE), chosen, few)
+        return xp.concatenate([before, mean * FEW / kept, every, after], axis=1)
+
     def stored(self, assessment: Assessment, multipliers: Array) -> dict[str, Any]:
         def with_offset(values: Array) -> Array:
             return xp.pad(
@@ -81,3 +108,8 @@ class PerSample(Energy):
             parts += [degree.sample_dual, degree.sign_dual, with_offset(degree.witness)]
         rest: dict[str, Any] = {"disturbance_witness": measured} if assessment.disturbances else {}
         return {"per_sample": SampleCertificate(*parts, **rest)}
+
+
+def _most_promising(samples: SampleSet) -> Int[Array, "units few"]:
+    """XLA has a quick way to the highest entries only for float32."""
+    return xp.highest(samples.promise.astype(xp.float32), FEW)

@@ -15,6 +15,7 @@ from ddjax.evidence import blocks
 from ddjax.evidence.consistent import ConsistentSet
 from ddjax.evidence.coupling import degree_bound, diffusive_form, diffusive_rows
 from ddjax.evidence.errors import errors_set, largest_energy
+from ddjax.evidence.regression import Regression, regress
 from ddjax.evidence.samples import Samples
 from ddjax.evidence.sensors import Errors, sample_errors
 from ddjax.evidence.transitions import Transitions, coupling_transitions, local_transitions
@@ -40,6 +41,9 @@ _LAG = 0.04
 # the (ω T)² that the fit shows.
 _BIAS, _BIAS_BY_LAG = 0.005, 0.3
 
+# The form of the transitions, and the sums and the fit of each span that is tried, widest first.
+Tried = tuple[Transitions, Windows, Regression]
+
 
 class Sensor(SeveralSources):
     name = "sensor"
@@ -50,21 +54,21 @@ class Sensor(SeveralSources):
         """Narrow windows are many, and notice understated noise best. So they have a say too."""
         assert data.states is not None
         (n, _, p), states = data.sizes, data.states
-        equations, stacks = _local_windows(data.signals, mean)
+        equations, stack, fits = _local_windows(data.signals, mean, native)
         noisy = xp.pad(~states.any(axis=1), (n, 0), constant_values=True)
         process = 0.0 if self.noise_std is None else self.noise_std**2
         white = on_responses(equations, process * xp.diag(np.arange(n + p) < n))
         bounded = on_responses(equations, bound_matrix(self.noise, noisy))
         gaussian, limited = (errors.local for errors in self._errors(data))
 
-        def fit(sums: Windows) -> ConsistentSet:
+        def consistent_with(sums: Windows, fit: Regression) -> ConsistentSet:
             random = sums.covariance(equations, gaussian) + sums.noise_gain * white
             sources = self._sources(equations, sums, random, limited, bounded, noisy.sum())
             if sums.quadrature is not None:
                 sources = xp.assign(sources, 3, equations.quadrature_bound(sums.quadrature, states))
-            return self._fit(data.local, equations, sums, sources, needed[: len(mean)], native)
+            return self._set(data.local, equations, sums, fit, sources, needed[: len(mean)])
 
-        tried = _fitted(fit, stacks)
+        tried = xp.vmap(consistent_with)(stack, fits)
         best = xp.argmin(_uncertainty(tried, n))
         witnesses = (xp.arange(len(tried.excited)) >= best) & tried.excited
         chosen = xp.picked(tried, best)
@@ -80,11 +84,11 @@ class Sensor(SeveralSources):
     ) -> ConsistentSet:
         p, needed = data.sizes.p, needed[: len(data.present)]
         lagging = data.weights is not None and data.steps is not None
-        equations, stacks = _coupling_windows(data.signals, lagging)
+        equations, stack, fits = _coupling_windows(data.signals, lagging, native)
         bounded = on_responses(equations, bound_matrix(self.coupling_noise, xp.ones(p, bool)))
         gaussian, limited = (errors.coupling for errors in self._errors(data))
 
-        def fit(sums: Windows) -> ConsistentSet:
+        def consistent_with(sums: Windows, fit: Regression) -> ConsistentSet:
             random = sums.covariance(equations, gaussian)
             sources = self._sources(equations, sums, random, limited, bounded, xp.array(p))
             if data.weights is not None:
@@ -92,13 +96,13 @@ class Sensor(SeveralSources):
                 M = xp.nan_to_num(M, posinf=0.0, neginf=0.0)
                 sources = _at_the_weights(sources, equations, M)
                 sources = with_lag(sources, sums, M) if lagging else sources
-            return self._fit(data.coupling, equations, sums, sources, needed, native)
+            return self._set(data.coupling, equations, sums, fit, sources, needed)
 
-        tried = _fitted(fit, stacks)
+        tried = xp.vmap(consistent_with)(stack, fits)
         best = xp.argmin(_uncertainty(tried, p) + 1e3 * ~tried.nonempty)
         consistent = xp.picked(tried, best)
         if data.steps is not None:
-            (sums,) = xp.picked(stacks, best)
+            sums = xp.picked(stack, best)
             if lagging:
                 consistent = with_the_lag_seen(consistent, sums, len(data.present))
             else:
@@ -134,19 +138,18 @@ class Sensor(SeveralSources):
         noise = sums.duration * sums.noise_gain * bounded
         return xp.stack([random, sensors, noise, xp.zeros_like(noise)])
 
-    def _fit(
+    def _set(
         self,
         data: Samples,
         equations: Transitions,
         sums: Windows,
+        fit: Regression,
         sources: Float[Array, "4 rows rows"],
         needed: Bool[Array, " signals"],
-        native: bool,
     ) -> ConsistentSet:
         sources = exact_where_unused(sources, equations, needed)
-        rows = Samples(sums.rows, equations.regressors)
-        consistent = errors_set(rows, needed, sources, data.count, data.length, native)
-        enough = sums.count > (sums.rows != 0).any(axis=1).sum() * needed.any()
+        consistent = errors_set(fit, needed, sources, data.count, data.length)
+        enough = sums.count > (fit.energy > 0).sum() * needed.any()
         return consistent._replace(
             in_range=consistent.in_range & ~data.overflows,
             excited=consistent.excited & enough,
@@ -155,38 +158,33 @@ class Sensor(SeveralSources):
 
 
 @reused
-def _local_windows(data: UnitData, mean: Float[Array, " r"]) -> tuple[Transitions, list[Windows]]:
+def _local_windows(data: UnitData, mean: Float[Array, " r"], native: bool) -> Tried:
     of_block = functools.partial(local_transitions, data, mean)
-    return _all_windows(of_block, data.local.length, data.steps is not None)
+    return _all_windows(of_block, data.local.length, data.steps is not None, native)
 
 
 @reused
-def _coupling_windows(data: UnitData, lagging: bool) -> tuple[Transitions, list[Windows]]:
+def _coupling_windows(data: UnitData, lagging: bool, native: bool) -> Tried:
     of_block = functools.partial(coupling_transitions, data, lagging=lagging)
-    return _all_windows(of_block, data.coupling.length, data.steps is not None, widest=lagging)
+    continuous, length = data.steps is not None, data.coupling.length
+    return _all_windows(of_block, length, continuous, native, widest=lagging, with_rows=continuous)
 
 
 def _all_windows(
     of_block: Callable[[blocks.Block], Transitions],
     length: int,
     continuous: bool,
+    native: bool,
+    *,
     widest: bool = False,
-) -> tuple[Transitions, list[Windows]]:
-    """The form of the transitions, and stacks of the spans that are tried, widest first.
-
-    A stack is padded to its narrowest span. In discrete time that of a long log has so many
-    windows that it stands alone.
-    """
+    with_rows: bool = False,
+) -> Tried:
     equations = of_block(blocks.glimpse(length))
     spans = spans_to_try(length, equations.regressors, continuous=continuous)
-    each = windows(equations, of_block, length, spans[:1] if widest else spans)
-    few = len(each) if continuous else max(sum(length // s <= blocks.SAMPLES for s in spans), 1)
-    return equations, [stacked(each[:few]), *(stacked([sums]) for sums in each[few:])]
-
-
-def _fitted(fit: Callable[[Windows], ConsistentSet], stacks: list[Windows]) -> ConsistentSet:
-    """For each span, along a leading axis."""
-    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *map(xp.vmap(fit), stacks))
+    each = windows(equations, of_block, length, spans[:1] if widest else spans, native)
+    fits = [regress(Samples(sums.rows, equations.regressors), native) for sums in each]
+    fit = jax.tree.map(lambda *leaves: xp.stack(leaves), *fits)
+    return equations, stacked(each, with_rows=with_rows), fit
 
 
 def _uncertainty(tried: ConsistentSet, rows: int) -> Float[Array, " spans"]:
