@@ -64,7 +64,9 @@ def in_blocks(function: Callable[[Block], Tree], length: int, span: int = 1) -> 
         return jax.tree.map(lambda *leaves: xp.concatenate(leaves, axis=-1), *blocks)
     each = jax.checkpoint(lambda start: function(Block(start, size)), prevent_cse=False)
     return jax.tree.map(
-        lambda leaf: xp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1),
+        lambda leaf: xp.moveaxis(leaf, 0, -2).reshape(
+            *leaf.shape[1:-1], len(leaf) * leaf.shape[-1]
+        ),
         jax.lax.map(each, xp.arange(0, length, size)),
     )
 

@@ -135,7 +135,7 @@ def _degree_program(frame: _Frame) -> tuple[Program, Start, Array]:
 
 
 def _witness(frame: _Frame, energy: ConsistentSet, delta: Array) -> tuple[Array, Array, Array]:
-    """The weights at δ in a unit of 1, their largest squared misfit, and whether that is allowed."""
+    """The weights at δ in a unit of 1, their largest squared misfit, and whether that will do."""
     witness, slots = frame.estimate + frame.axes @ delta, len(frame.occupied)
     witness = xp.concatenate([xp.maximum(witness[:slots], 0.0), witness[slots:]])
     worst = ((frame.residual - (witness - frame.estimate) @ frame.differences) ** 2).max()

@@ -82,7 +82,7 @@ class NativeSolver(InteriorPoint):
         goal: Float[Array, " batch"],
         earlier: Solution | None = None,
     ) -> Solution:
-        """Stop at the first feasible point with c'x ≤ goal, and leave out a program whose goal is ∞.
+        """Stop at the first feasible point with c'x ≤ goal. A goal of ∞ leaves its program out.
 
         From an `earlier` solution that has stopped so, the iteration goes on as if it never had.
         Only this solver gains by that, since the lane of a program that stops takes the next one.

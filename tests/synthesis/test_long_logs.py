@@ -111,7 +111,7 @@ def test_a_long_log_of_a_circuit_gives_a_law_that_is_proved_and_works(monkeypatc
     assert radius < np.exp(-DIGITAL["decay"] * recording.dt)
 
 
-def test_a_batch_in_discrete_time_is_proved_when_its_spans_stand_apart(monkeypatch):
+def test_a_batch_in_discrete_time_is_proved_with_spans_of_all_widths(monkeypatch):
     """No other test has this length, so no trace in one piece is used again."""
     monkeypatch.setattr(blocks, "SAMPLES", 4 * BLOCK)
     monkeypatch.setattr(blocks, "NUMBERS", 1)

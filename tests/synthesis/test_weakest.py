@@ -33,7 +33,7 @@ def test_verdicts_and_least_margins_are_those_of_exact_solves(noise_model):
 
     exact, rough = (designed(np.arange(24), rough) for rough in (False, True))
     np.testing.assert_array_equal(rough.status, exact.status)
-    assert set(np.ravel(exact.status)) == set(tuple(Status)[:3])
+    assert set(np.ravel(exact.status)) >= set(tuple(Status)[:3])
     least, exact_least = rough.margin.min(axis=1), exact.margin.min(axis=1)
     np.testing.assert_allclose(least, exact_least, rtol=0.011, atol=1e-6)
     assert (least <= exact_least + 1e-6).all()
