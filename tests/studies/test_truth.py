@@ -119,7 +119,7 @@ def test_units_of_unlike_sizes_are_held_against_their_own_rows():
     networks, recordings = cell.draw(np.arange(3, dtype="uint32"))
     like = tuple(groups(recordings))
     found = [
-        assess(*unit_views(recordings, cell.specification, group), group.sizes, choose_solver())
+        assess(*unit_views(recordings, cell.problem, group), group.sizes, choose_solver())
         for group in like
     ]
     moved = eqx.tree_at(
