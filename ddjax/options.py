@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 SOLVERS = ("auto", "native", "jax", "cvxpylayers")
+ESTIMATE = "estimate"
+MOST_STAGES = 8
 # The sections of --help.
 GROUPS = NOISE, MODEL, LOOP, GOALS, COST = (
     "what you know about the noise",
@@ -145,7 +147,7 @@ class Options(TypedDict, total=False):
             metavar="C",
             axes="",
             valid=Range(0.0, 1 - 1e-12, "above 0 and below 1"),
-            only=("sensor_std", "noise_std"),
+            only=("sensor_std", "noise_std", "noise_estimated"),
         ),
     ]
     method: Annotated[
@@ -175,7 +177,7 @@ class Options(TypedDict, total=False):
         "str",
         Option(
             "zero if the signals are deviations from an equilibrium, or estimate if they lie "
-            "around an unknown one, such as 48 V",
+            "around an unknown one, such as 48 V; an estimated noise makes estimate the default",
             "zero",
             MODEL,
             choices=("zero", "estimate"),
@@ -201,6 +203,29 @@ class Options(TypedDict, total=False):
             default=False,
             group=MODEL,
             shared=True,
+        ),
+    ]
+    memory: Annotated[
+        "int | None",
+        Option(
+            "with an estimated noise, the stages of each signal's filter, from 0 to 8 (default: "
+            "chosen for each unit)",
+            group=MODEL,
+            metavar="L",
+            only=("noise_estimated",),
+            since=3,
+        ),
+    ]
+    filter_pole: Annotated[
+        "ArrayLike | None",
+        Option(
+            "the pole of those filters (default: chosen for each unit)",
+            group=MODEL,
+            metavar="A",
+            axes="",
+            valid=Range(0.0, 0.999, "a number from 0 to 0.999", closed=True),
+            only=("noise_estimated",),
+            since=3,
         ),
     ]
     period: Annotated[
@@ -407,10 +432,21 @@ class Options(TypedDict, total=False):
             key="given_pending_gain",
         ),
     ]
+    filter_gain: Annotated[
+        "ArrayLike | Mapping[str, ArrayLike] | None",
+        Option(
+            "with given gains and an estimated noise, those of the filters of (x, u), stage by "
+            "stage (default: 0)",
+            axes="mF",
+            only=("gain",),
+            since=3,
+            key="given_filter_gain",
+        ),
+    ]
 
 
 _DECLARED = {name: get_args(hint) for name, hint in Options.__annotations__.items()}
-# `noise` comes by position, so it is no member of Options.
+# `noise` comes by position, so it is no member of Options. Its word ESTIMATE sets the switch.
 OPTIONS: dict[str, Option] = {
     "noise": Option(
         "a bound on the squared norm of one sample of a unit's noise",
@@ -418,10 +454,13 @@ OPTIONS: dict[str, Option] = {
         metavar="E",
         axes=_bound_axes("q"),
         since=1,
-    )
+    ),
+    "noise_estimated": Option(
+        "the noise is estimated from the log", default=False, shared=True, since=3
+    ),
 } | {name: option for name, (_, option) in _DECLARED.items()}
 BOUNDS = ("noise", "coupling_noise")
-GIVEN = ("gain", "integral_gain", "pending_gain")
+GIVEN = ("gain", "integral_gain", "pending_gain", "filter_gain")
 SEARCHES = {name: option.search for name, option in OPTIONS.items() if option.search}
 
 

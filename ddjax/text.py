@@ -24,6 +24,8 @@ def flag(name: str) -> str:
 
 def spelled(name: str, value: Any = None) -> str:
     """An option as its reader would type it: a flag on the command line, a keyword in Python."""
+    if name == "noise_estimated":
+        name, value = "noise", "estimate"
     shown = f"{value:g}" if isinstance(value, float) else value
     if _ON_COMMAND_LINE.get():
         return flag(name) if value is None or value is True else f"{flag(name)} {shown}"

@@ -7,6 +7,10 @@ An array's axes behind (*batch, units) are declared where the array is, with one
     s, S      the neighbour slots, and those with one for an offset
     e, P      the unit itself and then its slots, and the port channels of any of these
     D, N      the pending commands, oldest first, and the loop's state: x, any integrator, and those
+    F         the law's filters: (x, u) for each stage
+    w         the outputs of the neighbours: P for each slot
+    G, X      a predictor's regressors: (x, u, w), and those again for each stage; and the state of
+              its loop: N, then F, then w for each stage
     2, 4      that many entries
     t         anything that a unit has more or fewer of, such as samples. It is padded at its end.
 """
@@ -79,6 +83,7 @@ class Placement(NamedTuple):
         order: the slots of its neighbours, in an order that outlasts a change of the network. By
             default all slots count, as they stand.
         widest: how many channels of the axis P count, by default all.
+        stages, used_stages: those of the longest filters, and the unit's own, by default as many.
     """
 
     sizes: Sizes
@@ -87,6 +92,8 @@ class Placement(NamedTuple):
     slots: int = 0
     order: tuple[int, ...] | None = None
     widest: int | None = None
+    stages: int = 0
+    used_stages: int | None = None
 
     def positions(self, axis: str, free_length: int = 0) -> tuple[np.ndarray, int]:
         """The indices of the unit's entries along an axis, and the padded length of that axis."""
@@ -99,10 +106,16 @@ class Placement(NamedTuple):
                 return np.arange(int(axis)), int(axis)
             case "D" | "N":
                 parts = "n" + "p" * self.law_states.integral if axis == "N" else ""
-                index, length = np.zeros(0, int), 0
-                for part, width in map(self.positions, parts + "m" * self.law_states.pending):
-                    index, length = np.append(index, length + part), length + width
-                return index, length
+                return _in_turn(*map(self.positions, parts + "m" * self.law_states.pending))
+            case "w":
+                index, length = self.positions("P")
+                return (length * slots[:, None] + index).ravel(), length * self.slots
+            case "F":
+                return self._by_stage("nm")
+            case "G":
+                return _in_turn(*map(self.positions, "nmw"), self._by_stage("nmw"))
+            case "X":
+                return _in_turn(*map(self.positions, "NF"), self._by_stage("w"))
             case "q":
                 return sizes.rows(padded), padded.n + padded.p
             case "r":
@@ -118,6 +131,11 @@ class Placement(NamedTuple):
                 return np.arange(self.widest or padded.p), padded.p
         return np.arange(getattr(sizes, axis)), getattr(padded, axis)
 
+    def _by_stage(self, axes: str) -> tuple[np.ndarray, int]:
+        index, length = _in_turn(*map(self.positions, axes))
+        used = np.arange(self.stages if self.used_stages is None else self.used_stages)
+        return (length * used[:, None] + index).ravel(), length * self.stages
+
     def own(self, axes: str, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
         """Picks the unit's own entries from its padded array of this shape."""
         return np.ix_(*(self.positions(*axis)[0] for axis in zip(axes, shape, strict=True)))
@@ -126,3 +144,10 @@ class Placement(NamedTuple):
         """The padded shape that holds arrays of all these shapes."""
         longest = [max(shape[k] for shape in shapes) for k in range(len(axes))]
         return tuple(self.positions(*axis)[1] for axis in zip(axes, longest, strict=True))
+
+
+def _in_turn(*parts: tuple[np.ndarray, int]) -> tuple[np.ndarray, int]:
+    index, length = np.zeros(0, int), 0
+    for part, width in parts:
+        index, length = np.append(index, length + part), length + width
+    return index, length

@@ -12,6 +12,7 @@ from ddjax.errors import InputError
 from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.sensors import state_outputs
+from ddjax.explain import measured
 from ddjax.numerics.precision import EPSILON
 from ddjax.refutation.findings import NOT_RUN, Cause, in_words
 from ddjax.synthesis.check import findings
@@ -123,6 +124,8 @@ class _Adviser:
             )
         if status != Status.INVALID_DATA and (runaway := self._runaway(i)):
             return [runaway]
+        if self.problem.is_measured and (lines := self._of_predictor(i, status, cause, shown)):
+            return lines
         if status == Status.NOISE_BOUND_CONTRADICTED:
             return self._contradicted(i, cause, shown)
         if status == Status.INFEASIBLE:
@@ -135,6 +138,14 @@ class _Adviser:
         if status == Status.COUPLING_NOT_OF_ASSUMED_FORM:
             return [self._coupling(i), *shown * (cause in _OF_THE_LINES)]
         return [self._solver_failure() if status == Status.SOLVER_FAILURE else self._invalid(i)]
+
+    def _of_predictor(self, i: int, status: Status, cause: Cause, shown: list[str]) -> list[str]:
+        """With an estimated noise. The advice for any other status is the usual one."""
+        if status == Status.TOO_LITTLE_EXCITATION and cause != Cause.FEEDBACK:
+            return [*filter(None, [measured.too_short(self.design, i)])]
+        if status not in (Status.INFEASIBLE, Status.NOISE_BOUND_CONTRADICTED):
+            return []
+        return shown if cause == Cause.FEEDBACK else [*measured.advice(self.design, i), *shown]
 
     def _of_unit(self, values: Any, i: int) -> float:
         return float(np.broadcast_to(values, len(self.names))[i])

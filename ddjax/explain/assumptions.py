@@ -4,6 +4,7 @@ import numpy as np
 
 from ddjax.evidence.transitions import QUADRATURE_SAFETY
 from ddjax.laws.parts import REMEMBERED
+from ddjax.explain import measured
 from ddjax.noise_bound import Noise
 from ddjax.synthesis.noise.base import NoiseModel
 from ddjax.synthesis.noise.per_sample import PerSample
@@ -64,11 +65,15 @@ def control_law(design: Design) -> str:
 def promises(design: Design) -> list[str]:
     """What a certified design promises beyond stability."""
     cost = "" if design.cost_bound is None else rounded(float(design.cost_bound), up=True, digits=4)
-    return [one.promise().replace("{cost}", cost) for one in design.problem.requirements]
+    problem = design.problem
+    certified = (one for one in problem.requirements if one is not problem.cost or cost)
+    return [one.promise().replace("{cost}", cost) for one in certified]
 
 
 def assumptions(design: Design) -> list[str]:
     problem, later = design.problem, design.certificate
+    if problem.is_measured:
+        return [*measured.assumptions(design), *_of_discrete_time(problem)]
     is_continuous = isinstance(problem.time, Continuous)
     lines = [WHOLE_STATE, *(_of_continuous_time if is_continuous else _of_discrete_time)(problem)]
     several = isinstance(problem.noise_model, SeveralSources)

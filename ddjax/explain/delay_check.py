@@ -41,6 +41,8 @@ def delay_warning(design: Design) -> str | None:
     asked = design.specification
     if asked.continuous or asked.delay or design.status.ndim != 1 or not design.certified:
         return None
+    if design.problem.is_measured:  # which has no fitted model of the whole state
+        return None
     radius, doubt = delayed_radius(design)
     if not radius > 1 + doubt:
         return None

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from ddjax.evidence.recording import Recording
+from ddjax.explain import measured
 from ddjax.explain.advice import Columns, advise
 from ddjax.explain.assumptions import control_law, promises
 from ddjax.explain.delay_check import delay_warning
@@ -33,14 +34,14 @@ def describe(
     """The last two arguments are those of `advise`."""
     design = jax.tree.map(np.asarray, design)
     problem, units = design.problem, design.status.shape[-1]
-    heading = paragraph(
-        f"{counted(units, 'unit')}, method {problem.method.name}, noise model "
-        f"{problem.noise_model.name}, solver {design.solver}"
-    )
+    how = f"method {problem.method.name}, noise model {problem.noise_model.name}"
+    how = "from measured signals, with an estimated noise" if problem.is_measured else how
+    heading = paragraph(f"{counted(units, 'unit')}, {how}, solver {design.solver}")
     if design.status.ndim > 1:
         return f"{heading}\n\n{_batch(design)}"
     if design.certified:
         verdict = [*_certified(design), paragraph(f"Apply {control_law(design)}")]
+        verdict += map(paragraph, measured.notes(design))
         verdict.append(paragraph(check_line(design.check)))
         # The commands say this on stderr.
         if by_reader("", "Python") and units <= _MOST_CHECKED_FOR_DELAY:
@@ -73,6 +74,8 @@ def _certified(design: Design) -> list[str]:
     problem, when = design.problem, "if the noise is within its bound"
     if (confidence := problem.noise_model.confidence) is not None:
         when = f"with a confidence of {confidence.min():.6g} if the noise is as stated"
+    if problem.is_measured:
+        when = measured.condition(design)
     stable, more = f"Certified: {when}, these gains make the network stable", promises(design)
     if all(one.name in ("rate", "max_gain", "gain") for one in problem.requirements):
         return [paragraph(f"{', and '.join([stable, *more])}.")]
@@ -84,12 +87,16 @@ def _units(design: Design) -> str:
     numbers = {"margin": design.margin}
     if problem.method.bounds_degree:
         numbers["degree bound"] = design.degree_bound
+    if (predictor := design.certificate.predictor) is not None:
+        stages = np.where(np.isnan(predictor.pole), np.nan, predictor.stages)
+        numbers |= {"memory": stages, "neighbour gain": design.fit.neighbour_gain}
     shown, (x0, u0) = list(rows_to_show(design.margin)), operating_points(design)
     laws = list(unit_entries(design, shown))
     if problem.noise_model.has_offset:
         for i, law in zip(shown, laws, strict=True):
             law |= {"x0": x0[i, : sizes[i].n], "u0": u0[i, : sizes[i].m]}
-    matrices, rows = max(laws, key=len), []
+    # K_filter is too wide for a table.
+    matrices, rows = [key for key in max(laws, key=len) if key != "K_filter"], []
     for i, law in zip(shown, laws, strict=True):
         status = Status(design.status[i])
         row = [names[i], status.label.replace("_", " ")]

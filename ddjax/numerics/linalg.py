@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Bool, Float
@@ -46,6 +47,11 @@ def inverse_root(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, "n n"]:
     if _is_large(matrix):
         return _large_inverse_root(matrix)
     return _eliminate(xp.concatenate([matrix, xp.eye(n)], axis=1))[:, n:]
+
+
+def root(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, "n n"]:
+    """The lower triangular L with L L' = matrix."""
+    return _eliminate(matrix).T * np.tri(len(matrix))
 
 
 def _is_large(matrix: Float[AnyArray, "n n"]) -> bool:

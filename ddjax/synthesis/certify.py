@@ -58,7 +58,7 @@ def conclude(
         to_law = problem.time.to_law(assessment, len(scales.loop))
         gain = on_state if to_law is None else product(on_state, to_law)
     n, integral = len(scales.state), len(assessment.coupling.bound) * problem.form.integral
-    parts = zip(GIVEN, xp.split(gain, [n, n + integral], axis=1), strict=True)
+    parts = zip(GIVEN, xp.split(gain, [n, n + integral], axis=1), strict=False)
 
     shown = xp.where(solved, margin, xp.stop_gradient(unit.posed.margin.at(optimum)[0, 0]))
     bounded = assessment.coupling.usable & assessment.well_formed
@@ -77,7 +77,7 @@ def conclude(
 
 def withheld(outcome: Outcome, refused: Bool[Array, "*units"]) -> Outcome:
     """A gain without a certificate is never offered."""
-    offer = {name: getattr(outcome, name) for name in (*GIVEN, "certificate")}
+    offer = {name: getattr(outcome, name) for name in (*GIVEN, "filter_pole", "certificate")}
     blank = jax.tree.map(
         lambda a: np.full(a.shape, np.nan if a.dtype == float else 0, a.dtype), offer
     )

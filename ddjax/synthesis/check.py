@@ -30,6 +30,8 @@ from ddjax.synthesis.status import Status
 from ddjax.synthesis.time.continuous import Continuous
 from ddjax.text import named, rounded, spelled
 
+_OF_THE_LOG = (Cause.TOO_LITTLE_DATA, Cause.FEEDBACK)
+
 
 @in_float64
 def check(design: Design | Law | ArrayLike, recording: Recording) -> Check:
@@ -109,7 +111,11 @@ def findings(design: Design, recording: Recording, units: Collection[str] | None
     failed = {i for i, status in statuses if status != Status.CERTIFIED and i >= 0}
     examination.diagnose(_in_question(examination))
     examination.diagnose(failed)
-    if not design.problem.noise_model.has_sensor_errors:
+    if design.problem.is_measured:
+        # Its predictors have memory and no port, so only a fault of the log is a cause.
+        causes = examination.diagnoses.items()
+        examination.diagnoses = {i: one for i, one in causes if one.cause in _OF_THE_LOG}
+    elif not design.problem.noise_model.has_sensor_errors:
         examination.diagnose(examination.with_memory)
     return _collected(examination, design.unit_names, design.names)
 
@@ -311,9 +317,8 @@ def warn_of_understated_noise(design: Design, recording: Recording) -> None:
         specification.noise_std,
         specification.noise.shape,
     )
-    if specification.continuous or any(
-        one is not None for one in (*other, specification.noise.weighting)
-    ):
+    is_plain = not (specification.continuous or specification.noise_estimated)
+    if not is_plain or any(one is not None for one in (*other, specification.noise.weighting)):
         return
     design, log = on_host(design), Log(on_host(recording))
     levels = np.broadcast_to(specification.noise.level, design.status.shape)

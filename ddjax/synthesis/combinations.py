@@ -16,6 +16,18 @@ REFUSED: dict[str, tuple[str, ...]] = {
     "known_weights": ("method=general",),
     "noise_model=per-sample": (*_SEVERAL_SOURCES, QUADRATIC),
     QUADRATIC: _SEVERAL_SOURCES,
+    "noise_estimated": (
+        *_SEVERAL_SOURCES,
+        "coupling_noise",
+        "noise_model=per-sample",
+        "method=diffusive",
+        "alpha",
+        "known_weights",
+        "max_gain",
+        "load_range",
+        "disturbance_gain",
+        "cost_scale",
+    ),
 }
 _INSTEAD = {("continuous", "rate"): "decay"}
 
@@ -47,6 +59,8 @@ def _is_asked(specification: Specification, entry: str) -> bool:
     value, default = getattr(specification, name), OPTIONS[name].default
     if word:
         return value == word
+    if name in BOUNDS:
+        value, default = value.level, 0.0
     if default is None:
         return value is not None
     return not is_traced(value) and bool((np.asarray(value) != default).any())

@@ -23,6 +23,7 @@ from ddjax.synthesis.certify import refuse_disagreeing_ends
 from ddjax.synthesis.check import checked
 from ddjax.synthesis.groups import TILE, assemble, unit_views
 from ddjax.synthesis.keywords import require_suited, specify
+from ddjax.synthesis.measured import network as measured
 from ddjax.synthesis.outcome import Outcome
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
@@ -35,7 +36,7 @@ from ddjax.synthesis.weakest import Networks
 @takes_options()
 def design(
     recording: Recording,
-    noise: ArrayLike | Noise | None = None,
+    noise: ArrayLike | Noise | str | None = None,
     *,
     solver: str | SolverOptions = "auto",
     check: bool | None = None,
@@ -51,7 +52,8 @@ def design(
 
     Args:
         recording: one network, or a batch of them.
-        noise: a bound on the squared norm of one sample of a unit's noise, or a `Noise`.
+        noise: a bound on the squared norm of one sample of a unit's noise, or a `Noise`. With
+            "estimate", x is whatever was measured, v is not needed, and the law gets filters.
         solver: "auto", "native", "jax" or "cvxpylayers", or `SolverOptions`.
         check: whether to hold the law against the log, as `ddjax.check` does, and withdraw the
             certificates that it refutes. By default that is done for one network outside jit, vmap
@@ -108,7 +110,9 @@ def synthesize_and_assess(
     require_suited(recording, problem)
     chosen = choose_solver(solver)
     problem = with_shared_scale(recording, problem, chosen)
-    if one_network.suits(recording, problem, chosen):
+    if problem.is_measured:
+        outcome, assessments = measured.outcome(recording, problem, chosen), None
+    elif one_network.suits(recording, problem, chosen):
         outcome, assessments = one_network.outcome(recording, problem, chosen, smooth), None
     else:
         outcome, assessments = _outcome(recording, problem, chosen, smooth, rough and not smooth)

@@ -1,6 +1,7 @@
 """Split a design's inputs into groups of like units, and put the groups' outcomes together."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,15 +54,23 @@ def unit_views(recording: Recording, problem: Problem, group: Group) -> tuple[Un
     data = unit_data(recording, group, seconds=seconds, as_bounds=noise_model.known_weights)
     if noise_model.reads_sensors:
         data = _with_sensors(data, recording, noise_model, group)
+    lengths = (data.local.rows.shape[-1], data.coupling.rows.shape[-1])
+    return data, unit_options(recording, problem, group, *lengths)
+
+
+def unit_options(
+    recording: Recording, problem: Problem, group: Group, local: int = 0, coupling: int = 0
+) -> Problem:
+    """Likewise the options alone. A bound that has an entry for each sample has these lengths."""
 
     def by_unit(name: str, axes: str, values: Array) -> Array:
         if name == "confidence":
             # The risks of the units add up to that of the network, also after rounding.
             values = 1 - (1 - values) / recording.units * (1 - 1e-6)
-        samples = (data.coupling if name.startswith("coupling") else data.local).rows.shape[-1]
+        samples = coupling if name.startswith("coupling") else local
         return spread(name, values, recording, group, axes, samples, problem.form.law_states)
 
-    return data, problem.map(by_unit)
+    return problem.map(by_unit)
 
 
 def _with_sensors(
@@ -100,7 +109,8 @@ def spread(
     law_states: LawStates | None = None,
 ) -> Array:
     """Values that broadcast against (*batch, units, *axes), for a group and without padding."""
-    place = Placement(group.sizes, group.padded, law_states or LawStates())
+    stages = values.shape[-1] // sum(group.padded[:2]) if "F" in axes else 0
+    place = Placement(group.sizes, group.padded, law_states or LawStates(), stages=stages)
     inner = tuple(place.positions(axis, samples)[1] for axis in axes)
     shape = (*recording.batch_shape, recording.units, *inner)
     try:
@@ -125,12 +135,23 @@ def assemble(
 ) -> Outcome:
     """Each outcome has the units of its group in all networks along one leading axis."""
     places = [Placement(group.sizes, group.padded, law_states, slots) for group in groups]
-    order = np.argsort([unit for group in groups for unit in group.members or ()])
+    members = [unit for group in groups for unit in group.members or ()]
+    return merged(outcomes, places, members, batch)
+
+
+def merged(
+    outcomes: Sequence[Outcome],
+    places: Sequence[Placement],
+    members: Sequence[int],
+    batch: tuple[int, ...],
+) -> Outcome:
+    """The same for any placements. `members` lists the units of all outcomes in turn."""
+    order, networks = np.argsort(members), math.prod(batch)
 
     def merge(axes: str, *arrays: Array) -> Array:
         shape = places[0].shape(axes, *(array.shape[1:] for array in arrays))
         parts = [
-            _padded(array, axes, place, shape).reshape(*batch, -1, *shape)
+            _padded(array, axes, place, shape).reshape(*batch, len(array) // networks, *shape)
             for array, place in zip(arrays, places, strict=True)
         ]
         if len(parts) == 1:

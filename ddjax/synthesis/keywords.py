@@ -15,7 +15,7 @@ from ddjax.laws.law import require_ordered
 from ddjax.noise_bound import require_semidefinite
 from ddjax.numerics.arrays import AnyArray, as_floats
 from ddjax.numerics.precision import is_traced
-from ddjax.options import GIVEN, OPTIONS, require_known
+from ddjax.options import ESTIMATE, GIVEN, MOST_STAGES, OPTIONS, require_known
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.requirements.cost import INTEGRAL_PERIODS
 from ddjax.synthesis.requirements.decay import LINE_SHARE
@@ -35,8 +35,12 @@ def specify(recording: Recording, noise: Any, **options: Any) -> Problem:
     """An option that is None takes its default."""
     if not isinstance(recording, Recording):
         raise InputError(f"expected a Recording; got {type(recording).__name__}")
-    require_symmetric_ports(recording)
     given = {name: value for name, value in options.items() if value is not None}
+    if isinstance(noise, str) and noise == ESTIMATE:
+        defaults = {"method": "general", "operating_point": "estimate", "confidence": CONFIDENCE}
+        noise, given = 0.0, defaults | given | {"noise_estimated": True}
+    else:
+        require_symmetric_ports(recording)
     given.setdefault("method", "diffusive" if recording.padded.p == 1 else "general")
     shaped = {name: given.pop(name) for name in (*_MATRICES, "sensor_std") if name in given}
     if "sensor_std" in shaped:
@@ -57,7 +61,10 @@ def specify(recording: Recording, noise: Any, **options: Any) -> Problem:
 
 
 def require_suited(recording: Recording, problem: Problem) -> None:
-    require_symmetric_ports(recording)
+    if problem.is_measured:
+        _require_measured_outputs(recording, problem)
+    else:
+        require_symmetric_ports(recording)
     problem.method.require_ports(recording.padded.p)
     for name, _, values in problem.arrays():
         shared = name == "confidence" or (name in OPTIONS and OPTIONS[name].shared)
@@ -66,6 +73,22 @@ def require_suited(recording: Recording, problem: Problem) -> None:
                 f"all units of a network share one {name}: give a number, or an array of shape "
                 f"(*batch, 1); got shape {values.shape}"
             )
+
+
+def _require_measured_outputs(recording: Recording, problem: Problem) -> None:
+    """A unit without an integrator may have no output at all."""
+    if is_traced((recording.x, recording.y)):
+        return
+    x, y = np.asarray(recording.x), np.asarray(recording.y)
+    ports = np.arange(recording.padded.p) < np.array([[size.p] for size in recording.unit_sizes])
+    needed = ports & (problem.form.integral | (np.abs(y) > 0).any(axis=-3))
+    observed = (np.abs(x) > 0).any(axis=(-3, -1))[..., None]
+    lacking = needed & observed & ~np.asarray(state_outputs(recording)).any(axis=-1)
+    for i in np.flatnonzero(lacking.any(axis=-1).reshape(-1, recording.units).any(axis=0))[:1]:
+        raise InputError(
+            f"{spelled('noise', ESTIMATE)} needs each y to be one of its unit's x, and that of "
+            f"{recording.unit_names[i]} is none; list it among the x as well"
+        )
 
 
 def with_line_time(asked: Specification) -> Specification:
@@ -83,7 +106,8 @@ def _with_noise(recording: Recording, noise: Any, given: dict[str, Any]) -> dict
         raise InputError(
             f"give {spelled('noise')}, a bound on the squared norm of one noise sample, or state "
             f"the noise by {spelled('sensor_std')}, {spelled('sensor_noise')} or "
-            f"{spelled('noise_std')}"
+            f"{spelled('noise_std')}. If you do not know it, or do not measure the whole state, "
+            f"use {spelled('noise', ESTIMATE)}"
         )
     noise = 0.0 if noise is None else noise
     full = getattr(noise, "weighting", None) is not None
@@ -184,6 +208,8 @@ def _with_matrices(
     recording: Recording, asked: Specification, given: dict[str, Any]
 ) -> Specification:
     (n, m, p), (integral, pending) = recording.padded, asked.law_states
+    if "filter_gain" in given:
+        asked = _with_given_memory(recording, asked, given["filter_gain"])
     for name, value in given.items():
         is_named = isinstance(value, Mapping)
         given[name] = _by_name(name, value, recording, asked) if is_named else numbers(name, value)
@@ -225,6 +251,22 @@ def _with_matrices(
     return asked.replace(**given) if given else asked
 
 
+def _with_given_memory(recording: Recording, asked: Specification, gain: Any) -> Specification:
+    """The width of a given `filter_gain` tells the stages."""
+    if not asked.noise_estimated or asked.filter_pole is None:
+        needs = f"{spelled('noise', ESTIMATE)} and its {spelled('filter_pole')}"
+        raise InputError(f"the given gains include filter_gain, which needs {needs}")
+    n, m, _ = recording.padded
+    if isinstance(gain, Mapping):
+        gain, (n, m, _) = gain.get(recording.unit_names[0], ()), recording.unit_sizes[0]
+    width = (numbers("filter_gain", gain).shape or (1,))[-1]
+    stages, odd = divmod(width, n + m)
+    if odd or not 0 < stages <= MOST_STAGES or asked.memory not in (None, stages):
+        count = f"1 to {MOST_STAGES}" if asked.memory is None else asked.memory
+        raise InputError(f"filter_gain needs {n + m} columns for each of {count} stages; got {width} in all")
+    return asked.replace(memory=stages)
+
+
 def _as_weight(name: str, values: AnyArray, size: int) -> AnyArray:
     """Matrices as they are, and anything else as numbers that multiply I."""
     if values.shape[-2:] != (size, size):
@@ -248,7 +290,7 @@ def _by_name(
         raise InputError(f"{option} {problem} {odd!r}")
     matrices = []
     for name, sizes in zip(names, recording.unit_sizes, strict=True):
-        place = Placement(sizes, recording.padded, asked.law_states)
+        place = Placement(sizes, recording.padded, asked.law_states, stages=asked.memory or 0)
         rows, columns = (np.eye(length)[index] for index, length in map(place.positions, axes))
         try:
             matrix, shape = as_floats(values[name]), (len(rows), len(columns))

@@ -46,6 +46,8 @@ def certified_law(design: Design) -> Law:
         return law
     ends = np.cumsum([gain.shape[-1] for gain in law.gains.values()])
     stored = np.split(design.certificate.L @ design.storage, ends, axis=-1)
+    if design.certificate.predictor is not None and design.stages:
+        stored[len(ends) - 1] = design.certificate.predictor.filter_gain
     pairs = zip(law.gains.items(), stored, strict=False)
     gains: dict[str, Any] = {part.field: np.where(refuted, K, gain) for (part, gain), K in pairs}
     return dataclasses.replace(law, **gains)

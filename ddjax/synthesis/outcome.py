@@ -36,6 +36,34 @@ class SampleCertificate(eqx.Module):
     disturbance_witness: Float[AnyArray, "*units q d"] | None = per_unit("qt", default=None)
 
 
+class PredictorCertificate(eqx.Module):
+    """What a design from measured signals is certified by. docs/measured.md has the inequality.
+
+    Attributes:
+        stages, pole: of the unit's filters.
+        outputs: the C of y = C x.
+        centre, whitener, spread: the Θ̂, W and S of its set of predictors.
+        finite_sample: 1 if the set has its confidence at this length of the log, or 0 if that holds
+            only in the limit of long logs.
+        root: the T of P = T T', on the loop's whole state.
+        filter_gain: K_filter, which stays here if the log refutes the law.
+        output_level, neighbour_levels: s, and the h of each slot. The gain from the neighbours'
+            outputs to the unit's is at most the root of Σ s / h.
+    """
+
+    stages: Int[AnyArray, "*units"] = per_unit()
+    pole: Float[AnyArray, "*units"] = per_unit()
+    outputs: Float[AnyArray, "*units p n"] = per_unit("pn")
+    centre: Float[AnyArray, "*units n G"] = per_unit("nG")
+    whitener: Float[AnyArray, "*units G G"] = per_unit("GG")
+    spread: Float[AnyArray, "*units n n"] = per_unit("nn")
+    finite_sample: Int[AnyArray, "*units"] = per_unit()
+    root: Float[AnyArray, "*units X X"] = per_unit("XX")
+    filter_gain: Float[AnyArray, "*units m F"] = per_unit("mF")
+    output_level: Float[AnyArray, "*units"] = per_unit()
+    neighbour_levels: Float[AnyArray, "*units slots"] = per_unit("s")
+
+
 class Certificate(eqx.Module):
     """The variables of the paper's LMIs in the recording's own physical units; NaN if uncertified.
 
@@ -55,6 +83,8 @@ class Certificate(eqx.Module):
         shares, coupling_shares: how a bound is divided among Gaussian errors, bounded errors of the
             sensors, bounded noise, and quadrature.
         cost: the unit's part of the bound on the network's cost.
+        predictor: with an estimated noise, all but `multiplier` and `risk`. P and L are then the
+            part for x, the integrators and the pending commands, and F, G and H are zero.
     """
 
     P: Float[AnyArray, "*units N N"] = per_unit("NN")
@@ -77,6 +107,7 @@ class Certificate(eqx.Module):
     shares: Float[AnyArray, "*units 4"] | None = per_unit("4", default=None)
     coupling_shares: Float[AnyArray, "*units 4"] | None = per_unit("4", default=None)
     cost: Float[AnyArray, "*units"] | None = per_unit(default=None)
+    predictor: PredictorCertificate | None = None
 
 
 class Fit(eqx.Module):
@@ -95,6 +126,11 @@ class Fit(eqx.Module):
             estimate. The middle axis runs over the unit itself and then its neighbour slots.
         disturbance: the model's columns for any measured disturbances.
         coarseness: in continuous time, the log's steps over the longest that are accepted.
+        noise_variance: with an estimated noise, that of each x's prediction. `model` and the
+            coupling are then NaN.
+        neighbour_gain: for such a design's law, the peak over frequency of the gains from each
+            neighbour's y to the unit's own, summed. In a chain, at most 1 is string stability.
+        in_doubt: 1 if a richer predictor misses one of that law's promises, though not beyond doubt.
     """
 
     model: Float[AnyArray, "*units q r"] = per_unit("qr")
@@ -110,6 +146,9 @@ class Fit(eqx.Module):
     coupling_radius: Float[AnyArray, "*units p slots+1 p"] = per_unit("peP")
     disturbance: Float[AnyArray, "*units q d"] | None = per_unit("qt", default=None)
     coarseness: Float[AnyArray, "*units"] | None = per_unit(default=None)
+    noise_variance: Float[AnyArray, "*units n"] | None = per_unit("n", default=None)
+    neighbour_gain: Float[AnyArray, "*units"] | None = per_unit(default=None)
+    in_doubt: Int[AnyArray, "*units"] | None = per_unit(default=None)
 
 
 class Outcome(eqx.Module):
@@ -123,3 +162,5 @@ class Outcome(eqx.Module):
     fit: Fit
     integral_gain: Float[AnyArray, "*units m p"] | None = per_unit("mp", default=None, kw_only=True)
     pending_gain: Float[AnyArray, "*units m D"] | None = per_unit("mD", default=None, kw_only=True)
+    filter_gain: Float[AnyArray, "*units m F"] | None = per_unit("mF", default=None, kw_only=True)
+    filter_pole: Float[AnyArray, "*units"] | None = per_unit(default=None, kw_only=True)

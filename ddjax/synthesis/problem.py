@@ -9,6 +9,7 @@ from ddjax.synthesis.methods.diffusive import Diffusive
 from ddjax.synthesis.methods.general import General
 from ddjax.synthesis.noise.base import NoiseModel
 from ddjax.synthesis.noise.energy import Energy
+from ddjax.synthesis.noise.estimated import Estimated
 from ddjax.synthesis.noise.gaussian import Gaussian
 from ddjax.synthesis.noise.per_sample import PerSample
 from ddjax.synthesis.noise.sensor import Sensor
@@ -79,7 +80,12 @@ class Problem(Numbers):
     @property
     def has_open_scale(self) -> bool:
         """Whether there is a cost whose shared scale is still to be tuned."""
-        return self.cost is not None and self.cost.cost_scale is None
+        return self.cost is not None and self.cost.cost_scale is None and not self.is_measured
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the design is one from measured signals alone, with an estimated noise."""
+        return isinstance(self.noise_model, Estimated)
 
     @property
     def has_alpha(self) -> bool:
@@ -88,6 +94,8 @@ class Problem(Numbers):
 
 
 def _noise_model(asked: Specification) -> type[NoiseModel]:
+    if asked.noise_estimated:
+        return Estimated
     if asked.sensor_std is not None or asked.sensor_noise is not None:
         return Sensor
     if asked.noise_std is not None:

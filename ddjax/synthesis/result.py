@@ -36,6 +36,8 @@ class Design(Outcome):
         status: a `Status` for each unit.
         gain: K, or NaN where the unit is not certified.
         integral_gain, pending_gain: K_integral and K_pending likewise, or None if the law has none.
+        filter_gain, filter_pole: with an estimated noise, K_filter and the pole of each unit's
+            filters, or None if no unit has any. `Law` says what they do.
         margin: the largest t with every normalised LMI block ≥ t·I. It is negative for an
             infeasible unit, and −inf for one whose data were refused.
         degree_bound: the bound on the weighted degree (`diffusive`; NaN for `general`).
@@ -119,9 +121,13 @@ class Design(Outcome):
 
     def placement(self, sizes: Sizes) -> Placement:
         """Where a unit of these sizes has its entries in the padded arrays."""
-        return Placement(
-            sizes, self.padded, self.specification.law_states, self.topology.neighbours.shape[-1]
-        )
+        law_states, slots = self.specification.law_states, self.topology.neighbours.shape[-1]
+        return Placement(sizes, self.padded, law_states, slots, stages=self.stages)
+
+    @property
+    def stages(self) -> int:
+        """Those of the longest filters."""
+        return 0 if self.filter_gain is None else self.filter_gain.shape[-1] // sum(self.padded[:2])
 
     @property
     def gains(self) -> dict[str, Float[AnyArray, "*batch _ _"]]:

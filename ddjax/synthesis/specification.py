@@ -15,7 +15,7 @@ from ddjax.noise_bound import Noise, as_noise
 from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray, as_floats
 from ddjax.numerics.precision import is_traced
-from ddjax.options import BOUNDS, GIVEN, NOT_NEGATIVE, OPTIONS, require_known
+from ddjax.options import BOUNDS, GIVEN, MOST_STAGES, NOT_NEGATIVE, OPTIONS, require_known
 from ddjax.text import spelled
 
 MOST_PERIODS = 1000
@@ -29,6 +29,8 @@ def _converted(name: str, value: Any) -> Any:
         value = option.choices[0] if value is None else value
         require_choice(name, value, option.choices)
         return value
+    if name == "memory":
+        return None if value is None else _switch_or_count(name, value, MOST_STAGES)
     if option.axes is None:
         return _switch_or_count(name, option.default if value is None else value)
     if isinstance(value, Mapping) and isinstance(option.axes, Mapping):
@@ -38,14 +40,14 @@ def _converted(name: str, value: Any) -> Any:
     return numbers(name, value)
 
 
-def _switch_or_count(name: str, value: Any) -> bool | int:
+def _switch_or_count(name: str, value: Any, most: int = MOST_PERIODS) -> bool | int:
     is_switch = isinstance(value, bool | np.bool)
     if OPTIONS[name].default is False:
         if not is_switch and not (isinstance(value, int) and value in (0, 1)):
             raise InputError(f"{name} must be True or False; got {value!r}")
         return bool(value)
-    if is_switch or np.ndim(value) or is_traced(value) or value not in range(MOST_PERIODS + 1):
-        raise InputError(f"{name} must be a whole number from 0 to {MOST_PERIODS}; got {value!r}")
+    if is_switch or np.ndim(value) or is_traced(value) or value not in range(most + 1):
+        raise InputError(f"{name} must be a whole number from 0 to {most}; got {value!r}")
     return int(value)
 
 
@@ -122,7 +124,8 @@ class Specification(Numbers):
     """
 
     noise: Noise
-    coupling_noise: Noise
+    noise_estimated: bool = _static()
+    coupling_noise: Noise = None  # type: ignore[assignment]
     sensor_std: dict[str, AnyArray] | None = None
     sensor_noise: AnyArray | None = None
     noise_std: AnyArray | None = None
@@ -132,6 +135,8 @@ class Specification(Numbers):
     operating_point: str = _static()
     known_weights: bool = _static()
     continuous: bool = _static()
+    memory: int | None = _static()
+    filter_pole: AnyArray | None = None
     period: AnyArray | None = None
     delay: int = _static()
     integral: bool = _static()
@@ -150,6 +155,7 @@ class Specification(Numbers):
     gain: AnyArray | None = None
     integral_gain: AnyArray | None = None
     pending_gain: AnyArray | None = None
+    filter_gain: AnyArray | None = None
     extra: tuple[Any, ...] = ()
 
     def __init__(self, noise: Any = None, coupling_noise: Any = None, **options: Any) -> None:

@@ -77,6 +77,8 @@ def save_design(
         >>> ddjax.save_design(ddjax.design(recording, 1e-4), "design.json")
     """
     require_single(design)
+    if design.certificate.predictor is not None:
+        raise InputError("a design file has no entries for a design with an estimated noise")
     entries = _header(design)
     if added := [name for name in extra or {} if name not in entries]:
         entries["layout"]["extra"] = added

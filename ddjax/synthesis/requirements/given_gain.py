@@ -17,6 +17,7 @@ class GivenGain(Requirement):
     gain: Float[AnyArray, "... m n"]
     integral_gain: Float[AnyArray, "... m p"] | None
     pending_gain: Float[AnyArray, "... m D"] | None
+    filter_gain: Float[AnyArray, "... m F"] | None
 
     @property
     def parts(self) -> list[Float[AnyArray, "... m _"]]:

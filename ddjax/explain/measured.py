@@ -1,0 +1,85 @@
+"""The words for a design from measured signals: what it assumes, and why a unit has no law."""
+
+import numpy as np
+
+from ddjax.evidence.predictor import SPARE_SAMPLES
+from ddjax.synthesis.result import Design
+from ddjax.synthesis.status import Status
+from ddjax.text import counted, named, spelled
+
+
+def condition(design: Design) -> str:
+    """When the promises of a certified network hold, as a clause."""
+    kind = "an asymptotic" if _asymptotic(design) else "a finite-sample"
+    return (
+        f"with {kind} confidence of {np.min(design.specification.confidence):.6g}, if the "
+        "predictors and the noise that were estimated from the log are of the right form"
+    )
+
+
+def assumptions(design: Design) -> list[str]:
+    units, confidence = _asymptotic(design), "it holds at this length of the log"
+    if units:
+        confidence = f"for {named(units)} it is asymptotic, and holds in the limit of long logs"
+    return [
+        "the model and the noise were estimated from the log, and none of them was stated",
+        "each unit's next x is a constant plus a linear function of its x, its u, its neighbours' "
+        "y, any measured disturbances, and the stages of their filters, plus white Gaussian noise",
+        "that noise is independent of all earlier signals, and no sample is missing because of it",
+        "units act on each other through their y alone, and only along the listed edges",
+        f"confidence for the whole network: {np.min(design.specification.confidence):.10g}; "
+        + confidence,
+    ]
+
+
+def notes(design: Design) -> list[str]:
+    """What the user of a certified network must still know."""
+    if design.fit.in_doubt is None or not design.fit.in_doubt.any():
+        return []
+    names = named([design.unit_names[i] for i in np.flatnonzero(design.fit.in_doubt)])
+    return [
+        f"Note: for {names}, a richer predictor is stable under this law, but misses its rate or "
+        "its bound on the gain from the neighbours. That may be chance, or a slow disturbance."
+    ]
+
+
+def advice(design: Design, i: int) -> list[str]:
+    """For a unit that is infeasible, or whose laws a richer predictor contradicts."""
+    problem = design.problem
+    is_given = problem.targets.gain is not None
+    first = (
+        f"{'The given gain cannot' if is_given else 'No law can'} be certified for every predictor "
+        "that the log allows. "
+        + ("Mind the sign: u = K x." if is_given else "Record for longer, or with larger inputs.")
+    )
+    if design.status[i] == Status.NOISE_BOUND_CONTRADICTED:
+        first = (
+            "A law is certified only on predictors that fit the log too poorly: on a richer one, "
+            "it does not keep its promises. Record for longer, or with larger inputs."
+        )
+    less = [f"a {one.easier} {spelled(one.name)}" for one in problem.requirements if one.easier]
+    lines = [first, *[f"Ask for less, with {' or '.join(less)}."] * bool(less)]
+    asked = design.specification
+    if asked.filter_gain is None and (asked.memory is not None or asked.filter_pole is not None):
+        lines.append(f"Leave out {spelled('memory')} and {spelled('filter_pole')} to have them chosen.")
+    return lines
+
+
+def too_short(design: Design, i: int) -> str | None:
+    """If the log cannot tell even the smallest predictor that was allowed."""
+    sizes, around = design.unit_sizes, design.topology.neighbours[i]
+    signals = sizes[i].n + sizes[i].m + sum(sizes[j].p for j in around if j >= 0)
+    stages, count = design.specification.memory or 0, int(design.fit.samples[i])
+    needed = (3 * signals + 1) * (stages + 1) + SPARE_SAMPLES
+    if count >= needed:
+        return None
+    return (
+        f"It has {counted(count, 'complete transition')}, and a predictor with "
+        f"{counted(stages, 'stage')} needs at least {needed}. Record for longer."
+    )
+
+
+def _asymptotic(design: Design) -> list[str]:
+    assert design.certificate.predictor is not None
+    is_finite = np.asarray(design.certificate.predictor.finite_sample)
+    return [name for name, finite in zip(design.unit_names, is_finite, strict=True) if not finite]

@@ -1,0 +1,1 @@
+"""Design from measured signals alone: a predictor with memory for each unit, and small gain."""

@@ -1,0 +1,30 @@
+"""Noise that is estimated from the log, together with a predictor. synthesis/measured uses it."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NoReturn, Self
+
+import equinox as eqx
+
+from ddjax.errors import InputError
+from ddjax.numerics.arrays import AnyArray
+from ddjax.synthesis.noise.base import NoiseModel
+from ddjax.text import spelled
+
+
+class Estimated(NoiseModel):
+    """`memory` and `filter_pole` are None where they are chosen for each unit."""
+
+    name = "estimate"
+    chosen_by: ClassVar[Mapping[str, Any]] = {"noise_estimated": True}
+
+    memory: int | None = eqx.field(static=True)
+    filter_pole: AnyArray | None
+
+    def local_set(self, *_: Any, **__: Any) -> NoReturn:
+        """What builds on the sets of whole states and of couplings does not apply."""
+        raise InputError(f"this needs a stated noise, and has none with {spelled('noise', self.name)}")
+
+    coupling_set = local_set
+
+    def covers(self, wanted: Self) -> bool:
+        return False
