@@ -22,7 +22,7 @@ WIDENING = 1e-3
 NOISE_FLOOR = 1e-10
 # The share by which the products of the constant and the disturbances with themselves are raised.
 RIDGE = 1e-12
-# The others must leave this share of a regressor's energy unexplained, and more for a finite sample.
+# The others must leave this share of a regressor's energy unexplained; more for a finite sample.
 EXCITED, WELL_EXCITED = 1e-11, 1e-8
 # The samples that must be left beside twice the regressors.
 SPARE_SAMPLES = 10
@@ -134,7 +134,7 @@ def fit(signals: Signals, sums: Moments, stages: int, risk: Float[AnyArray, ""])
 
 
 def chi_squared(freedom: AnyArray, above: AnyArray) -> Float[AnyArray, ""]:
-    """Wilson and Hilferty's value that is exceeded with this probability. Far tails err outwards."""
+    """Wilson and Hilferty's value that is exceeded with this probability. Tails err outwards."""
     if xp.is_on_host():
         normal = -statistics.NormalDist().inv_cdf(float(above))
     else:

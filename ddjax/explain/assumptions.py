@@ -3,8 +3,8 @@
 import numpy as np
 
 from ddjax.evidence.transitions import QUADRATURE_SAFETY
-from ddjax.laws.parts import REMEMBERED
 from ddjax.explain import measured
+from ddjax.laws.parts import REMEMBERED
 from ddjax.noise_bound import Noise
 from ddjax.synthesis.noise.base import NoiseModel
 from ddjax.synthesis.noise.per_sample import PerSample

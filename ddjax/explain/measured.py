@@ -61,7 +61,9 @@ def advice(design: Design, i: int) -> list[str]:
     lines = [first, *[f"Ask for less, with {' or '.join(less)}."] * bool(less)]
     asked = design.specification
     if asked.filter_gain is None and (asked.memory is not None or asked.filter_pole is not None):
-        lines.append(f"Leave out {spelled('memory')} and {spelled('filter_pole')} to have them chosen.")
+        lines.append(
+            f"Leave out {spelled('memory')} and {spelled('filter_pole')} to have them chosen."
+        )
     return lines
 
 

@@ -263,7 +263,9 @@ def _with_given_memory(recording: Recording, asked: Specification, gain: Any) ->
     stages, odd = divmod(width, n + m)
     if odd or not 0 < stages <= MOST_STAGES or asked.memory not in (None, stages):
         count = f"1 to {MOST_STAGES}" if asked.memory is None else asked.memory
-        raise InputError(f"filter_gain needs {n + m} columns for each of {count} stages; got {width} in all")
+        raise InputError(
+            f"filter_gain needs {n + m} columns for each of {count} stages; got {width} in all"
+        )
     return asked.replace(memory=stages)
 
 

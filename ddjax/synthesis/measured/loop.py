@@ -32,7 +32,7 @@ class Loop(NamedTuple):
     Attributes:
         following, whitened, output: ξ⁺ under Θ̂, W r, and y.
         state_weight, input_weight, noise: the cost, and the covariance of what drives ξ in it.
-        pull: the variance of each slot's w that counts beside that noise.
+        pull: the variance of each slot's w beside that noise. On a cycle it is a first guess.
         cyclic, acyclic: the kind of each slot's edge. An empty slot has neither.
         live: which states are not the memory of a channel that is absent.
         rate: the bound on the spectral radius.
@@ -110,7 +110,7 @@ def loop_of(predictor: Predictor, problem: Problem) -> Loop:
     level = (xp.diagonal(predictor.noise) / of_x).mean()
     restless = (_LEAST_NOISE / predictor.pace**2 + z.sum(axis=0)) * variances
     present = predictor.present.reshape(len(predictor.cyclic), -1)
-    occupied = present.any(axis=1)
+    acyclic = present.any(axis=1) & ~predictor.cyclic
     return Loop(
         following=following,
         whitened=predictor.whitener @ r,
@@ -118,9 +118,9 @@ def loop_of(predictor: Predictor, problem: Problem) -> Loop:
         state_weight=Q,
         input_weight=R,
         noise=x.T @ predictor.noise @ x / level + xp.diag(restless),
-        pull=predictor.pace**2 * xp.where(occupied, of_w.reshape(present.shape)[:, 0], 1.0),
+        pull=of_w.reshape(present.shape)[:, 0] * xp.where(acyclic, predictor.pace**2, 1.0),
         cyclic=predictor.cyclic,
-        acyclic=occupied & ~predictor.cyclic,
+        acyclic=acyclic,
         live=xp.concatenate([np.ones(N - widths[-1], bool), *stages * [predictor.present]]),
         rate=rate_of(problem),
     )

@@ -70,7 +70,9 @@ class Search:
             for stages in {*range(RICH_STAGES + 1), *depths} - ({0} if pole != poles[0] else set()):
                 fits[stages, pole] = fit(signals, sums, stages, risk)
         ranked = sorted(fits, key=lambda key: (not fits[key].excited, fits[key].criterion, key))
-        asked = [fits[stages, pole] for stages, pole in ranked if stages in depths and pole in poles]
+        asked = [
+            fits[stages, pole] for stages, pole in ranked if stages in depths and pole in poles
+        ]
         usable = [one for one in asked if one.excited and one.valid]
         usable = [one for one in usable if _is_short(one)] or usable
         self.waiting = usable or [min(asked, key=lambda one: one.stages)]
@@ -118,7 +120,7 @@ class Search:
         )
 
     def _support(self, law: System, judge: Predictor) -> Support:
-        """A slow mode that the law leaves where it is may be one of the noise, and only casts doubt.
+        """A slow mode that the law does not move may be one of the noise, and only casts doubt.
 
         The draws must agree at one frequency, since the peak of any one of them is too high.
         """

@@ -23,8 +23,8 @@ from ddjax.synthesis.outcome import Outcome
 from ddjax.synthesis.problem import Problem
 
 SIGHTED_STEPS = 2
-# The caution of each later step. The gain moves first, and then P.
-CAUTIONS = (3.0, 30.0, 3.0)
+# The caution of each later step. P moves first, and then the gain.
+CAUTIONS = (30.0, 3.0, 3.0)
 # A step's point gives up at most this share of its largest t.
 BARRIER_SHARE = 0.1
 
@@ -51,7 +51,10 @@ def design_units(predictor: Predictor, problem: Problem, solver: Solver) -> Outc
     if xp.is_on_host() and not is_given and (rounds.widest[-1] < 0).all():
         started, ends = started & False, (-1, -1)  # which saves a search most of its time
     else:
-        rounds, ends = steps(last, [*plan, (CAUTIONS[-1], True)], seen * (not is_given))[1], (-2, -1)
+        rounds, ends = (
+            steps(last, [*plan, (CAUTIONS[-1], True)], seen * (not is_given))[1],
+            (-2, -1),
+        )
     asymptotic, finite = (jax.tree.map(lambda leaf, k=k: leaf[k], rounds) for k in ends)
     return xp.vmap(conclude)(predictor, problem, loop, started, asymptotic, finite)
 

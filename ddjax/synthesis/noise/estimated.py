@@ -22,7 +22,9 @@ class Estimated(NoiseModel):
 
     def local_set(self, *_: Any, **__: Any) -> NoReturn:
         """What builds on the sets of whole states and of couplings does not apply."""
-        raise InputError(f"this needs a stated noise, and has none with {spelled('noise', self.name)}")
+        raise InputError(
+            f"this needs a stated noise, and has none with {spelled('noise', self.name)}"
+        )
 
     coupling_set = local_set
 
