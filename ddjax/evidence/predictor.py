@@ -136,7 +136,7 @@ def fit(signals: Signals, sums: Moments, stages: int, risk: Float[AnyArray, ""])
 def chi_squared(freedom: AnyArray, above: AnyArray) -> Float[AnyArray, ""]:
     """Wilson and Hilferty's value that is exceeded with this probability. Tails err outwards."""
     if xp.is_on_host():
-        normal = -statistics.NormalDist().inv_cdf(float(above))
+        normal: AnyArray = -statistics.NormalDist().inv_cdf(float(above))
     else:
         from jax.scipy.special import ndtri
 

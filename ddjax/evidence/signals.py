@@ -118,7 +118,8 @@ def moments(signals: Signals, pole: Float[AnyArray, ""], stages: int) -> Moments
     step = logged[-n:] - logged[:n]
     rows = xp.concatenate([xp.ones((1, len(time))), shifted, *levels, step]) * complete
     products, transients = [rows @ rows.T], [0 * count]
-    runs, basis = _Runs.of(complete), []
+    runs = _Runs.of(complete)
+    basis: list[AnyArray] = []
     for stage in memories:
         transient = stage[-1, 1:][runs.age] * complete
         for earlier in 2 * basis:  # twice, since little may be left

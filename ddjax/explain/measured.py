@@ -12,7 +12,7 @@ def condition(design: Design) -> str:
     """When the promises of a certified network hold, as a clause."""
     kind = "an asymptotic" if _asymptotic(design) else "a finite-sample"
     return (
-        f"with {kind} confidence of {np.min(design.specification.confidence):.6g}, if the "
+        f"with {kind} confidence of {np.min(design.problem.estimated.confidence):.6g}, if the "
         "predictors and the noise that were estimated from the log are of the right form"
     )
 
@@ -27,7 +27,7 @@ def assumptions(design: Design) -> list[str]:
         "y, any measured disturbances, and the stages of their filters, plus white Gaussian noise",
         "that noise is independent of all earlier signals, and no sample is missing because of it",
         "units act on each other through their y alone, and only along the listed edges",
-        f"confidence for the whole network: {np.min(design.specification.confidence):.10g}; "
+        f"confidence for the whole network: {np.min(design.problem.estimated.confidence):.10g}; "
         + confidence,
     ]
 

@@ -18,7 +18,6 @@ REFUSED: dict[str, tuple[str, ...]] = {
     QUADRATIC: _SEVERAL_SOURCES,
     "noise_estimated": (
         *_SEVERAL_SOURCES,
-        "coupling_noise",
         "noise_model=per-sample",
         "method=diffusive",
         "alpha",
@@ -27,6 +26,7 @@ REFUSED: dict[str, tuple[str, ...]] = {
         "load_range",
         "disturbance_gain",
         "cost_scale",
+        "coupling_noise",
     ),
 }
 _INSTEAD = {("continuous", "rate"): "decay"}

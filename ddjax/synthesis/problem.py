@@ -88,6 +88,12 @@ class Problem(Numbers):
         return isinstance(self.noise_model, Estimated)
 
     @property
+    def estimated(self) -> Estimated:
+        """The noise model of such a design."""
+        assert isinstance(self.noise_model, Estimated)
+        return self.noise_model
+
+    @property
     def has_alpha(self) -> bool:
         """Whether alpha is free to be tuned."""
         return self.method.has_alpha and self.time.has_alpha

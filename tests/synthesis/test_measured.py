@@ -127,7 +127,7 @@ def test_the_stored_certificate_is_the_inequality_of_the_manual():
     for i, (n, m, p) in enumerate(design.unit_sizes):
         stored = jax.tree.map(lambda leaf, i=i: leaf[i], design.certificate.predictor)
         slots = tuple(np.flatnonzero(design.topology.neighbours[i] >= 0))
-        place = design.placement((sizes := design.unit_sizes[i]))
+        place = design.placement(design.unit_sizes[i])
         place = place._replace(order=slots, used_stages=int(stored.stages))
 
         def own(values, axes, place=place):
@@ -154,7 +154,7 @@ def test_the_stored_certificate_is_the_inequality_of_the_manual():
         np.linalg.cholesky(levels - M @ block_diag(P / 0.97**2, np.diag(h)) @ M.T)
         cyclic = ~design.topology.acyclic[i, slots]
         assert (stored.output_level / h)[cyclic].sum() < 1
-        assert design.fit.neighbour_gain[i] ** 2 < (stored.output_level / h).sum(), sizes
+        assert design.fit.neighbour_gain[i] ** 2 < (stored.output_level / h).sum()
 
 
 def test_only_an_edge_on_a_cycle_needs_a_small_gain():

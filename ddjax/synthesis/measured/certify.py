@@ -118,7 +118,7 @@ def conclude(
         coupling_multiplier=xp.zeros(()),
         allowance=xp.zeros(n + p),
         coupling_allowance=xp.zeros(p),
-        risk=1 - problem.noise_model.confidence,
+        risk=1 - problem.estimated.confidence,
         predictor=proof,
     )
     outcome = Outcome(

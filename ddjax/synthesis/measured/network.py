@@ -32,7 +32,7 @@ TILE = 64
 
 
 def outcome(recording: Recording, problem: Problem, solver: Solver) -> Outcome:
-    model = problem.noise_model
+    model = problem.estimated
     is_fixed = model.memory == 0 or (model.memory is not None and model.filter_pole is not None)
     at_hand = not is_traced((recording, problem)) and is_eager()
     if not (is_fixed or at_hand):
@@ -41,7 +41,8 @@ def outcome(recording: Recording, problem: Problem, solver: Solver) -> Outcome:
             f"{spelled('filter_pole')}, such as those of a design outside them"
         )
     if at_hand and not (is_fixed and recording.batch_shape):
-        units = jax.device_put(_searched(*jax.tree.map(np.asarray, (recording, problem)), solver))
+        recording, problem = jax.tree.map(np.asarray, (recording, problem))
+        units = jax.device_put(_searched(recording, problem, solver))
     else:
         units = _fixed(recording, problem, solver)
     if units.certificate.predictor.filter_gain.shape[-1]:
@@ -51,10 +52,10 @@ def outcome(recording: Recording, problem: Problem, solver: Solver) -> Outcome:
 
 @functools.partial(stage, dynamic=2)
 def _fixed(recording: Recording, problem: Problem, solver: Solver) -> Outcome:
-    stages, like_units = problem.noise_model.memory, groups(recording)
+    stages, like_units = problem.estimated.memory or 0, groups(recording)
 
     def predictor(signals: Signals, by_unit: Problem) -> Predictor:
-        model = by_unit.sanitized()[0].noise_model
+        model = by_unit.sanitized()[0].estimated
         pole = xp.zeros(()) if model.filter_pole is None else model.filter_pole
         return fit(signals, moments(signals, pole, stages), stages, 1 - model.confidence)
 
@@ -72,7 +73,7 @@ def _searched(recording: Recording, problem: Problem, solver: Solver) -> Outcome
     outcomes, places, members = [], [], []
     for group in groups(recording):
         views = _views(recording, problem, group)
-        every = np.arange(np.prod(recording.batch_shape, dtype=int) * recording.units)
+        every: Any = np.arange(np.prod(recording.batch_shape, dtype=int) * recording.units)
         members += group.take(every.reshape(-1, recording.units), 1).ravel().tolist()
         units = range(len(views[0].x))
         for first in progress.track(units[::TILE], "designing"):
@@ -85,9 +86,10 @@ def _searched(recording: Recording, problem: Problem, solver: Solver) -> Outcome
                 with xp.on_host():
                     searches.append(Search(signals.in_slots(slots), by_unit))
             outcomes += _run_searches(searches, solver)
+    gains: list[Any] = [outcome.filter_gain for outcome in outcomes]
     depths = [
-        outcome.filter_gain.shape[-1] // (place.sizes.n + place.sizes.m)
-        for outcome, place in zip(outcomes, places, strict=True)
+        gain.shape[-1] // (place.sizes.n + place.sizes.m)
+        for gain, place in zip(gains, places, strict=True)
     ]
     places = [
         place._replace(stages=max(depths), used_stages=depth)
@@ -108,7 +110,7 @@ def _run_searches(searches: Sequence[Search], solver: Solver) -> list[Outcome]:
         for batch in alike.values():
             units = _stacked([(search.waiting[0], search.problem) for search in batch])
             with xp.on_host():
-                run = design_units if solver.runs_on_host else _compiled
+                run: Any = design_units if solver.runs_on_host else _compiled
                 outcomes = jax.device_get(run(*units, solver))
                 for i, search in enumerate(batch):
                     search.tell(_member(outcomes, i))

@@ -144,7 +144,7 @@ def pose(
 
     x = np.zeros(model.variables)
     x[1 : 3 + slots], x[P.variables[P.rows == P.columns]] = 1.0, 0.5
-    shift = 2 * (1 + sum(map(_energy, (closed, pulled, uncertain / balance, cyclic))))
+    shift: AnyArray = 2 * (1 + sum(map(_energy, (closed, pulled, uncertain / balance, cyclic))))
     start = xp.stop_gradient(Start(xp.asarray(x), shift, shift))
     variables = (P, L, multiplier, s, h)
     return Step(model.minimise(-t), start, *variables, to_input, balance, output, cost * level)

@@ -17,6 +17,7 @@ from ddjax.evidence.signals import Signals, moments
 from ddjax.laws.filters import filtered
 from ddjax.laws.law import Law
 from ddjax.laws.system import System, close, controller
+from ddjax.numerics import xp
 from ddjax.options import GIVEN
 from ddjax.synthesis.certify import withheld
 from ddjax.synthesis.measured.certify import FREQUENCIES
@@ -58,7 +59,7 @@ class Search:
     """Design on the first predictor that is `waiting`, and `tell` the outcome, until none is."""
 
     def __init__(self, signals: Signals, problem: Problem) -> None:
-        self.problem, model = problem, problem.noise_model
+        self.problem, model = problem, problem.estimated
         self.rate, risk = float(rate_of(problem)), 1 - model.confidence
         # No law moves the filters' poles, so they must be well within the rate.
         usual = [pole for pole in POLES if pole < self.rate**2]
@@ -114,7 +115,7 @@ class Search:
             doubt = np.int32(best.support == Support.IN_DOUBT)
             return eqx.tree_at(lambda outcome: outcome.fit.in_doubt, best.outcome, doubt)
         return dataclasses.replace(
-            withheld(best.outcome, np.True_),
+            withheld(best.outcome, xp.asarray(True)),
             status=np.int32(Status.NOISE_BOUND_CONTRADICTED),
             margin=np.float64(-np.inf),
         )

@@ -17,6 +17,7 @@ class Estimated(NoiseModel):
     name = "estimate"
     chosen_by: ClassVar[Mapping[str, Any]] = {"noise_estimated": True}
 
+    confidence: AnyArray
     memory: int | None = eqx.field(static=True)
     filter_pole: AnyArray | None
 
