@@ -12,10 +12,6 @@ QUADRATIC = "a full Φ or Ψ"
 _SEVERAL_SOURCES = ("continuous", "sensor_std", "sensor_noise", "noise_std")
 # An entry is an option with one of its words, or an option with anything but its default.
 REFUSED: dict[str, tuple[str, ...]] = {
-    "continuous": ("method=general", "alpha", "rate", "pending_gain"),
-    "known_weights": ("method=general",),
-    "noise_model=per-sample": (*_SEVERAL_SOURCES, QUADRATIC),
-    QUADRATIC: _SEVERAL_SOURCES,
     "noise_estimated": (
         *_SEVERAL_SOURCES,
         "noise_model=per-sample",
@@ -28,6 +24,10 @@ REFUSED: dict[str, tuple[str, ...]] = {
         "cost_scale",
         "coupling_noise",
     ),
+    "continuous": ("method=general", "alpha", "rate", "pending_gain"),
+    "known_weights": ("method=general",),
+    "noise_model=per-sample": (*_SEVERAL_SOURCES, QUADRATIC),
+    QUADRATIC: _SEVERAL_SOURCES,
 }
 _INSTEAD = {("continuous", "rate"): "decay"}
 

@@ -50,7 +50,10 @@ def test_only_a_study_that_uses_something_new_has_more_settings():
 
 
 def test_the_signature_names_every_option_of_a_design_but_its_given_gains():
-    assert OPTIONS.keys() - inspect.signature(Study).parameters.keys() == set(GIVEN)
+    assert OPTIONS.keys() - inspect.signature(Study).parameters.keys() == {
+        *GIVEN,
+        "noise_estimated",
+    }
 
 
 def test_a_file_holds_variants_and_arguments_override_it(tmp_path):

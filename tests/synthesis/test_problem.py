@@ -17,11 +17,13 @@ from ddjax.text import on_command_line
 FULL = ddjax.Noise(1.0, np.eye(3), np.zeros((4, 3)), np.eye(4))
 VALUES = {"alpha": 0.5, "pending_gain": np.ones((1, 1)), "gain": np.ones((1, 2))}
 VALUES |= {"sensor_std": dict.fromkeys("xuvy", np.ones(1)), "rate": 0.9, "delay": 2}
-VALUES |= {"load_range": (0, 1), "input_range": [[0, 1]], "confidence": 0.9}
+VALUES |= {"load_range": (0, 1), "input_range": [[0, 1]], "confidence": 0.9, "filter_pole": 0.5}
 
 
 def asking(*entries):
     options = {"noise": 1.0, "coupling_noise": 1.0}
+    if "noise_estimated" in entries:
+        options = {"noise": 0.0, "coupling_noise": 0.0, "method": "general"}
     for name, _, word in (entry.partition("=") for entry in entries):
         if name == QUADRATIC:
             options["noise"] = FULL
@@ -41,6 +43,7 @@ def test_a_specification_has_a_field_for_each_option():
         "noise_model=per-sample operating_point=estimate disturbance_gain decay period",
         "continuous known_weights sensor_std sensor_noise confidence line_time_constant integral",
         "noise_std state_weight input_weight integral_weight cost_scale gain integral_gain",
+        "noise_estimated confidence memory filter_pole gain filter_gain",
     ],
 )
 def test_a_problem_gives_back_its_options(entries):
