@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     start.add_argument(
         "--gains",
         metavar="FILE",
-        help="certify these gains for u = K x, with any K_integral and K_pending, and design none "
+        help="certify these gains for u = K x, with any K_integral, K_pending and K_filter, and design none "
         "(.json, .csv, .npz, .mat)",
     )
     start.add_argument(
@@ -59,7 +59,10 @@ def run(args: argparse.Namespace) -> int:
     options.check_outputs(
         inputs, (args.out, None), (args.export, GAIN_SUFFIXES), (args.plot, PICTURE_SUFFIXES)
     )
-    keywords = options.design_keywords(args, experiment) | {"check": args.check}
+    estimated = old is not None and old.specification.noise_estimated
+    keywords = options.design_keywords(args, experiment, estimated=estimated) | {
+        "check": args.check
+    }
     design, remark = (
         _update(old, experiment, keywords) if old else _design(args, experiment, keywords)
     )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
-from ddjax.options import BOUNDS, GROUPS, MODEL, NOT_NEGATIVE, OPTIONS, SOLVERS
+from ddjax.options import BOUNDS, ESTIMATE, GROUPS, MODEL, NOT_NEGATIVE, OPTIONS, SOLVERS
 from ddjax.text import flag
 
 if TYPE_CHECKING:
@@ -67,14 +67,17 @@ def add_design_arguments(
 
 def parsing(name: str) -> dict[str, Any]:
     option = OPTIONS[name]
-    text = option.help + (f", or `{option.search[0]}`" if option.search else "")
+    word = option.search[0] if option.search else ESTIMATE if name == "noise" else None
+    text = option.help + (f", or `{word}`" if word else "")
+    if word == ESTIMATE:
+        text += " to design from measured signals alone, with the model and the noise estimated"
     if option.default is False:
         return {"action": "store_const", "const": True, "help": text}
     if option.default is not None:
         text += f" (default: {option.default})"
     if option.choices:
         return {"choices": option.choices, "help": text}
-    parse: Callable[[str], Any] = _number_or(option.search[0]) if option.search else float
+    parse: Callable[[str], Any] = _number_or(word) if word else float
     parse = int if option.axes is None else pair if option.axes in ("2", "m2") else parse
     return {"type": parse, "metavar": option.metavar, "help": text}
 
@@ -125,7 +128,10 @@ def read_inputs(args: argparse.Namespace, stored: "Design | None" = None) -> "Ex
         )
     if known_weights and experiment.weight_fault:
         raise InputError(f"--known-weights cannot use the edge list: {experiment.weight_fault}")
-    if not (known_weights or stored) and experiment.recording.weight_bounds is not None:
+    if (
+        not (known_weights or stored or getattr(args, "noise", None) == ESTIMATE)
+        and experiment.recording.weight_bounds is not None
+    ):
         report(
             "warning: the edge list's weights are not used, because the log measures the ports "
             "(v); --known-weights takes them as upper bounds"
@@ -154,14 +160,22 @@ def model_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[s
     return described | typed | {"solver": args.solver}
 
 
-def design_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[str, Any]:
-    """Everything but the recording in `design(experiment.recording, **keywords)`."""
+def design_keywords(
+    args: argparse.Namespace, experiment: "Experiment", *, estimated: bool = False
+) -> dict[str, Any]:
+    """Everything but the recording in `design(experiment.recording, **keywords)`.
+
+    The noise is `estimated` by default where an earlier design did so.
+    """
     keywords = model_keywords(args, experiment)
+    if args.noise == ESTIMATE or (args.noise is None and estimated):
+        return _with_estimated_noise(args, experiment, keywords)
     if args.noise is None and not experiment.states_noise:
         if not keywords.keys() & {"sensor_std", "sensor_noise", "noise_std"}:
             raise InputError(
                 "give --noise E, a bound on the squared norm of one noise sample, or --sensor-std "
-                "S; `ddjax inspect` shows which bounds the log allows"
+                "S; `ddjax inspect` shows which bounds the log allows. If you do not know the "
+                "noise, or do not measure the whole state, give --noise estimate"
             )
         coupling = args.coupling_noise
         if coupling is None and experiment.states_coupling_noise:
@@ -171,6 +185,18 @@ def design_keywords(args: argparse.Namespace, experiment: "Experiment") -> dict[
         report(f"warning: --noise replaces the bounds in {experiment.description.source}")
     noise, coupling_noise = experiment.bounds(args.noise, args.coupling_noise)
     return keywords | {"noise": noise, "coupling_noise": coupling_noise}
+
+
+def _with_estimated_noise(
+    args: argparse.Namespace, experiment: "Experiment", keywords: dict[str, Any]
+) -> dict[str, Any]:
+    """Any noise that a description states gives way. One that a flag states is refused later."""
+    kinds = {"sensor_std", "sensor_noise", "noise_std"}
+    described = kinds & keywords.keys() - typed_options(args).keys()
+    if described or experiment.states_noise:
+        report(f"warning: --noise estimate replaces the noise in {experiment.description.source}")
+    kept = {name: value for name, value in keywords.items() if name not in described}
+    return kept | {"noise": ESTIMATE, "coupling_noise": args.coupling_noise}
 
 
 def print_design(design: "Design", experiment: "Experiment") -> None:

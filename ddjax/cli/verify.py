@@ -66,13 +66,19 @@ def _print_theorem(design: "Design") -> None:
 
     problem = design.problem
     units = "the unit" if len(design.status) == 1 else f"all {len(design.status)} units"
-    print_paragraph(
-        f"Proved in exact arithmetic for {units}: the gains "
-        f"stabilise every linear network with a {problem.method.form} coupling that fits the data."
-    )
+    networks = f"linear network with a {problem.method.form} coupling that fits the data."
+    if problem.is_measured:
+        networks = (
+            "network whose units' predictors lie in the stored sets. In floating point, those sets "
+            "hold the ones that the log allows."
+        )
+    print_paragraph(f"Proved in exact arithmetic for {units}: the gains stabilise every {networks}")
     for line in assumptions(design):
         print_paragraph(line, bullet=True)
-    for one, promise in zip(problem.requirements, promises(design), strict=True):
+    promised = [
+        one for one in problem.requirements if not problem.is_measured or one is not problem.cost
+    ]
+    for one, promise in zip(promised, promises(design), strict=True):
         limit = one.limits and span(getattr(design.specification, one.name))
         print_paragraph(f"{one.limits}: at most {limit}" if limit else promise, bullet=True)
 

@@ -57,7 +57,8 @@ def join(
     checks = []
     for design in designs:
         observed = {n: u for n, u in units.take_apart(design).items() if u.outcome.fit.samples > 0}
-        require_undirected(design.topology)
+        if not design.problem.is_measured:
+            require_undirected(design.topology)
         for name in observed.keys() & by_name.keys():
             raise InputError(f"two of the designs have data of {name}")
         for name, flaw in objections(design, None, observed).items():
@@ -76,7 +77,8 @@ def join(
     if recording is not None:
         if getattr(recording, "batch_shape", None) != ():
             raise InputError("join takes the designs, and then the Recording of one network")
-        require_undirected(recording.topology)
+        if not joined.problem.is_measured:
+            require_undirected(recording.topology)
         joined = checked(joined, recording, check)
     return _with_checks(joined, checks, check)
 

@@ -26,14 +26,21 @@ _SAME_EXPERIMENT = 0.05
 _NOISIER = 1.5
 
 
+def serves(unit: UnitDesign, node: Node, wanted: Problem) -> bool:
+    """Whether its certificate is for this place in the network, and promises what is wanted."""
+    return (
+        int(unit.outcome.status) == Status.CERTIFIED
+        and unit.node.neighbourhood == node.neighbourhood
+        and _meets(Problem.of(unit.specification), wanted)
+    )
+
+
 def can_keep(
     unit: UnitDesign, node: Node, wanted: Problem, assessment: Assessment, fit: Fit
 ) -> bool:
     """`wanted` is the unit's new problem, and the last two are what its new data show."""
     return (
-        int(unit.outcome.status) == Status.CERTIFIED
-        and unit.node.neighbourhood == node.neighbourhood
-        and _meets(Problem.of(unit.specification), wanted)
+        serves(unit, node, wanted)
         and not _refutes_assumptions(assessment)
         and not _refutes_coupling(unit, node, fit)
         and not (

@@ -3,6 +3,7 @@
 Values are only moved, never recomputed. Indices, slots and padding are those of the new network.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -101,7 +102,12 @@ def unit_designs(
 ) -> Iterator[UnitDesign]:
     """The rows of the outcome belong to these members of the network."""
     for i, row in zip(members, rows_of(outcome), strict=True):
-        yield UnitDesign(network[i], row, specification.of_unit(i, len(network)), solver)
+        node, (n, m, _) = network[i], network[i].placement.padded
+        if (predictor := row.certificate.predictor) is not None:
+            stages = predictor.filter_gain.shape[-1] // (n + m)
+            place = node.placement._replace(stages=stages, used_stages=int(predictor.stages))
+            node = node._replace(placement=place)
+        yield UnitDesign(node, row, specification.of_unit(i, len(network)), solver)
 
 
 def rows_of(batch: Tree) -> Iterator[Tree]:
@@ -115,9 +121,19 @@ def put_together(
     units: Sequence[UnitDesign], network: Sequence[Node], topology: Topology, *, named: bool = True
 ) -> Design:
     """Each unit takes the node of its name, which must have its sizes and neighbours."""
-    mover = _Mover([unit.node.placement for unit in units], [node.placement for node in network])
+    old = [unit.node.placement for unit in units]
+    stages = max(place.used_stages or 0 for place in old)
+    new = [
+        node.placement._replace(stages=stages, used_stages=place.used_stages)
+        for node, place in zip(network, old, strict=True)
+    ]
+    mover = _Mover(old, new)
     specification = _common_specification([unit.specification for unit in units], mover)
     outcome = map_arrays(mover.stack, *(unit.outcome for unit in units))
+    if not stages:
+        outcome = dataclasses.replace(outcome, filter_gain=None, filter_pole=None)
+    if outcome.certificate.predictor is None:
+        outcome = refuse_disagreeing_ends(outcome, np.asarray(topology.neighbours))
     if outcome.certificate.risk is not None:
         # Units that were designed apart each took the risk that their own network left them.
         left = 1 - np.nansum(outcome.certificate.risk) * (1 + 1e-7)
@@ -126,7 +142,7 @@ def put_together(
         )
     sizes = tuple(place.sizes for place in mover.new)
     return Design.of(
-        jax.device_put(refuse_disagreeing_ends(outcome, np.asarray(topology.neighbours))),
+        jax.device_put(outcome),
         specification=specification,
         topology=topology,
         sizes=None if set(sizes) == {mover.new[0].padded} else sizes,
@@ -178,6 +194,8 @@ def _common_specification(by_unit: Sequence[Specification], mover: _Mover) -> Sp
         values = [getattr(specification, name) for specification in by_unit]
         if name in BOUNDS:
             values = _of_one_form(values, [place.padded for place in mover.old], name == "noise")
+        elif name == "memory":
+            values = [values[0] if len(set(values)) == 1 else None] * len(by_unit)
         elif option.shared:
             values = values[:1] * len(by_unit)
         elif len({value is None for value in values}) > 1:

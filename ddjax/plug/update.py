@@ -15,9 +15,9 @@ from ddjax.evidence.units import Group, groups
 from ddjax.noise_bound import Noise
 from ddjax.numerics import xp
 from ddjax.numerics.precision import in_float64, is_traced
-from ddjax.options import BOUNDS, GIVEN, OPTIONS, Options, takes_options
+from ddjax.options import BOUNDS, ESTIMATE, GIVEN, OPTIONS, Options, takes_options
 from ddjax.plug import units
-from ddjax.plug.staleness import can_keep, is_refused, with_later_bounds
+from ddjax.plug.staleness import can_keep, is_refused, serves, with_later_bounds
 from ddjax.plug.units import UnitDesign
 from ddjax.proof.verify import objections
 from ddjax.sdp.choice import SolverOptions, choose_solver
@@ -27,6 +27,7 @@ from ddjax.synthesis.certify import fit_of
 from ddjax.synthesis.check import findings, is_wanted, warn_of_understated_noise, with_check
 from ddjax.synthesis.groups import assemble
 from ddjax.synthesis.keywords import require_suited, specify
+from ddjax.synthesis.measured import network as measured
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.saturation import vet_input_range
@@ -51,7 +52,7 @@ class Update(NamedTuple):
 def update(
     design: Design,
     recording: Recording,
-    noise: ArrayLike | Noise | None = None,
+    noise: ArrayLike | Noise | str | None = None,
     *,
     changed: Iterable[str] = (),
     solver: str | SolverOptions = "auto",
@@ -71,7 +72,8 @@ def update(
     Args:
         design: of the network as it was.
         recording: of the network as it is.
-        noise: the bound for this recording. A kept unit keeps that of its own.
+        noise: the bound for this recording. A kept unit keeps that of its own. A noise that
+            was estimated is so again.
         changed: units to solve in any case, such as one that was replaced under its old name.
         solver: as in `design`.
         check: as in `design`. With it, a unit is not kept on new data that `design` would refuse,
@@ -106,18 +108,17 @@ def update(
     inherited = _inherited(design, old, recording, given)
     if "decay" in given:
         inherited.pop("line_time_constant", None)
+    if noise is None and design.specification.noise_estimated:
+        noise = ESTIMATE
     wanted = specify(recording, noise, **inherited | given)
     units.require_compatible(design.specification, wanted.specification)
     require_suited(recording, wanted)
     chosen = choose_solver(solver)
     wanted = with_shared_scale(recording, wanted, chosen)
 
-    strict, kept = is_wanted(check, recording), {}
-    for i, (assessment, fit) in _assessments(recording, wanted, chosen):
-        name, unit_problem = names[i], wanted.of_unit(i, len(names))
-        may_stay = name in old and name not in forced and not (strict and is_refused(assessment))
-        if may_stay and can_keep(old[name], network[i], unit_problem, assessment, fit):
-            kept[name] = with_later_bounds(old[name], assessment, unit_problem)
+    strict = is_wanted(check, recording)
+    candidates = {name: unit for name, unit in old.items() if name not in forced}
+    kept = dict(_keepable(candidates, recording, wanted, chosen, strict))
     as_kept = units.put_together(
         list((old | kept).values()), units.nodes(design, law_states), design.topology
     )
@@ -140,12 +141,12 @@ def update(
         new = dataclasses.replace(new, specification=new.specification.replace(input_range=ends))
         vet_input_range(new, recording)
     if strict:
-        assessment = findings(new, recording)
-        if stale := kept.keys() & {names[i] for i in np.flatnonzero(assessment.refuted_units)}:
+        against_log = findings(new, recording)
+        if stale := kept.keys() & {names[i] for i in np.flatnonzero(against_log.refuted_units)}:
             again = forced | stale
             return update(design, recording, noise, changed=again, solver=solver, **options)
         warn_of_understated_noise(new, recording)
-        new = with_check(new, assessment.with_earlier(design.check, kept))
+        new = with_check(new, against_log.with_earlier(design.check, kept))
     return Update(new, tuple(solved), tuple(name for name in names if name in kept))
 
 
@@ -156,7 +157,7 @@ def _inherited(
     options = {}
     for name, option in OPTIONS.items():
         earlier = getattr(design.specification, name)
-        if name in (*BOUNDS, *GIVEN, *given) or earlier is None:
+        if name in (*BOUNDS, *GIVEN, *given, "noise_estimated") or earlier is None:
             continue
         if option.axes is not None and not option.shared:
             by_name = {unit: getattr(part.specification, name) for unit, part in old.items()}
@@ -187,6 +188,23 @@ def _with_risk_left(
     return kept, wanted.replace(confidence=1 - np.clip(share, 1e-3 * risk, risk))
 
 
+def _keepable(
+    old: dict[str, UnitDesign], recording: Recording, wanted: Problem, solver: Solver, strict: bool
+) -> Iterator[tuple[str, UnitDesign]]:
+    """With an estimated noise, only `objections` holds the new data against a unit."""
+    names, network = recording.unit_names, units.nodes(recording, wanted.form.law_states)
+    if wanted.is_measured:
+        for i, name in enumerate(names):
+            if name in old and serves(old[name], network[i], wanted.of_unit(i, len(names))):
+                yield name, old[name]
+        return
+    for i, (assessment, fit) in _assessments(recording, wanted, solver):
+        name, by_unit = names[i], wanted.of_unit(i, len(names))
+        may_stay = name in old and not (strict and is_refused(assessment))
+        if may_stay and can_keep(old[name], network[i], by_unit, assessment, fit):
+            yield name, with_later_bounds(old[name], assessment, by_unit)
+
+
 def _assessments(
     recording: Recording, problem: Problem, solver: Solver
 ) -> Iterator[tuple[int, Any]]:
@@ -212,7 +230,9 @@ def _solve(
         Group(size, recording.padded, tuple(i for i in members if sizes[i] == size))
         for size in sorted({sizes[i] for i in members})
     )
-    outcome = one_network.of_groups(recording, problem, like_units, solver)
+    outcome = (measured if problem.is_measured else one_network).of_groups(
+        recording, problem, like_units, solver
+    )
     return units.unit_designs(
         outcome,
         members,

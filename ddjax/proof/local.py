@@ -94,13 +94,17 @@ def _supply(claim: Claim, w: Rational, z: Rational, e: Rational) -> Rational:
     return taken + w @ H @ w.T - z @ G @ w.T - w @ G.T @ z.T + z @ F @ z.T
 
 
+def certified_rate(claim: Claim) -> Rational:
+    rate = claim.number(claim.specification.rate, 1)
+    require(0 < rate <= 1, "the rate is not between 0 and 1")
+    if claim.specification.decay is None:
+        return rate
+    return min(rate, exp_below(-claim.decay() * claim.period()))
+
+
 def discrete(claim: Claim, evidence: Evidence, signals: Signals) -> Rational:
     """The fall of a'P a in one step, at the rate."""
-    specification, P = claim.specification, claim.P()
-    rate = 1 if specification.rate is None else claim.number(specification.rate)
-    require(0 < rate <= 1, "the rate is not between 0 and 1")
-    if specification.decay is not None:
-        rate = min(rate, exp_below(-claim.decay() * claim.period()))
+    P, rate = claim.P(), certified_rate(claim)
     closed = signals.state + signals.command @ gain_on_state(claim, evidence)
     return signals.a @ P @ signals.a.T - closed @ P @ closed.T / rate**2
 

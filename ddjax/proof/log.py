@@ -84,6 +84,8 @@ class Log:
 
     def weights(self, claim: Claim) -> np.ndarray | None:
         """The known weights, in the order of the claim's neighbours."""
+        if claim.specification.noise_estimated:
+            return None
         weights = self.recording.known(claim.specification.known_weights)
         require(
             weights is not None or not claim.specification.known_weights,

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ddjax.options import OPTIONS
-from ddjax.proof import coupling, local, sets, sources
+from ddjax.proof import coupling, local, measured, sets, sources
 from ddjax.proof.claim import MethodRule, NoiseRule, Rules
 from ddjax.proof.exact import Unproved, exact, require
 from ddjax.synthesis.specification import Specification
@@ -38,7 +40,15 @@ load_range disturbance_gain input_weight integral_weight cost_scale integral_gai
 input_range"""
 
 
+# All that may be stated with an estimated noise. Its weights promise nothing.
+MEASURED = """noise coupling_noise noise_estimated confidence method operating_point memory
+filter_pole period delay integral input_range rate decay state_weight input_weight integral_weight
+gain integral_gain pending_gain filter_gain"""
+
+
 def rules_for(specification: Specification) -> Rules:
+    if specification.noise_estimated:
+        return _rules_for_measured(specification)
     asked = [
         name
         for name, option in OPTIONS.items()
@@ -63,6 +73,26 @@ def rules_for(specification: Specification) -> Rules:
             _rule("requirement", name, REQUIREMENTS) for name in asked if name not in OF_THE_GAIN
         ),
         tuple(OF_THE_GAIN[name] for name in asked if name in OF_THE_GAIN),
+    )
+
+
+def _rules_for_measured(specification: Specification) -> Rules:
+    """Only the last two of these are used, since there is neither a port nor a stated noise."""
+    for name, option in OPTIONS.items():
+        is_default = np.array_equal(getattr(specification, name), option.default)
+        require(
+            name in MEASURED.split() or is_default, f"with an estimated noise, {name} has no rule"
+        )
+    for requirement in specification.extra:
+        _rule("requirement", requirement.name, {})
+    given = (local.prove_given_gain,) * (specification.gain is not None)
+    return Rules(
+        NOISE_MODELS["energy"],
+        METHODS["general"],
+        local.discrete,
+        requirements=(),
+        has_offset=_rule("operating point", specification.operating_point, OFFSETS),
+        of_the_gain=(measured.prove_same_filters, *given),
     )
 
 

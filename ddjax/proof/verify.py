@@ -11,10 +11,10 @@ from ddjax.evidence.recording import Recording, require_symmetric_ports
 from ddjax.numerics.arrays import Tree
 from ddjax.numerics.precision import widened
 from ddjax.progress import track
-from ddjax.proof import local, origin
+from ddjax.proof import later, local, measured, origin
 from ddjax.proof.claim import Claim
 from ddjax.proof.exact import Unproved, exact, require
-from ddjax.proof.later import NO_EVIDENCE, require_unrefuted
+from ddjax.proof.later import NO_EVIDENCE
 from ddjax.proof.log import Log
 from ddjax.proof.rules import rules_for
 from ddjax.proof.sets import evidence
@@ -64,7 +64,8 @@ def verify(
 
     If it is proved, the gains stabilise every network of the assumed form that fits the data within
     the noise of `design.specification`, and they keep each promise that is stated there. A unit
-    also fails if its law or its data are not those of its certificate.
+    also fails if its law or its data are not those of its certificate. With an estimated noise,
+    the proof is for the stored set of predictors, which is compared with the log in floating point.
 
     Args:
         design: of one network.
@@ -89,7 +90,7 @@ def verify(
         True
     """
     _require_single(design, (recording, *others))
-    for each in (recording, *others):
+    for each in () if design.specification.noise_estimated else (recording, *others):
         require_symmetric_ports(each)
     logs = [Log(_on_host(recording)) for recording in (recording, *others)]
     try:
@@ -121,10 +122,10 @@ def verify(
 
 
 def objections(
-    design: Design, later: Recording | None, names: Collection[str], strict: bool = False
+    design: Design, recording: Recording | None, names: Collection[str], strict: bool = False
 ) -> dict[str, str]:
     """What `verify` would hold against these units whatever their own data, for those with any."""
-    log, reasons = None if later is None else Log(_on_host(later)), dict(design.edits)
+    log, reasons = None if recording is None else Log(_on_host(recording)), dict(design.edits)
     try:
         claims = _claims(design)
     except Unproved as failure:
@@ -137,11 +138,11 @@ def objections(
                 prove(claim)
             if log and log.observes(claim.name):
                 _require_same_lines(claim, log)
-                require_unrefuted(claim, log, strict)
+                _require_unrefuted(claim, log, strict)
         except Unproved as failure:
             reasons[claim.name] = str(failure)
-    if strict and later is not None:
-        reasons |= faults_of_log(later, names, design.specification.continuous)
+    if strict and recording is not None:
+        reasons |= faults_of_log(recording, names, design.specification.continuous)
     return {name: reasons[name] for name in names if name in reasons}
 
 
@@ -182,14 +183,18 @@ def _on_host(tree: Tree) -> Tree:
 
 
 def _claims(design: Design) -> dict[str, Claim]:
-    require(not design.topology.directed, "its certificate needs a graph that is undirected")
+    is_measured = design.specification.noise_estimated
+    require(
+        is_measured or not design.topology.directed, "its certificate needs an undirected graph"
+    )
     design, names, rules = _on_host(design), design.unit_names, rules_for(design.specification)
     return {name: Claim(design, i, names, rules) for i, name in enumerate(names)}
 
 
 def _keeps_confidence(design: Design) -> bool:
     specification, risks = design.specification, design.certificate.risk
-    if specification.sensor_std is None and specification.noise_std is None:
+    is_gaussian = specification.sensor_std is not None or specification.noise_std is not None
+    if not (is_gaussian or specification.noise_estimated):
         return True
     if specification.confidence is None or risks is None or np.isinf(risks).any():
         return False
@@ -222,7 +227,7 @@ def _check_unit(claim: Claim, logs: Sequence[Log], strict: bool) -> _Unit:
         flaws, log = min(reversed(attempts), key=lambda tried: OTHER_LOG in tried[0])
         source = next(k for k, one in enumerate(logs) if one is log)
         if not flaws and log is not first and first.observes(claim.name):
-            require_unrefuted(claim, first, strict)
+            _require_unrefuted(claim, first, strict)
     except Unproved as failure:
         return _Unit((str(failure),), source, {})
     weights = None if flaws else log.weights(claim)
@@ -243,6 +248,8 @@ def _require_same_lines(claim: Claim, log: Log) -> None:
 
 
 def _flaws_on(claim: Claim, log: Log) -> tuple[str, ...]:
+    if claim.specification.noise_estimated:
+        return _flaws_of_measured(claim, log)
     flaws: tuple[str, ...] = (OTHER_LOG,)
     bounds = claim.bounds()
     try:
@@ -267,6 +274,28 @@ def _flaws_on(claim: Claim, log: Log) -> tuple[str, ...]:
     return flaws
 
 
+def _flaws_of_measured(claim: Claim, log: Log) -> tuple[str, ...]:
+    flaws: tuple[str, ...] = (OTHER_LOG,)
+    try:
+        log.require_same_neighbourhood(claim)
+        if measured.is_same_data(claim, log):
+            flaws = () if measured.is_same_point(claim, log) else (CHANGED_POINT,)
+        for prove in claim.rules.of_the_gain:
+            prove(claim)
+        log.require_same_period(claim)
+        require(claim.certificate.cost is None, "its bound on the cost has no proof")
+        measured.prove_small_gain(claim)
+    except Unproved as failure:
+        return (*flaws, str(failure))
+    return flaws
+
+
+def _require_unrefuted(claim: Claim, log: Log, strict: bool) -> None:
+    (measured if claim.specification.noise_estimated else later).require_unrefuted(
+        claim, log, strict
+    )
+
+
 def _network_flaws(
     claim: Claim, claims: dict[str, Claim], weights: dict[str, dict[str, float]]
 ) -> tuple[str, ...]:
@@ -277,7 +306,8 @@ def _network_flaws(
         if values is not None and (values != values.flat[0]).any():
             flaws.append(f"the units do not share one {option}")
     for other in claim.neighbours:
-        if other == name or claims[other].neighbours.count(name) != 1:
+        is_returned = claim.design.topology.directed or claims[other].neighbours.count(name) == 1
+        if other == name or not is_returned:
             flaws.append(f"its edge to {other} is not listed once at each end")
         elif len({weights[name].get(other), weights[other].get(name)} - {None}) > 1:
             flaws.append(f"the two ends of its edge to {other} have different weights")

@@ -24,18 +24,27 @@ _LARGEST = 1e300
 
 
 class Shapes(NamedTuple):
-    """The padded sizes, each unit's own, the number of neighbour slots, and the law's states."""
+    """The padded sizes, each unit's own, the neighbour slots, and the law's states and stages."""
 
     padded: Sizes
     sizes: Sequence[Sizes]
     slots: int
     law_states: LawStates
+    stages: int = 0
 
     def groups(self) -> dict[Placement, list[int]]:
         members: dict[Placement, list[int]] = {}
         for i, size in enumerate(self.sizes):
             members.setdefault(
-                Placement(size, self.padded, self.law_states, self.slots, widest=size.p), []
+                Placement(
+                    size,
+                    self.padded,
+                    self.law_states,
+                    self.slots,
+                    widest=size.p,
+                    stages=self.stages,
+                ),
+                [],
             ).append(i)
         return members
 

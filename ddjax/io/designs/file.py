@@ -26,15 +26,21 @@ from ddjax.io.designs.entries import (
 from ddjax.io.files import PathLike, require_format
 from ddjax.io.json_file import as_strict_json, entry, read_json, to_json, write_json
 from ddjax.io.tables.table import quoted
+from ddjax.options import MOST_STAGES
 from ddjax.synthesis.law import GAIN_KEYS, operating_points, require_single
-from ddjax.synthesis.outcome import Certificate, Fit, Outcome, SampleCertificate
+from ddjax.synthesis.outcome import (
+    Certificate,
+    Fit,
+    Outcome,
+    PredictorCertificate,
+    SampleCertificate,
+)
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 from ddjax.text import default_names, named
 from ddjax.version import VERSION
 
-# A file has the lowest format that holds it, so that an older reader opens what it can. Only
-# a design with a refuted unit needs format 3.
+# A file has the lowest format that holds it, so that an older reader opens what it can.
 FORMAT = 3
 
 # The modules that hold a design's arrays, and the table of a unit's entry in which each has them.
@@ -42,9 +48,11 @@ _TABLES: dict[type, str] = {
     Outcome: "",
     Certificate: "",
     SampleCertificate: "per_sample",
+    PredictorCertificate: "predictor",
     Fit: "fit",
 }
-_COUNTS = ("index", "samples", "coupling_samples", "window", "coupling_window")
+_COUNTS: tuple[str, ...] = ("index", "samples", "coupling_samples", "window", "coupling_window")
+_COUNTS += ("stages", "finite_sample", "in_doubt")
 # The entry of `layout` that gives the length of an array's axis t.
 _LENGTHS = {"index": "kept", "multipliers": "kept", "degree_dual": "coupling_samples"}
 _DISTURBANCES = dict.fromkeys(("disturbance", "disturbance_witness"), "disturbances")
@@ -77,8 +85,6 @@ def save_design(
         >>> ddjax.save_design(ddjax.design(recording, 1e-4), "design.json")
     """
     require_single(design)
-    if design.certificate.predictor is not None:
-        raise InputError("a design file has no entries for a design with an estimated noise")
     entries = _header(design)
     if added := [name for name in extra or {} if name not in entries]:
         entries["layout"]["extra"] = added
@@ -132,7 +138,9 @@ def _header(design: Design) -> dict[str, Any]:
     layout["named"] = design.names is not None
     options, version = options_of(design.specification)
     if design.fit.disturbance is not None:
-        layout["disturbances"], version = design.fit.disturbance.shape[-1], 2
+        layout["disturbances"], version = design.fit.disturbance.shape[-1], max(version, 2)
+    if design.stages:
+        layout["stages"] = design.stages
     if design.topology.directed:
         layout["directed"], version = True, FORMAT
     return (
@@ -178,9 +186,8 @@ def _is_near(in_file: Any, value: Any) -> bool:
 
 def _units(design: Design) -> dict[str, dict[str, Any]]:
     names, lists = design.unit_names, design.topology.neighbours.tolist()
-    shapes = Shapes(
-        design.padded, design.unit_sizes, len(lists[0]), design.specification.law_states
-    )
+    law_states, certificate = design.specification.law_states, design.certificate
+    shapes = Shapes(design.padded, design.unit_sizes, len(lists[0]), law_states, design.stages)
     units: list[dict[str, Any]] = [{"status": Status(s).label} for s in design.status.tolist()]
     _store(units, design.outcome, shapes)
     for i, (unit, point) in enumerate(zip(units, _operating_points(design), strict=True)):
@@ -190,7 +197,7 @@ def _units(design: Design) -> dict[str, dict[str, Any]]:
             unit["acyclic"] = np.asarray(design.topology.acyclic)[i].tolist()
     for unit, verdict in zip(units, entries_of(design.check), strict=True):
         unit |= verdict
-    for owner in (design.certificate, design.certificate.per_sample, design.fit):
+    for owner in (certificate, certificate.per_sample, certificate.predictor, design.fit):
         if owner is not None:
             _store(units, owner, shapes)
     return dict(zip(names, units, strict=True))
@@ -201,7 +208,7 @@ def _store(units: list[dict[str, Any]], owner: Any, shapes: Shapes) -> None:
     for name, axes in declared(owner).items():
         if name == "status" or (array := getattr(owner, name)) is None:
             continue
-        array, key, count = np.asarray(array), GAIN_KEYS.get(name, name), len(units)
+        array, key, count = np.asarray(array), _key(type(owner), name), len(units)
         values = to_units(array, axes, shapes)
         rebuilt = from_units(values, axes, shapes, array.shape[-1], [key] * count, [None] * count)
         same = (rebuilt == array) | (np.isnan(rebuilt) & np.isnan(array))
@@ -209,6 +216,10 @@ def _store(units: list[dict[str, Any]], owner: Any, shapes: Shapes) -> None:
             (unit.setdefault(table, {}) if table else unit)[key] = value
         for odd in np.flatnonzero(~same.reshape(count, -1).all(axis=1)):
             units[odd].setdefault("padded", {})[key] = to_json(array[odd])
+
+
+def _key(owner: type, name: str) -> str:
+    return GAIN_KEYS.get(name, name) if owner is Outcome else name
 
 
 def _design(entries: dict[str, Any]) -> Design:
@@ -232,13 +243,22 @@ def _design(entries: dict[str, Any]) -> Design:
             raise InputError(
                 f"`{GAIN_KEYS[name]}` does not go with `integral` and `delay` as stated"
             )
+    if bool(shapes.stages) != ("filter_gain" in arrays) or bool(shapes.stages) != (
+        "filter_pole" in arrays
+    ):
+        raise InputError("`K_filter` and `filter_pole` do not go with the layout's `stages`")
+    predictor = None
+    if specification.noise_estimated:
+        predictor = PredictorCertificate(**load(PredictorCertificate))
+    elif shapes.stages:
+        raise InputError("a law has filters only with `noise_estimated`")
     per_sample = SampleCertificate(**load(SampleCertificate)) if layout["kept"] else None
     # The names in the file are what counts, whatever `named` says.
     own_names = names if layout.get("named") or names != default_names(len(names)) else None
     return Design(
         status=status,
         **arrays,
-        certificate=Certificate(**load(Certificate), per_sample=per_sample),
+        certificate=Certificate(**load(Certificate), per_sample=per_sample, predictor=predictor),
         fit=Fit(**load(Fit)),
         specification=specification,
         topology=_topology(units, shapes.slots, layout.get("directed") is True),
@@ -258,7 +278,7 @@ def _require_known_keys(design: Design, entries: dict[str, Any], source: str) ->
 
     tables = {
         name: [
-            GAIN_KEYS.get(key, key)
+            _key(owner, key)
             for owner, kind in _TABLES.items()
             if kind == name
             for key in declared(owner)
@@ -294,7 +314,7 @@ def _status(name: str, unit: dict[str, Any]) -> int:
     return _STATUSES[label]
 
 
-def _shapes(layout: dict[str, Any], units: dict[str, Any], memory: LawStates) -> Shapes:
+def _shapes(layout: dict[str, Any], units: dict[str, Any], law_states: LawStates) -> Shapes:
     def sizes(table: Any, name: str, owner: str, most: Sizes) -> Sizes:
         numbers = entry(table, name, list, owner)
         whole = len(numbers) == 3 and all(type(size) is int for size in numbers)
@@ -306,12 +326,17 @@ def _shapes(layout: dict[str, Any], units: dict[str, Any], memory: LawStates) ->
     each = [sizes(unit, "sizes", name, padded) for name, unit in units.items()]
     slots, *lengths = (entry(layout, n, int, "the layout") for n in ("slots", *_LENGTHS.values()))
     lengths.append(entry({"disturbances": 0} | layout, "disturbances", int, "the layout"))
+    stages = entry({"stages": 0} | layout, "stages", int, "the layout")
     alike = all(size == padded for size in each)
-    if not (alike or layout.get("sized")) or min(slots - 1, *lengths) < 0:
+    if (
+        not (alike or layout.get("sized"))
+        or min(slots - 1, *lengths, stages, MOST_STAGES - stages) < 0
+    ):
         raise InputError("`layout` does not fit the units")
-    largest = max((sum(padded) + memory.pending * padded.m) ** 2, slots * padded.p**2, *lengths)
+    states = sum(padded) + law_states.pending * padded.m + stages * (sum(padded) + slots * padded.p)
+    largest = max(states**2, slots * padded.p**2, *lengths)
     limits.require("its largest array", len(units) * largest, limits.VALUES)
-    return Shapes(padded, each, slots, memory)
+    return Shapes(padded, each, slots, law_states, stages)
 
 
 def _load(units: dict[str, Any], owner: type, shapes: Shapes, layout: Any) -> dict[str, Any]:
@@ -322,7 +347,7 @@ def _load(units: dict[str, Any], owner: type, shapes: Shapes, layout: Any) -> di
     optional = {field.name for field in dataclasses.fields(owner) if field.default is None}
     arrays: dict[str, Any] = {}
     for name, axes in declared(owner).items():
-        key = GAIN_KEYS.get(name, name)
+        key = _key(owner, name)
         if name == "status" or (name in optional and not any(key in t for t in tables.values())):
             continue
         values = [entry(unit_table, key, owner=unit) for unit, unit_table in tables.items()]

@@ -30,4 +30,6 @@ class Estimated(NoiseModel):
     coupling_set = local_set
 
     def covers(self, wanted: Self) -> bool:
-        return False
+        """A predictor that was chosen serves, unless another is fixed now."""
+        pairs = ((self.memory, wanted.memory), (self.filter_pole, wanted.filter_pole))
+        return all(new is None or (old is not None and old == new) for old, new in pairs)
