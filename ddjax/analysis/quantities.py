@@ -10,6 +10,7 @@ from ddjax.errors import InputError, require_choice
 from ddjax.evidence.recording import Recording
 from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray
+from ddjax.options import ESTIMATE
 from ddjax.synthesis.keywords import with_line_time
 from ddjax.synthesis.noise.statement import POWERS, SeveralSources
 from ddjax.synthesis.problem import Problem
@@ -211,6 +212,8 @@ def _sources(problem: Problem) -> SeveralSources:
 
 def noise_quantity(recording: Recording, problem: Problem, raised: str) -> Assumed:
     require_choice("raised", raised, RAISED)
+    if problem.is_measured:
+        raise InputError(f"{spelled('noise', ESTIMATE)} states no bound that could be raised")
     if isinstance(problem.noise_model, SeveralSources):
         if raised != "both":
             raise InputError(

@@ -7,14 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddjax import progress
 from ddjax.analysis.boundary import Boundary, Probe, find_boundary, follow
 from ddjax.analysis.quantities import Assumed, Quantity, noise_quantity
+from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import Group
 from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray
 from ddjax.numerics.orders import first_order_only
 from ddjax.numerics.precision import is_traced
+from ddjax.options import ESTIMATE
 from ddjax.sdp.choice import SolverOptions
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.groups import spread
@@ -22,9 +25,12 @@ from ddjax.synthesis.one_network import searching
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status, is_among
+from ddjax.text import spelled
 
 # A search starts this far above the smallest bound that the data allow, in the logarithm.
 _CLEARANCE = 1e-3
+# With an estimated noise, the decay in one step is sought in this range, to about 5 %.
+_DECAYS, _HALVINGS = (1e-6, 1.0), 8
 
 
 class Limit(NamedTuple):
@@ -77,8 +83,31 @@ class Search(eqx.Module):
     def limit(self, boundary: Boundary | None = None) -> Limit:
         """Differentiable by the implicit function theorem: the margin at a limit stays constant."""
         with searching(self.recording, self.problem, boundary):
-            limit = self._limit(self.run() if boundary is None else boundary)
+            if self.problem.is_measured:
+                limit = self._bisected()
+            else:
+                limit = self._limit(self.run() if boundary is None else boundary)
         return limit if xp.is_on_host() or is_traced(limit) else jax.device_put(limit)
+
+    def _bisected(self) -> Limit:
+        """With an estimated noise each trial chooses its own predictors, and no margin guides."""
+        name = getattr(self.quantity, "name", None)
+        if name not in ("rate", "decay") or is_traced(self):
+            raise InputError(
+                f"with {spelled('noise', ESTIMATE)} only the fastest rate or decay can be sought, "
+                "and not under jit, vmap or grad"
+            )
+        low, high = (np.full(self.recording.batch_shape, end) for end in np.log(_DECAYS))
+        best = np.nan * low
+        for _ in progress.track(range(_HALVINGS), f"finding the fastest {name}"):
+            middle = (low + high) / 2
+            each_step = for_all_units(np.exp(middle))
+            value = np.exp(-each_step) if name == "rate" else each_step / self.problem.form.step
+            design = synthesize(self.recording, self.at(value), self.solver)
+            certified = np.asarray(design.certified)
+            low, high = np.where(certified, middle, low), np.where(certified, high, middle)
+            best = np.where(certified, np.reshape(value, best.shape), best)
+        return Limit(best[..., None] + np.zeros(self.recording.units), best)
 
     def _fixed(self) -> "Search":
         return jax.tree.map(np.asarray, self) if xp.is_on_host() else jax.lax.stop_gradient(self)

@@ -1,6 +1,6 @@
 """Show what a log allows: its excitation and fit, and the noise bounds that can be certified.
 With --continuous, a kind of noise or a flag of the controller, it shows the largest certified delay
-and decay as well.
+and decay as well. With --noise estimate, it shows each unit's predictor and the fastest decay.
 
 None of these figures tells the true noise bound. The exit status is 0, or 2 for bad input.
 """
@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 
 from ddjax.cli import options
 from ddjax.cli.terminal import print_paragraph, print_table
-from ddjax.options import LOOP, MODEL, OPTIONS
+from ddjax.errors import InputError
+from ddjax.options import ESTIMATE, LOOP, MODEL, OPTIONS
 from ddjax.text import as_matrix, bullets, counted, flag, rounded, rows_to_show
 
 if TYPE_CHECKING:
@@ -25,6 +26,10 @@ _KINDS = ("sensor_std", "sensor_noise", "noise_std")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_log_arguments(parser)
     add = parser.add_argument_group("noise of another kind than a bound").add_argument
+    text = (
+        "estimate the model and the noise; the default for a log without v or on a directed graph"
+    )
+    add("--noise", choices=(ESTIMATE,), help=text)
     for name in _KINDS:
         text = f"{OPTIONS[name].help.partition(';')[0]}; give 0 if you do not know it yet"
         add(flag(name), type=float, metavar=OPTIONS[name].metavar, help=text)
@@ -47,6 +52,8 @@ def run(args: argparse.Namespace) -> int:
     from ddjax.io.plots.figures import PICTURE_SUFFIXES, save_figure
 
     options.check_outputs(experiment.files, (args.plot, PICTURE_SUFFIXES))
+    if args.noise or experiment.recording.topology.directed or not experiment.recording.has_v:
+        return _inspect_measured(args, experiment)
     keywords = options.model_keywords(args, experiment)
     several = any(name in keywords for name in _KINDS)
     if args.continuous and not (several or experiment.states_noise):
@@ -71,6 +78,34 @@ def run(args: argparse.Namespace) -> int:
         print(bullets(inspection.notes))
     print()
     print_paragraph(f"Wrote {args.plot}." if args.plot else "--plot FILE draws the residuals.")
+    return 0
+
+
+def _inspect_measured(args: argparse.Namespace, experiment: "Experiment") -> int:
+    import numpy as np
+
+    from ddjax.analysis.quantities import PROMISED
+    from ddjax.analysis.search import Search
+    from ddjax.explain.advice import advise
+    from ddjax.explain.measured import predictors
+    from ddjax.synthesis.design import design
+
+    if args.plot:
+        raise InputError("with --noise estimate, `ddjax check --plot` draws the log and its model")
+    args.noise, args.coupling_noise, recording = ESTIMATE, None, experiment.recording
+    trial = design(recording, **options.design_keywords(args, experiment))
+    options.print_period(experiment)
+    print(f"\n{predictors(trial, recording, experiment.columns)}\n")
+    if not trial.certified:
+        print(f"What to do next\n{bullets(advise(trial, recording, experiment.columns))}")
+        return 0
+    speed = "rate" if recording.dt is None else "decay"
+    problem = trial.problem.replace(decay=None)
+    if speed == "decay" and problem.form.period is None:
+        problem = problem.replace(period=np.nanmean(recording.steps))
+    limit = float(Search(recording, problem, PROMISED[speed], args.solver).limit().network)
+    fastest = rounded(limit, up=speed == "rate") if math.isfinite(limit) else "none"
+    print_paragraph(f"A law is certified. The fastest {flag(speed)} that was found is {fastest}.")
     return 0
 
 

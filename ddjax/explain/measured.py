@@ -1,11 +1,15 @@
 """The words for a design from measured signals: what it assumes, and why a unit has no law."""
 
+from typing import Any
+
+import jax
 import numpy as np
 
 from ddjax.evidence.predictor import SPARE_SAMPLES
+from ddjax.evidence.recording import Recording
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
-from ddjax.text import counted, named, spelled
+from ddjax.text import as_matrix, counted, named, paragraph, rows_to_show, spelled, table
 
 
 def condition(design: Design) -> str:
@@ -41,6 +45,36 @@ def notes(design: Design) -> list[str]:
         f"Note: for {names}, a richer predictor is stable under this law, but misses its rate or "
         "its bound on the gain from the neighbours. That may be chance, or a slow disturbance."
     ]
+
+
+def predictors(design: Design, recording: Recording, columns: Any = None) -> str:
+    """What the log shows of each unit, as a table with its legend."""
+    design, x, rows = jax.tree.map(np.asarray, design), np.asarray(recording.x), []
+    fit, chosen = design.fit, design.certificate.predictor
+    for i in rows_to_show(design.margin):
+        n, m, _ = design.unit_sizes[i]
+        names = [*columns[i]["x"], *columns[i]["u"]] if columns else [*"x" * n, *"u" * m]
+        shares = fit.excitation[i, design.unit_sizes[i].columns(design.padded)][: n + m]
+        weakest, noise = n + m - 1 - shares[::-1].argmin(), np.sqrt(fit.noise_variance[i, :n])
+        has_law, has_noise = np.isfinite(chosen.pole[i]), np.isfinite(noise).all()
+        rows.append(
+            [
+                design.unit_names[i],
+                str(fit.samples[i]),
+                f"{names[weakest]}: {100 * shares[weakest]:.3g} %",
+                as_matrix(noise[None]) if has_noise else "-",
+                as_matrix(np.nanstd(x[:, i, :n], axis=0)[None]) if has_noise else "-",
+                str(chosen.stages[i]) if has_law else "-",
+                f"{chosen.pole[i]:g}" if has_law and chosen.stages[i] else "-",
+            ]
+        )
+    titles = ["unit", "transitions", "least excited", "noise of x", "spread of x", "memory", "pole"]
+    legend = (
+        "Excitation is the share of a signal that the predictor's other signals do not explain. The "
+        "noise is the deviation of the error in predicting the next x, and the spread that of x in "
+        "the log. Memory counts the stages of each signal's filter. All of these are estimates."
+    )
+    return f"{table(titles, rows, '<>>>>>>')}\n\n{paragraph(legend)}"
 
 
 def advice(design: Design, i: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,8 +42,7 @@ def outcome(recording: Recording, problem: Problem, solver: Solver) -> Outcome:
             f"{spelled('filter_pole')}, such as those of a design outside them"
         )
     if at_hand and not (is_fixed and recording.batch_shape):
-        recording, problem = jax.tree.map(np.asarray, (recording, problem))
-        units = jax.device_put(_searched(recording, problem, solver))
+        units = jax.device_put(of_groups(recording, problem, groups(recording), solver))
     else:
         units = _fixed(recording, problem, solver)
     if units.certificate.predictor.filter_gain.shape[-1]:
@@ -68,10 +68,13 @@ def _fixed(recording: Recording, problem: Problem, solver: Solver) -> Outcome:
     return merged(outcomes, places, members, recording.batch_shape)
 
 
-def _searched(recording: Recording, problem: Problem, solver: Solver) -> Outcome:
-    """Each unit is posed without its empty slots."""
+def of_groups(
+    recording: Recording, problem: Problem, like_units: Sequence[Group], solver: Solver
+) -> Outcome:
+    """The outcome of these groups' units, in NumPy. Each is posed without its empty slots."""
+    recording, problem = jax.tree.map(np.asarray, (recording, problem))
     outcomes, places, members = [], [], []
-    for group in groups(recording):
+    for group in like_units:
         views = _views(recording, problem, group)
         every: Any = np.arange(np.prod(recording.batch_shape, dtype=int) * recording.units)
         members += group.take(every.reshape(-1, recording.units), 1).ravel().tolist()
@@ -96,7 +99,7 @@ def _searched(recording: Recording, problem: Problem, solver: Solver) -> Outcome
         for place, depth in zip(places, depths, strict=True)
     ]
     flat = merged([_stacked([outcome]) for outcome in outcomes], places, members, ())
-    shape = (*recording.batch_shape, recording.units)
+    shape = (*recording.batch_shape, len(members) // math.prod(recording.batch_shape))
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), flat)
 
 
