@@ -1,18 +1,20 @@
-"""Design controllers from a circuit's log, and judge each by a load step in ngspice.
+"""Design controllers from the log of a published grid, and judge each by a load step in ngspice.
 
-The case's folder holds grid.toml with its log, and truth.json with the circuit's true parameters.
-Only the judging reads those.
+The log is that of `ddjax example --grid`. Only the judging sees the circuit's true parameters.
 """
 
 import argparse
-import json
-from pathlib import Path
+import contextlib
+import io
+import tempfile
 from typing import NamedTuple
 
 import numpy as np
 
 import ddjax
+from ddjax import cli
 from ddjax.plants.circuit import VOLTAGE
+from ddjax.plants.published import GAINS, GRIDS, published_grid
 from ddjax.text import table
 from scripts import spice
 
@@ -38,21 +40,10 @@ class Response(NamedTuple):
     highest_u: float
 
 
-def read_case(folder: Path) -> tuple[ddjax.Recording, ddjax.Circuit, np.ndarray]:
-    """The log, the true circuit, and the published gains on (V, I, z)."""
-    recording = ddjax.read_experiment(folder / "grid.toml", continuous=True).recording
-    truth = json.loads((folder / "truth.json").read_text())
-    circuit = ddjax.Circuit.from_lines(
-        [[recording.unit_names.index(name) for name in line] for line in truth["lines"]],
-        resistance=truth["R"],
-        inductance=truth["L"],
-        capacitance=truth["C"],
-        load_conductance=truth["load_conductance"],
-        load_power=truth["load_power"],
-        line_resistance=truth["line_R"],
-        line_inductance=truth["line_L"],
-    )
-    return recording, circuit, np.array(truth["published_gains"])[:, None]
+def example_log(grid: str) -> ddjax.Recording:
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        cli.main(["example", "--grid", grid, folder])
+        return ddjax.read_log(f"{folder}/grid.toml", continuous=True)
 
 
 def response(circuit: ddjax.Circuit, law: ddjax.Law) -> Response:
@@ -64,28 +55,32 @@ def response(circuit: ddjax.Circuit, law: ddjax.Law) -> Response:
 
 
 def _row(circuit: ddjax.Circuit, law: ddjax.Law) -> list[str]:
-    found = response(circuit, law)
+    step = response(circuit, law)
     decay = -np.log(ddjax.spectral_radius(circuit, law)) / law.period
     gains = np.append(law.gain[0], law.integral_gain[0])
     return [
         f"{decay:.3g}",
-        f"{found.dip:.2f}",
-        f"{1e3 * found.recovery:.1f}",
-        f"{found.lowest_u:.1f} to {found.highest_u:.1f}",
+        f"{step.dip:.2f}",
+        f"{1e3 * step.recovery:.1f}",
+        f"{step.lowest_u:.1f} to {step.highest_u:.1f}",
         ", ".join(f"{gain:.3g}" for gain in gains),
     ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", type=Path, help="the case's folder")
+    parser.add_argument("grid", choices=GRIDS)
     parser.add_argument("--decay", type=float, default=100.0, help="to certify, in 1/s")
     parser.add_argument("--lowest-load", type=float, default=-0.4, help="the load range is LO:0")
     parser.add_argument(
         "--input-weights", type=float, nargs="*", default=[], help="a design for each R, with Q = I"
     )
     args = parser.parse_args()
-    recording, circuit, published = read_case(args.case)
+    recording, circuit, published = (
+        example_log(args.grid),
+        published_grid(args.grid),
+        GAINS[:, None],
+    )
     options = DIGITAL | {"decay": args.decay, "load_range": (args.lowest_load, 0.0)}
     law = ddjax.Law(published[..., :2], published[..., 2:], period=recording.dt, delay=1)
     rows = [["published", *_row(circuit, law)]]

@@ -1,57 +1,43 @@
-"""The manual's examples run, its links lead somewhere, and it names the whole public API."""
+"""The manual's examples print what it shows, its links lead somewhere, and it names all the API."""
 
-import importlib.util
 import re
-import shlex
-from pathlib import Path
 
 import pytest
 
 import ddjax
-from ddjax import cli
 from ddjax.options import OPTIONS
-
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-# How the manual marks a command that needs the reader's files or machines, or takes long.
-NOT_RUN = re.compile(r"# (needs|takes) ")
+from scripts.manual import EXAMPLE, PAGES, ROOT, agrees, run_page, run_shell
 
 
-def examples(page):
-    return EXAMPLE.findall(page.read_text("utf-8"))
-
-
-def is_large_study(parsed):
-    flags = vars(parsed)
-    return flags.get("scheduler") or (flags.get("networks") or 0) >= 100
-
-
-def run_shell(example):
-    """Run ddjax's commands in this process. Any other program only has to exist, if it is ours."""
-    for line in example.replace("\\\n", " ").splitlines():
-        program, *arguments = shlex.split(line, comments=True) or [""]
-        if program in ("ddjax", "scripts/run"):
-            parsed = cli._parser().parse_args(arguments)
-            if not (NOT_RUN.search(line) or is_large_study(parsed)):
-                assert cli.main(arguments) == 0, line
-        elif program.startswith("scripts/"):
-            assert (ROOT / program).exists(), line
-        elif program == "python" and arguments[0] == "-m":
-            assert importlib.util.find_spec(arguments[1]), line
-
-
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    """In the order of the page, as a reader would type them in an empty folder."""
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))],
+    ids=lambda p: p.name,
+)
+def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for language, example in examples(page):
-        assert not re.search(r"(from|import) ddjax\.", example), "it imports an internal module"
-        if language == "sh":
-            run_shell(example)
-        else:
-            exec(compile(example, page.name, "exec"), namespace)
+    for example, printed in run_page(page.read_text("utf-8")):
+        assert not re.search(r"(from|import) ddjax\.", example["code"]), "it imports an internal"
+        assert example["shown"] is None or agrees(example["shown"], printed), printed
+
+
+@pytest.mark.parametrize(
+    ("shown", "verdict"),
+    [
+        ("unit1  certified  0.123\n3 of 6 units, 1,000 rows\n", True),
+        ("unit1 certified 0.124\n3 of 6 units, 1,001 rows\n", True),
+        ("unit1 certified\n...\nrows\n", True),
+        ("...\n3 of 6\n...\n", True),
+        ("unit1 certified 0.133\n3 of 6 units, 1,000 rows\n", False),
+        ("unit1 certified -0.123\n3 of 6 units, 1,000 rows\n", False),
+        ("unit1 refuted 0.123\n3 of 6 units, 1,000 rows\n", False),
+        ("unit1 certified 0.123\n", False),
+        ("...\n4 of 6\n...\n", False),
+        ("...\n3 of 6\n", False),
+    ],
+)
+def test_only_rounding_may_differ(shown, verdict):
+    assert agrees(shown, "unit1  certified  0.123\n3 of 6 units, 1,000 rows\n") is verdict
 
 
 def test_a_wrong_command_is_noticed(tmp_path, monkeypatch):

@@ -114,8 +114,9 @@ def inspect_recording(
     if recording.batch_shape:
         raise InputError("inspect one network at a time, not a batch")
     problem = specify(recording, noise, **options)
+    recording, problem = jax.tree.map(np.asarray, (recording, problem))
     with searching(recording, problem):
-        return _inspection(*jax.tree.map(np.asarray, (recording, problem)), columns, solver)
+        return _inspection(recording, problem, columns, solver)
 
 
 def _inspection(

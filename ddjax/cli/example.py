@@ -1,6 +1,10 @@
-"""Write a simulated log of a small DC microgrid that is unstable without control, or of heaters."""
+"""Write a simulated log to try the other commands on. By default it is that of a small DC microgrid
+that is unstable without control.
+"""
 
 import argparse
+import functools
+import os
 import shlex
 from pathlib import Path
 from typing import Any
@@ -53,6 +57,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a circuit with inductive lines and noisy sensors at 20 kHz, and grid.toml for it",
     )
     plant.add_argument(
+        "--grid",
+        choices=("nahata", "tucci"),
+        help="the same for the published grid of Nahata et al. or of Tucci et al.",
+    )
+    plant.add_argument(
         "--heaters",
         action="store_true",
         help="heaters along an air duct, with hidden lags and one-way coupling, and duct.toml",
@@ -65,9 +74,9 @@ def run(args: argparse.Namespace) -> int:
     from ddjax.io.files import atomic_write
 
     with tempfile.TemporaryDirectory() as draft:
-        write = (
-            _write_circuit if args.circuit else _write_heaters if args.heaters else _write_microgrid
-        )
+        write = _write_heaters if args.heaters else _write_microgrid
+        if args.circuit or args.grid:
+            write = functools.partial(_write_circuit, published=args.grid)
         summary, commands = write(Path(draft), args.folder)
         files = {args.folder / path.name: path.read_bytes() for path in Path(draft).iterdir()}
     for path, content in files.items():
@@ -77,7 +86,8 @@ def run(args: argparse.Namespace) -> int:
         with atomic_write(path) as file:
             file.write(content)
     print_paragraph(f"{summary} Try:")
-    print(printable("".join(f"\n  ddjax {command}" for command in commands)))
+    program = shlex.quote(os.environ.get("DDJAX_PROGRAM", "ddjax"))  # which scripts/run sets
+    print(printable("".join(f"\n  {program} {command}" for command in commands)))
     return 0
 
 
@@ -103,7 +113,7 @@ def _write_microgrid(draft: Path, folder: Path) -> tuple[str, list[str]]:
     ]
 
 
-def _write_circuit(draft: Path, folder: Path) -> tuple[str, list[str]]:
+def _write_circuit(draft: Path, folder: Path, published: str | None) -> tuple[str, list[str]]:
     import dataclasses
 
     import jax
@@ -112,9 +122,16 @@ def _write_circuit(draft: Path, folder: Path) -> tuple[str, list[str]]:
     from ddjax.io.export.log import write_log
     from ddjax.plants.circuit import circuit
     from ddjax.plants.circuit_experiment import record_circuit
+    from ddjax.plants.published import GRIDS, published_grid
 
     plant_key, run_key = jax.random.split(jax.random.key(CIRCUIT_SEED))
-    run = record_circuit(run_key, circuit(plant_key, UNITS), sensor_std=SENSOR_STD)
+    what = f"a circuit of {UNITS} converters with constant-power loads, which is unstable without "
+    what += "control"
+    if published:
+        authors, number, _ = GRIDS[published]
+        what = f"the grid of {UNITS} converters in {authors} (arXiv {number}), with other loads"
+    plant = published_grid(published) if published else circuit(plant_key, UNITS)
+    run = record_circuit(run_key, plant, sensor_std=SENSOR_STD)
     # A logger keeps a few digits, and a data sheet gives a bound.
     digits = {"x": 4, "u": 6, "v": 4, "y": 4}
     logged: dict[str, Any] = {
@@ -122,16 +139,17 @@ def _write_circuit(draft: Path, folder: Path) -> tuple[str, list[str]]:
     }
     bounds = np.ceil(100 * np.asarray(run.weight_bounds)) / 100
     write_log(dataclasses.replace(run, **logged, weight_bounds=bounds), draft)
-    (draft / "grid.toml").write_bytes(_DESCRIPTION.encode())
+    credit = f"# This is {what}.\n" if published else ""
+    (draft / "grid.toml").write_bytes((credit + _DESCRIPTION).encode())
     log, edges, grid = _typed(folder, "log.csv", "edges.csv", "grid.toml")
     summary = (
-        f"Wrote {log}, {edges} and their description {grid}: one second of a circuit of {UNITS} "
-        "converters with constant-power loads, which is unstable without control. It is linearised "
-        f"at 48 V and sampled at 20 kHz, with sensor errors of deviation {SENSOR_STD:g}."
+        f"Wrote {log}, {edges} and their description {grid}: one second of {what}. It is "
+        f"linearised at 48 V and sampled at 20 kHz, with sensor errors of deviation {SENSOR_STD:g}."
     )
+    goals = f"--decay {20 if published == 'tucci' else 100} --load-range=-0.4:0"
     return summary, [
         f"inspect {grid} --continuous --known-weights",
-        f"design {grid} {_MODEL} --decay 100 --load-range=-0.4:0 --out design.json --export law.c",
+        f"design {grid} {_MODEL} {goals} --out design.json --export law.c",
         f"verify design.json {grid}",
     ]
 

@@ -50,9 +50,10 @@ def reused(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     return call
 
 
-def _identity(leaf: Any) -> Hashable:
+def _identity(leaf: Any) -> tuple[Any, ...]:
     values = leaf.values if isinstance(leaf, Lanes) else leaf
     if not isinstance(values, np.ndarray | np.generic):
         return type(leaf), leaf
-    place = values.tobytes() if values.nbytes <= _SMALL else (values.ctypes.data, values.strides)  # type: ignore[union-attr]
+    values = np.asarray(values)
+    place = values.tobytes() if values.nbytes <= _SMALL else (values.ctypes.data, values.strides)
     return type(leaf), values.dtype, values.shape, place
