@@ -144,7 +144,7 @@ def _inspection(
     smallest = np.where(design.status == Status.TOO_LITTLE_EXCITATION, np.nan, least)
     refusals, room = advise(design, recording, columns), _room(smallest, limit.units)
     fits = [_UnitFit(recording, design, i, columns) for i in range(recording.units)]
-    notes, causes = {}, diagnoses(recording, problem)
+    notes, causes = {}, diagnoses(design, recording)
     for i, name in enumerate(design.unit_names):
         refused = room[i] == 0 and design.status[i] not in (Status.CERTIFIED, Status.INFEASIBLE)
         cause, figure = causes.get(i, Diagnosis())

@@ -27,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     start.add_argument(
         "--gains",
         metavar="FILE",
-        help="certify these gains for u = K x, with any K_integral, K_pending and K_filter, and design none "
-        "(.json, .csv, .npz, .mat)",
+        help="certify these gains for u = K x, with any K_integral, K_pending and K_filter, and "
+        "design none (.json, .csv, .npz, .mat)",
     )
     start.add_argument(
         "--update",

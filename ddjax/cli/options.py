@@ -90,6 +90,10 @@ def require_valid(args: argparse.Namespace) -> None:
             raise InputError(f"a noise bound must be finite and not negative; got {value}")
         if isinstance(value, float) and not option.valid.holds(value):
             raise InputError(f"{name} must be {option.valid.rule}; got {value}")
+    from ddjax.synthesis.combinations import require_proof
+
+    typed = {name: getattr(args, name, None) for name in OPTIONS}
+    require_proof(argparse.Namespace(**typed | {"noise_estimated": typed["noise"] == ESTIMATE}))
 
 
 def stored_design(path: str) -> "Design":

@@ -4,6 +4,7 @@ This is statistics, and the one step of `verify` in floating point: exact filter
 with every sample. It goes by QR factors and exact quantiles, where the design has neither.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -141,7 +142,7 @@ def _factors(logged: Logged, pole: float, stages: int) -> tuple[np.ndarray, np.n
     size = 1 + (stages + 1) * width + n
     whole, projected, transients = np.zeros((size, size)), np.zeros((size, size)), 0
     ends = [0, *(np.flatnonzero(np.diff(complete)) + 1), len(complete)]
-    for first, last in zip(ends, ends[1:], strict=False):
+    for first, last in itertools.pairwise(ends):
         impulse, run = _Filters(pole, stages, 1), np.zeros((stages + size, stages + size))
         impulse.stages(np.ones((1, 1)))
         for index in blocks(last - first):

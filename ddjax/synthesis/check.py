@@ -23,11 +23,9 @@ from ddjax.refutation.findings import Cause, Finding
 from ddjax.refutation.patches import Log
 from ddjax.refutation.result import Check
 from ddjax.synthesis.law import certified_law
-from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
 from ddjax.synthesis.saturation import vet_input_range
 from ddjax.synthesis.status import Status
-from ddjax.synthesis.time.continuous import Continuous
 from ddjax.text import named, rounded, spelled
 
 _OF_THE_LOG = (Cause.TOO_LITTLE_DATA, Cause.FEEDBACK)
@@ -120,9 +118,9 @@ def findings(design: Design, recording: Recording, units: Collection[str] | None
     return _collected(examination, design.unit_names, design.names)
 
 
-def diagnoses(recording: Recording, problem: Problem) -> dict[int, Diagnosis]:
+def diagnoses(design: Design, recording: Recording) -> dict[int, Diagnosis]:
     """What the signals of the first units show to be wrong, whatever the law."""
-    subject = Subject({}, continuous=isinstance(problem.time, Continuous))
+    subject = Subject({}, continuous=design.specification.continuous)
     examination = Examination(Log(on_host(recording)), subject)
     examination.diagnose(range(recording.units))
     return examination.diagnoses

@@ -1,11 +1,11 @@
 """The options that have no proof together. The manual shows this table."""
 
+from typing import Any
+
 import numpy as np
 
 from ddjax.errors import InputError
-from ddjax.numerics.precision import is_traced
 from ddjax.options import BOUNDS, OPTIONS
-from ddjax.synthesis.specification import Specification
 from ddjax.text import spelled
 
 QUADRATIC = "a full Φ or Ψ"
@@ -32,10 +32,11 @@ REFUSED: dict[str, tuple[str, ...]] = {
 _INSTEAD = {("continuous", "rate"): "decay"}
 
 
-def require_proof(specification: Specification) -> None:
+def require_proof(options: Any) -> None:
+    """The options are the attributes of a `Specification`, or the flags of a command."""
     for entry, others in REFUSED.items():
-        for other in others if _is_asked(specification, entry) else ():
-            if _is_asked(specification, other):
+        for other in others if _is_asked(options, entry) else ():
+            if _is_asked(options, other):
                 instead = _INSTEAD.get((entry, other))
                 raise InputError(
                     f"{in_words(entry)} has no proof together with {in_words(other)}"
@@ -51,16 +52,21 @@ def in_words(entry: str) -> str:
     return entry if entry == QUADRATIC else spelled(*entry.split("="))
 
 
-def _is_asked(specification: Specification, entry: str) -> bool:
+def _is_asked(options: Any, entry: str) -> bool:
     """A traced alpha cannot be looked at here, and gives a status."""
     if entry == QUADRATIC:
-        return any(getattr(specification, name).weighting is not None for name in BOUNDS)
+        return any(
+            getattr(getattr(options, name), "weighting", None) is not None for name in BOUNDS
+        )
     name, _, word = entry.partition("=")
-    value, default = getattr(specification, name), OPTIONS[name].default
+    value, default = getattr(options, name), OPTIONS[name].default
     if word:
         return value == word
     if name in BOUNDS:
-        value, default = value.level, 0.0
+        value, default = getattr(value, "level", value), 0.0
     if default is None:
         return value is not None
-    return not is_traced(value) and bool((np.asarray(value) != default).any())
+    try:
+        return value is not None and bool((np.asarray(value) != default).any())
+    except TypeError:  # it is traced
+        return False

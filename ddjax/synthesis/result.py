@@ -5,7 +5,7 @@
 
 import dataclasses
 import pkgutil
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -17,10 +17,12 @@ from ddjax.numerics.arrays import AnyArray, member
 from ddjax.numerics.precision import is_traced
 from ddjax.refutation.result import Check
 from ddjax.synthesis.outcome import Outcome
-from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.specification import Specification
 from ddjax.synthesis.status import Status
 from ddjax.text import default_names
+
+if TYPE_CHECKING:
+    from ddjax.synthesis.problem import Problem
 
 # A design is data. This names the function that puts it into words when it is printed.
 _PRINTER = "ddjax.explain.summary:describe"
@@ -69,8 +71,10 @@ class Design(Outcome):
         return Design(**_outcome_fields(outcome), **rest)
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> "Problem":
         """The specification as the objects that made the design."""
+        from ddjax.synthesis.problem import Problem  # which a proof must do without
+
         return Problem.of(self.specification)
 
     @property

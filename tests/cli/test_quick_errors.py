@@ -23,6 +23,7 @@ FILES = {
     ("command", "cause"),
     [
         ("design log.csv --noise 1 --rate 2", "rate must be above 0 and at most 1"),
+        ("design log.csv --noise 1 --continuous --rate 0.5", "has no proof together"),
         ("design missing.csv --noise 1", "missing.csv"),
         ("design word.csv --noise 1", "oops"),
         ("inspect log.csv --edges edges.csv", "unknown unit"),

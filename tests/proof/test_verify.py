@@ -196,5 +196,13 @@ def test_the_proof_loads_no_solver_and_no_synthesis_code():
     script = "import sys, ddjax.proof.verify; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     engine = [name for name in loaded if name.startswith(("ddjax.synthesis.", "ddjax.sdp", "cvx"))]
-    records_and_check = ("check", "law", "result", "specification", "status", "withdrawal")
+    records_and_check = [
+        "check",
+        "law",
+        "outcome",
+        "result",
+        "saturation",
+        "specification",
+        "status",
+    ]
     assert sorted(engine) == [f"ddjax.synthesis.{name}" for name in records_and_check]
