@@ -29,13 +29,14 @@ from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.sdp.program import Solution
 from ddjax.sdp.solver import ACCEPTABLE, Solver
 from ddjax.synthesis.assessment import Assessment
+from ddjax.synthesis.certify import verdict
 from ddjax.synthesis.groups import spread, unit_views
 from ddjax.synthesis.keywords import specify
 from ddjax.synthesis.lmi import Interconnection, Supply, Targets, UnitLMI
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.scaling import Scales
 from ddjax.synthesis.solve import assess
-from ddjax.synthesis.status import Status, verdict
+from ddjax.synthesis.status import Status
 
 # The scales follow an impulse for 2 to the power of this many steps.
 _DOUBLINGS = 12

@@ -102,7 +102,7 @@ def _inspect_measured(args: argparse.Namespace, experiment: "Experiment") -> int
     speed = "rate" if recording.dt is None else "decay"
     problem = trial.problem.replace(decay=None)
     if speed == "decay" and problem.form.period is None:
-        problem = problem.replace(period=np.nanmean(recording.steps))
+        problem = problem.replace(period=np.nanmean(np.asarray(recording.steps)))
     limit = float(Search(recording, problem, PROMISED[speed], args.solver).limit().network)
     fastest = rounded(limit, up=speed == "rate") if math.isfinite(limit) else "none"
     print_paragraph(f"A law is certified. The fastest {flag(speed)} that was found is {fastest}.")

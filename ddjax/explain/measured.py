@@ -71,8 +71,8 @@ def predictors(design: Design, recording: Recording, columns: Any = None) -> str
     titles = ["unit", "transitions", "least excited", "noise of x", "spread of x", "memory", "pole"]
     legend = (
         "Excitation is the share of a signal that the predictor's other signals do not explain. "
-        "The noise is the deviation of the error in predicting the next x, and the spread that of x "
-        "in the log. Memory counts the stages of each signal's filter. All of these are estimates."
+        "The noise is the deviation of the error in predicting the next x, and the spread that "
+        "of x in the log. Memory counts the stages of each signal's filter. All are estimates."
     )
     return f"{table(titles, rows, '<>>>>>>')}\n\n{paragraph(legend)}"
 

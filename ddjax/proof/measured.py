@@ -6,6 +6,7 @@ and that set must hold the one which the log allows.
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Measured:
             "X": np.append(np.ones(seen, bool), np.tile(self.heard, self.stages)),
         }
 
-    def entries(self, values: np.ndarray, axes: str) -> np.ndarray:
+    def entries(self, values: Any, axes: str) -> np.ndarray:
         padded = values[self.claim.index]
         require(
             padded.shape == self.place.shape(axes, padded.shape), "an array has the wrong shape"
@@ -99,7 +100,7 @@ def prove_same_filters(claim: Claim) -> None:
         return
     stored, given = unit.stored.filter_gain[i], claim.specification.filter_gain
     gain = claim.unpadded(design.filter_gain, "mF")
-    same = np.array_equal(design.filter_gain[i], stored)
+    same = np.array_equal(np.asarray(design.filter_gain)[i], stored)
     same &= not gain[:, unit.stages * (claim.sizes.n + claim.sizes.m) :].any()
     same &= not unit.stages or claim.number(design.filter_pole) == unit.pole
     require(same, "its filters are not those that the certificate was made for")

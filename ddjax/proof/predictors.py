@@ -7,7 +7,7 @@ with every sample. It goes by QR factors and exact quantiles, where the design h
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class Predictors(NamedTuple):
         """Whether some a'Θ b tells them apart, for a and b along the axes of their distance."""
         apart = self.centre - other.centre
         rows, columns = (
-            np.linalg.qr(np.vstack(both), "r")
+            _factor(*both)
             for both in ([self.spread.T, other.spread.T], [self.whitener, other.whitener])
         )
         U, _, V = np.linalg.svd(np.linalg.solve(rows.T, apart) @ np.linalg.inv(columns))
@@ -87,7 +87,7 @@ def allowed(logged: Logged, pole: float, stages: int, risk: float, finite: bool)
     whole, projected, transients = _factors(logged, pole, stages)
     sizes = np.linalg.norm(whole[:, :k], axis=0)
     ridge = _RIDGE * sizes[:, None] * np.eye(k, k + n)
-    projected = np.linalg.qr(np.vstack([projected, ridge[~is_kept]]), "r")
+    projected = _factor(projected, ridge[~is_kept])
     R, freedom = projected[:k, :k], count - k - transients
     independent = np.abs(np.diagonal(R)) > _DEPENDENT * sizes
     require(independent.all() and freedom > n, _TOO_LITTLE)
@@ -97,7 +97,7 @@ def allowed(logged: Logged, pole: float, stages: int, risk: float, finite: bool)
     else:
         multiple = chdtri(n * is_kept.sum(), risk) / chdtri(freedom - n + 1, 1 - risk)
     steps = (inverse @ projected[:k, k:])[is_kept].T
-    whitener = np.linalg.qr(inverse[is_kept].T, "r")
+    whitener = _factor(inverse[is_kept].T)
     return Predictors(steps + np.eye(*steps.shape), multiple**0.5 * projected[k:, k:].T, whitener)
 
 
@@ -151,13 +151,18 @@ def _factors(logged: Logged, pole: float, stages: int) -> tuple[np.ndarray, np.n
             if complete[first]:
                 rows.append(following[first + index] - signals[first + index, :n])
                 rows = [*impulse.stages(np.zeros((len(index), 1))), *rows]
-                run = np.linalg.qr(np.vstack([run, np.hstack(rows)]), "r")
+                run = _factor(run, np.hstack(rows))
         if complete[first]:
             spanned = min(last - first, int((np.abs(np.diagonal(run)[:stages]) > _SPANNED).sum()))
-            whole = np.linalg.qr(np.vstack([whole, run[:, stages:]]), "r")
-            projected = np.linalg.qr(np.vstack([projected, run[spanned:, stages:]]), "r")
+            whole = _factor(whole, run[:, stages:])
+            projected = _factor(projected, run[spanned:, stages:])
             transients += spanned
     return whole, projected, transients
+
+
+def _factor(*blocks: np.ndarray) -> Any:
+    """The R of QR, for these rows together."""
+    return np.linalg.qr(np.vstack(blocks), "r")
 
 
 class _Filters:

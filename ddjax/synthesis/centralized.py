@@ -31,10 +31,11 @@ from ddjax.sdp.choice import choose_solver
 from ddjax.sdp.model import Inequality, Model
 from ddjax.sdp.program import Program, Start
 from ddjax.sdp.solver import ACCEPTABLE, Solver
+from ddjax.synthesis.certify import verdict
 from ddjax.synthesis.requirements.gain_limit import GainLimit
 from ddjax.synthesis.scaling import ScaledSet, scale_set
 from ddjax.synthesis.specification import Specification
-from ddjax.synthesis.status import Status, all_met, verdict
+from ddjax.synthesis.status import Status, all_met
 from ddjax.text import spelled
 
 _OPTIONS = ("noise", "coupling_noise", "method", "alpha", "rate", "max_gain")

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ddjax.evidence.axes import declared
 from ddjax.evidence.coupling import ends_agree
@@ -19,7 +19,25 @@ from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.outcome import Certificate, Fit, Outcome
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.program import UnitProgram
-from ddjax.synthesis.status import POSED, Status, is_among, verdict
+from ddjax.synthesis.status import POSED, Conditions, Status, is_among
+
+# A solver that claims a larger margin than this, for a point that fails the check, has failed.
+_CREDIBLE_MARGIN = 1e-5
+
+
+def verdict(
+    conditions: Conditions,
+    passes: Bool[Array, "*units"],
+    margin: Float[Array, "*units"],
+    error: Float[Array, "*units"],
+) -> Int[Array, "*units"]:
+    """From whether a point `passes` the check, and the largest margin with its solve's error."""
+    credible = (error < ACCEPTABLE) & (margin < _CREDIBLE_MARGIN)
+    steps = [*conditions, (passes | credible, Status.SOLVER_FAILURE), (passes, Status.INFEASIBLE)]
+    status = xp.int32(Status.CERTIFIED.value)
+    for met, reason in reversed(steps):
+        status = xp.where(met, status, xp.int32(reason.value))
+    return status
 
 
 def passes(

@@ -1,15 +1,14 @@
-"""The verdict on a unit, and how it is reached."""
+"""The verdict on a unit."""
 
 import enum
 import functools
 import operator
 from collections.abc import Sequence
 
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from ddjax.numerics import xp
 from ddjax.numerics.arrays import AnyArray
-from ddjax.sdp.solver import ACCEPTABLE
 
 
 class Status(enum.IntEnum):
@@ -55,8 +54,6 @@ class Status(enum.IntEnum):
         return self.name.lower()
 
 
-# A solver that claims a larger margin than this, for a point that fails the check, has failed.
-_CREDIBLE_MARGIN = 1e-5
 # The statuses of a unit whose data were accepted, so that its program was posed.
 POSED = (Status.CERTIFIED, Status.INFEASIBLE, Status.SOLVER_FAILURE)
 
@@ -66,21 +63,6 @@ Conditions = Sequence[tuple[Bool[AnyArray, "*units"], Status]]
 
 def all_met(conditions: Conditions) -> Bool[Array, "*units"]:
     return xp.stack([met for met, _ in conditions]).all(axis=0)
-
-
-def verdict(
-    conditions: Conditions,
-    passes: Bool[Array, "*units"],
-    margin: Float[Array, "*units"],
-    error: Float[Array, "*units"],
-) -> Int[Array, "*units"]:
-    """From whether a point `passes` the check, and the largest margin with its solve's error."""
-    credible = (error < ACCEPTABLE) & (margin < _CREDIBLE_MARGIN)
-    steps = [*conditions, (passes | credible, Status.SOLVER_FAILURE), (passes, Status.INFEASIBLE)]
-    status = xp.int32(Status.CERTIFIED.value)
-    for met, reason in reversed(steps):
-        status = xp.where(met, status, xp.int32(reason.value))
-    return status
 
 
 def is_among(status: Int[Array, "*units"], *statuses: Status) -> Bool[Array, "*units"]:

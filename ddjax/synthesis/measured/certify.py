@@ -10,12 +10,12 @@ from ddjax.numerics import linalg, xp
 from ddjax.numerics.arrays import AnyArray, select
 from ddjax.numerics.precision import EPSILON
 from ddjax.options import GIVEN
-from ddjax.synthesis.certify import withheld
+from ddjax.synthesis.certify import verdict, withheld
 from ddjax.synthesis.measured.loop import DOUBLINGS, Loop, state_widths
 from ddjax.synthesis.measured.program import Iterate
 from ddjax.synthesis.outcome import Certificate, Fit, Outcome, PredictorCertificate
 from ddjax.synthesis.problem import Problem
-from ddjax.synthesis.status import POSED, Status, is_among, verdict
+from ddjax.synthesis.status import POSED, Status, is_among
 
 # In radians a step. A gain from the neighbours is looked for at these.
 FREQUENCIES = np.append(0.0, np.geomspace(1e-5, np.pi, 400))
