@@ -42,8 +42,8 @@ def notes(design: Design) -> list[str]:
         return []
     names = named([design.unit_names[i] for i in np.flatnonzero(design.fit.in_doubt)])
     return [
-        f"Note: for {names}, a richer predictor is stable under this law, but misses its rate or "
-        "its bound on the gain from the neighbours. That may be chance, or a slow disturbance."
+        f"Note: for {names}, a richer predictor has a mode that is slower than the certified rate. "
+        "The law is not seen to move it, so it is taken for a slow disturbance."
     ]
 
 

@@ -130,7 +130,8 @@ class Fit(eqx.Module):
             coupling are then NaN.
         neighbour_gain: for such a design's law, the peak over frequency of the gains from each
             neighbour's y to the unit's own, summed. In a chain, at most 1 is string stability.
-        in_doubt: 1 if a richer predictor misses one of that law's promises, but not beyond doubt.
+        in_doubt: 1 if a richer predictor has a mode that is slower than the rate, though one of its
+            noise: the law is not seen to move it.
     """
 
     model: Float[AnyArray, "*units q r"] = per_unit("qr")

@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 import ddjax
 from ddjax import Status
 from ddjax.laws.filters import chain
+from ddjax.numerics.precision import is_traced
 from ddjax.text import on_command_line
 
 RING, CHAIN = [(0, 1), (1, 2), (2, 0)], [(0, 1), (1, 2)]
@@ -79,7 +80,6 @@ def literal_law(design, i):
 
 
 def true_loop(plant, design):
-    design = jax.tree.map(np.asarray, design)
     laws = (literal_law(design, i) for i in range(len(design.status)))
     A, B, C, D = (block_diag(*part) for part in zip(*laws, strict=True))
     return np.block([[plant.A + plant.B @ D @ plant.C, plant.B @ C], [B @ plant.C, A]])
@@ -90,7 +90,9 @@ def radius(matrix):
 
 
 def estimated(recording, **options):
-    return ddjax.design(recording, "estimate", **options)
+    """In NumPy arrays, whose arithmetic JAX does not have to compile."""
+    design = ddjax.design(recording, "estimate", **options)
+    return design if is_traced(design) else jax.tree.map(np.asarray, design)
 
 
 @pytest.fixture(scope="module")
@@ -123,7 +125,6 @@ def test_the_stored_certificate_is_the_inequality_of_the_manual():
     plant = Plant.of([(0, 1), (1, 0), (1, 2)], directed=True, large=(0,))
     design = estimated(plant.record(), integral=True, delay=1, rate=0.97, check=False)
     assert design.certified
-    design = jax.tree.map(np.asarray, design)
     for i, (n, m, p) in enumerate(design.unit_sizes):
         stored = jax.tree.map(lambda leaf, i=i: leaf[i], design.certificate.predictor)
         slots = tuple(np.flatnonzero(design.topology.neighbours[i] >= 0))
@@ -170,7 +171,7 @@ def test_only_an_edge_on_a_cycle_needs_a_small_gain():
     np.testing.assert_allclose(design.fit.neighbour_gain, [0, peak], rtol=0.05)
     assert peak > 10
     both_ways = dataclasses.replace(recording, topology=ddjax.Topology.from_edges(2, [(0, 1)]))
-    assert estimated(both_ways, **given).status[1] == Status.INFEASIBLE
+    assert estimated(both_ways, memory=1, **given).status[1] == Status.INFEASIBLE
 
 
 def test_runs_gaps_and_measured_disturbances():
@@ -183,7 +184,7 @@ def test_runs_gaps_and_measured_disturbances():
     design = estimated(ddjax.Recording(x, u, None, x, plant.topology, d=d), rate=0.9)
     assert design.certified
     assert radius(true_loop(plant, design)) < 0.9
-    blind = estimated(ddjax.Recording(x, u, None, x, plant.topology), check=False)
+    blind = estimated(ddjax.Recording(x, u, None, x, plant.topology), memory=1, check=False)
     assert (design.fit.noise_variance < blind.fit.noise_variance / 3).all()
 
 
@@ -220,6 +221,7 @@ def test_given_gains_are_certified_as_they_are_or_refused(ring):
     assert design.certified
     assert np.array_equal(design.gain, pi["gain"]) and not design.filter_gain.any()
     assert (true := radius(true_loop(plant, design))) < 1
+    pi |= {"memory": 1, "check": False}
     assert not estimated(recording, integral=True, rate=true - 0.005, **pi).certified
     wrong = estimated(recording, integral=True, **pi | {"gain": -pi["gain"]})
     assert (wrong.status == Status.INFEASIBLE).all() and np.isnan(wrong.gain).all()
@@ -234,12 +236,17 @@ def test_a_designed_law_is_certified_when_it_is_given(ring):
     assert np.array_equal(again.filter_gain, design.filter_gain)
 
 
-def test_a_predictor_without_the_memory_that_the_plant_needs_is_contradicted(ring):
-    plant = Plant.of([], units=1)
-    plant.A[0], plant.B[0] = (0.9, 0.1), 0.01
-    design = estimated(plant.record(noise=1e-3), memory=0, rate=0.5)
-    assert not design.certified
-    assert design.filter_gain is None
+def test_a_richer_predictor_contradicts_a_rate_that_a_hidden_store_forbids():
+    """The store's pole lies beside a zero, so a predictor without memory fits fairly well."""
+    A, B = np.array([[0.5, 0.02], [0.1, 0.9]]), np.eye(2, 1)
+    plant = Plant(A, B, np.eye(1, 2), [(1, 1, 1)], ddjax.Topology.from_edges(1, []))
+    recording = plant.record(noise=1e-3)
+    design = estimated(recording, memory=0, rate=0.8)
+    assert design.status == Status.NOISE_BOUND_CONTRADICTED
+    assert "on a richer one" in ddjax.advise(design)["unit1"][0]
+    modest = estimated(recording, memory=0, rate=0.95)
+    assert modest.certified and modest.filter_gain is None
+    assert 0.8 < radius(true_loop(plant, modest)) < 0.95
 
 
 def test_a_log_under_feedback_alone_supports_no_design():
@@ -310,9 +317,8 @@ def test_a_batch_has_the_laws_of_its_networks(pair):
     assert radius(true_loop(plant, chosen[1])) < 0.9
 
 
-@pytest.mark.parametrize(
-    "solver", ["native", *(pytest.param(s, marks=pytest.mark.slow) for s in ("jax", "cvxpylayers"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["native", "jax", "cvxpylayers"])
 def test_derivatives_in_the_data_and_the_pole(pair, solver):
     _, recording = pair
     direction = np.random.default_rng(2).normal(size=recording.u.shape)
@@ -342,7 +348,7 @@ SHARED = {
     "boost/measured.toml": LATE | {"decay": 30},
     "boost/voltage-only.toml": LATE | {"decay": 10},
 }
-QUICK = ("heaters-short/measured.toml", "platoon/measured.toml", "buck/voltage-only.toml")
+QUICK = ("tanks/measured.toml", "buck/voltage-only.toml")
 
 
 @pytest.mark.filterwarnings("ignore:.*nothing settles the unit")

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
 
 from ddjax.evidence.predictor import Predictor, fit
 from ddjax.evidence.signals import Signals, moments
@@ -18,6 +17,7 @@ from ddjax.laws.filters import filtered
 from ddjax.laws.law import Law
 from ddjax.laws.system import System, close, controller
 from ddjax.numerics import xp
+from ddjax.numerics.arrays import AnyArray
 from ddjax.options import GIVEN
 from ddjax.synthesis.certify import withheld
 from ddjax.synthesis.measured.certify import FREQUENCIES
@@ -31,10 +31,9 @@ POLES = (0.0, 0.3, 0.5, 0.7, 0.85, 0.93, 0.97, 0.985)
 STAGES, RICH_STAGES = 3, 6
 # A richer predictor needs this many samples for each coefficient of a row.
 SAMPLES_EACH = 8
-# A richer predictor contradicts a law if this share of the draws from its covariance do.
-DRAWS, CONTRADICTING = 20, 0.8
-# A pole is unmoved within this share of its distance from the unit circle.
-UNMOVED = 0.5
+# A mode is one of the noise if the law moves it by less than this many standard errors, and by
+# less than this share of its distance from the unit circle.
+UNREACHED, UNMOVED = 2.0, 0.5
 # The search ends with a law whose cost is within this factor of the LQR's, or with so many laws.
 GOOD_ENOUGH, MOST_LAWS = 4.0, 3
 # A predictor that fits worse must lower the cost by this factor.
@@ -42,7 +41,7 @@ WORTH_IT = 2.0
 
 
 class Support(enum.IntEnum):
-    """What the richer predictors say of a law's promises."""
+    """What the richer predictors say of a law. It is in doubt if their noise has a slower mode."""
 
     CONTRADICTED = 0
     IN_DOUBT = 1
@@ -121,40 +120,23 @@ class Search:
         )
 
     def _support(self, law: System, judge: Predictor) -> Support:
-        """A slow mode that the law does not move may be one of the noise, and only casts doubt.
-
-        The draws must agree at one frequency, since the peak of any one of them is too high.
-        """
         loop = close(_plant(judge, law), law)
-        poles, gains = np.linalg.eigvals(loop.A), self._gains(loop, judge, FREQUENCIES)
-        if np.abs(poles).max() < self.rate and gains.max() < 1:
-            return Support.KEPT
-        errors = np.random.default_rng(0).standard_normal((DRAWS, *judge.centre.shape))
-        centres = judge.centre + np.linalg.cholesky(judge.noise) @ errors @ judge.whitener
-        plants = [_plant(judge._replace(centre=centre), law) for centre in centres]
-        loops, worst = [close(plant, law) for plant in plants], FREQUENCIES[gains >= 1]
-        too_slow = [self._is_too_slow(*pair) for pair in zip(plants, loops, strict=True)]
-        too_loud = [self._gains(one, judge, worst) >= 1 for one in loops]
-        share = max(np.mean(too_slow), np.mean(too_loud, axis=0).max(initial=0.0))
-        is_open = np.abs(poles).max() < 1 and share < CONTRADICTING
-        return Support.IN_DOUBT if is_open else Support.CONTRADICTED
+        poles = np.linalg.eigvals(loop.A)
+        slow = poles[np.abs(poles) >= self.rate]
+        if not all(_is_noise(pole, law, judge) for pole in slow) or self._gain(loop, judge) >= 1:
+            return Support.CONTRADICTED
+        return Support.IN_DOUBT if len(slow) else Support.KEPT
 
-    def _is_too_slow(self, plant: System, loop: System) -> bool:
-        poles, before = np.linalg.eigvals(loop.A), np.linalg.eigvals(plant.A)
-        moved = np.abs(poles[:, None] - before).min(axis=1) >= UNMOVED * (1 - np.abs(poles))
-        return bool((moved & (np.abs(poles) >= self.rate)).any())
-
-    def _gains(
-        self, loop: System, judge: Predictor, angles: Float[np.ndarray, " angles"]
-    ) -> Float[np.ndarray, " angles"]:
-        """The sum of those along the edges on cycles, on the circle of the rate."""
+    def _gain(self, loop: System, judge: Predictor) -> float:
+        """The peak of the sum of those along the edges on cycles, on the circle of the rate."""
         (p, n), m, slots = judge.outputs.shape, judge.inputs, len(judge.cyclic)
-        if not (judge.cyclic.any() and len(angles)):
-            return 0 * angles
-        shifted = self.rate * np.exp(1j * angles)[:, None, None] * np.eye(len(loop.A)) - loop.A
-        response = np.linalg.solve(shifted, loop.B[None, :, m : m + len(judge.present)])
-        blocks = (judge.outputs @ response[:, :n]).reshape(len(angles), p, slots, -1)
-        return np.linalg.norm(blocks, 2, axis=(1, 3)) @ judge.cyclic
+        if not judge.cyclic.any():
+            return 0.0
+        points = self.rate * np.exp(1j * FREQUENCIES)[:, None, None]
+        pulled = loop.B[None, :, m : m + len(judge.present)]
+        response = np.linalg.solve(points * np.eye(len(loop.A)) - loop.A, pulled)
+        blocks = (judge.outputs @ response[:, :n]).reshape(len(points), p, slots, -1)
+        return float((np.linalg.norm(blocks, 2, axis=(1, 3)) @ judge.cyclic).max())
 
     def _excess(self, law: System, judge: Predictor) -> float:
         """The law's cost on this predictor, over that of the predictor's own LQR."""
@@ -178,6 +160,22 @@ def _plant(predictor: Predictor, law: System) -> System:
     following = predictor.centre @ np.vstack([signals, held])
     following = np.vstack([following, *filtered(predictor.pole, list(by_stage), signals)])
     return System.from_rows(following, np.vstack([x, predictor.outputs @ x])[: law.B.shape[1]])
+
+
+def _is_noise(pole: complex, law: System, predictor: Predictor) -> bool:
+    """Whether this pole of the loop is a stable one of the plant that the law hardly moves."""
+
+    def shift(change: AnyArray) -> complex:
+        plant = _plant(predictor._replace(centre=predictor.centre + change), law)
+        after, before = (np.linalg.eigvals(A) for A in (close(plant, law).A, plant.A))
+        return after[np.abs(after - pole).argmin()] - before[np.abs(before - pole).argmin()]
+
+    if abs(moved := shift(0.0)) >= UNMOVED * (1 - abs(pole)):
+        return False
+    step, columns = 1e-3, np.linalg.cholesky(predictor.noise).T
+    changes = (step * np.outer(column, row) for column in columns for row in predictor.whitener)
+    error = np.linalg.norm([shift(change) - moved for change in changes]) / step
+    return bool(abs(moved) < UNREACHED * error)
 
 
 def _is_short(predictor: Predictor) -> bool:
