@@ -207,13 +207,14 @@ def print_design(design: "Design", experiment: "Experiment") -> None:
     """The table and the verdict, with what else the user should know before going on."""
     from ddjax.explain.advice import circuit_hint
     from ddjax.explain.delay_check import delay_warning
+    from ddjax.explain.effort import effort_warning
     from ddjax.explain.summary import describe
 
     print_period(experiment)
     print(describe(design, experiment.recording, experiment.columns))
     if hint := circuit_hint(design, experiment.recording):
         print_paragraph(hint)
-    if warning := delay_warning(design):
+    for warning in filter(None, [effort_warning(design), delay_warning(design)]):
         sys.stdout.flush()
         report(f"warning: {warning}")
 
@@ -240,7 +241,12 @@ def check_outputs(
 def pair(text: str) -> tuple[float, float]:
     """LOW:HIGH, or one number for both."""
     low, colon, high = text.partition(":")
-    return float(low), float(high if colon else low)
+    try:
+        return float(low), float(high if colon else low)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected two numbers as LO:HI, where -inf or inf leaves an end open; got {text!r}"
+        ) from None
 
 
 def _number_or(word: str) -> Callable[[str], float | str]:

@@ -8,6 +8,7 @@ from ddjax.explain import measured
 from ddjax.explain.advice import Columns, advise
 from ddjax.explain.assumptions import control_law, promises
 from ddjax.explain.delay_check import delay_warning
+from ddjax.explain.effort import effort_warning
 from ddjax.refutation.findings import NOT_RUN, Cause, Finding
 from ddjax.refutation.result import Check
 from ddjax.synthesis.law import operating_points, unit_entries
@@ -45,7 +46,8 @@ def describe(
         verdict.append(paragraph(check_line(design.check)))
         # The commands say this on stderr.
         if by_reader("", "Python") and units <= _MOST_CHECKED_FOR_DELAY:
-            verdict += [paragraph(f"Note: {note}") for note in [delay_warning(design)] if note]
+            notes = (effort_warning(design), delay_warning(design))
+            verdict += [paragraph(f"Note: {note}") for note in notes if note]
     else:
         advice = advise(design, recording, columns)
         lacking = out_of(len(advice), units, "unit", "has", "have")
