@@ -178,8 +178,9 @@ def _with_period(recording: Recording, asked: Specification) -> Specification:
                 f"a plant in discrete time has its log's period, {np.max(logged):g} s; "
                 f"another {spelled('period')} needs {spelled('continuous')}"
             )
+    has_filters = asked.noise_estimated and logged is not None
     if asked.period is not None or not (
-        asked.continuous or asked.integral or asked.decay is not None
+        asked.continuous or asked.integral or asked.decay is not None or has_filters
     ):
         return asked
     if not even or (logged is None and asked.decay is not None):
