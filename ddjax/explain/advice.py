@@ -245,7 +245,8 @@ class _Adviser:
 
     def _excitation(self, i: int) -> tuple[list[str], Float[np.ndarray, " signals"]]:
         shares = np.asarray(self.fit.excitation)[i, self.sizes[i].columns(self.design.padded)]
-        return channel_names(self.sizes[i], self.columns and self.columns[i]), shares
+        names = channel_names(self.sizes[i], self.columns and self.columns[i])
+        return names, shares[: len(names)]  # a log may have no v
 
     def _in_step(self, i: int) -> str | None:
         signals = zip(*self._excitation(i), strict=True)
@@ -374,7 +375,8 @@ def _in_step(names: Sequence[str], others: str) -> str:
 def circuit_hint(design: Design, recording: Recording) -> str | None:
     """For a failed design of one network in discrete time, the flags that fit such a log."""
     model = design.problem.noise_model
-    if isinstance(design.problem.time, Continuous) or design.certified or design.check.refuted:
+    fits_already = isinstance(design.problem.time, Continuous) or design.problem.is_measured
+    if fits_already or design.certified or design.check.refuted:
         return None
     recording = jax.tree.map(np.asarray, recording)
     has_state_output = state_outputs(recording).any(axis=(1, 2))

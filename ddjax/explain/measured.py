@@ -92,6 +92,13 @@ def advice(design: Design, i: int) -> list[str]:
             "it does not keep its promises. Record for longer, or with larger inputs."
         )
     less = [f"a {one.easier} {spelled(one.name)}" for one in problem.requirements if one.easier]
+    if design.margin[i] == -1 and (is_given or less):  # more data would not help
+        failure = "is unstable, or slower than was asked," if less else "is unstable"
+        first = (
+            f"The given law {failure} even on the predictor that fits best. Mind the sign: u = K x."
+            if is_given
+            else "No law as fast as was asked was found, even on the predictor that fits best."
+        )
     lines = [first, *[f"Ask for less, with {' or '.join(less)}."] * bool(less)]
     asked = design.specification
     if asked.filter_gain is None and (asked.memory is not None or asked.filter_pole is not None):

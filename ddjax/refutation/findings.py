@@ -145,12 +145,14 @@ class Cause(enum.IntEnum):
             case Cause.LAG:
                 return (
                     f"The log shows a lag of about {figure:.1f} rows: u acts later than it is "
-                    "logged, or a sensor has a filter. Log u as it acts, or measure that state."
+                    "logged, or a sensor has a filter. Log u as it acts, measure that state, or "
+                    f"design with {spelled('noise', 'estimate')}."
                 )
             case Cause.HIDDEN_STATE:
                 return (
                     "The log shows a hidden state: the past of the signals tells where x goes "
-                    "next, so x is not the whole state. Measure the missing state too."
+                    "next, so x is not the whole state. Measure the missing state too, or design "
+                    f"with {spelled('noise', 'estimate')}."
                 )
             case Cause.COLOURED:
                 return (

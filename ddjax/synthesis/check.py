@@ -87,6 +87,8 @@ def report(law: Design | Law, recording: Recording) -> Report:
     examination.run(estimator)
     examination.diagnose(_in_question(examination))
     examination.diagnose(examination.units)
+    if isinstance(law, Design) and law.problem.is_measured:
+        _keep_faults_of_log(examination)
     units = law.unit_names if isinstance(law, Design) else recording.unit_names
     place = places(recording, units)
     estimates = estimator.estimates()
@@ -110,12 +112,16 @@ def findings(design: Design, recording: Recording, units: Collection[str] | None
     examination.diagnose(_in_question(examination))
     examination.diagnose(failed)
     if design.problem.is_measured:
-        # Its predictors have memory and no port, so only a fault of the log is a cause.
-        causes = examination.diagnoses.items()
-        examination.diagnoses = {i: one for i, one in causes if one.cause in _OF_THE_LOG}
+        _keep_faults_of_log(examination)
     elif not design.problem.noise_model.has_sensor_errors:
         examination.diagnose(examination.with_memory)
     return _collected(examination, design.unit_names, design.names)
+
+
+def _keep_faults_of_log(examination: Examination) -> None:
+    """Predictors have memory and no port, so nothing else is a cause for a design with them."""
+    causes = examination.diagnoses.items()
+    examination.diagnoses = {i: one for i, one in causes if one.cause in _OF_THE_LOG}
 
 
 def diagnoses(design: Design, recording: Recording) -> dict[int, Diagnosis]:
