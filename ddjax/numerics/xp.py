@@ -23,6 +23,7 @@ Function = Callable[..., Any]
 
 _on_host = contextvars.ContextVar("on_host", default=False)
 is_on_host = _on_host.get
+_LONG = 256
 
 
 def __getattr__(name: str) -> Any:
@@ -76,8 +77,12 @@ def settled(tree: Tree) -> Tree:
 
 
 def joined(parts: Sequence[Any], axis: int = 0) -> Any:
-    """`concatenate` for long rows. On a CPU, no loop that has one fused into it is vectorised."""
-    return settled((np if is_on_host() else jnp).concatenate(settled(list(parts)), axis))
+    """`concatenate`. On a CPU, a loop over long rows is slow if one is fused into it."""
+    if is_on_host():
+        return np.concatenate(parts, axis)
+    if max(part.shape[-1] for part in parts) < _LONG:
+        return jnp.concatenate(parts, axis)
+    return settled(jnp.concatenate(settled(list(parts)), axis))
 
 
 def scan(step: Function, carry: Any, xs: Any = None, length: int | None = None) -> tuple[Any, Any]:

@@ -13,6 +13,7 @@ PARTS = {
     "gradient": "solvers:gradient",
     "peak": "peak:share_of_peak",
     "study": "studies:whole_study",
+    "release": "releases:against_a_release",
     "samples": "studies:long_recordings",
     "programs": "programs:programs",
     "stages": "studies:stages",
@@ -36,6 +37,11 @@ parser.add_argument(
     default="cpu",
     help=f"where ddjax runs; a GPU has the parts {', '.join(ON_ANY_DEVICE)}",
 )
+parser.add_argument(
+    "--release",
+    metavar="CHECKOUT",
+    help="for the part release: a checkout of an earlier release, with its kernel built",
+)
 arguments = parser.parse_args()
 offered = PARTS if arguments.device == "cpu" else ON_ANY_DEVICE
 parts = arguments.parts or list(offered)
@@ -46,6 +52,8 @@ if unknown := set(parts) - set(offered):
 os.environ["BENCHMARK_CORES"] = ",".join(map(str, sorted(os.sched_getaffinity(0))))
 os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 os.environ.update(JAX_ENABLE_X64="1", OPENBLAS_NUM_THREADS="1", BENCHMARK_DEVICE=arguments.device)
+if arguments.release:
+    os.environ["BENCHMARK_RELEASE"] = arguments.release
 if arguments.device == "cpu":
     os.environ["JAX_PLATFORMS"] = "cpu"
 elif (backend := importlib.import_module("jax").default_backend()) != arguments.device:
