@@ -36,8 +36,8 @@ class Regression {
     job_.complete[problem] = N;
     job_.overflows[problem] = 0;
     bool in_range = true;
+    for (int i = 0; i < c; ++i) read(job_.data + (problem * c + i) * N, row(i));
     for (int i = 0; i < c; ++i) {
-      read(job_.data + (problem * c + i) * N, row(i));
       energy[i] = overlap(i, i);
       in_range &= energy[i] < job_.largest * job_.largest;
     }
@@ -86,12 +86,33 @@ class Regression {
       if (!(left > job_.dependent * energy[k])) continue;
       independent.push_back(k);
       const double scale = L[k * r + k] = 1 / std::sqrt(left);
+      int waiting[3], count = 0;
       for (int i = k + 1; i < c; ++i) {
-        if (i < r && energy[i] == 0) continue;
-        const double along = (L[i * r + k] = overlap(i, k) * scale) * scale;
-        Lanes *rest = row(i), *pivot = row(k);
-        for (std::int64_t t = 0, end = width; t < end; ++t) rest[t] -= along * pivot[t];
+        if (i >= r || energy[i] != 0) waiting[count++] = i;
+        if (count == 3) project<3>(k, waiting, scale), count = 0;
       }
+      if (count == 2) project<2>(k, waiting, scale);
+      if (count == 1) project<1>(k, waiting, scale);
+    }
+  }
+
+  // Take row k out of these rows. Several at once share its loads, and do not wait for each other.
+  template <int kRows>
+  void project(int k, const int* rows, double scale) {
+    const std::int64_t end = width;
+    const Lanes* pivot = row(k);
+    Lanes *rest[kRows], even[kRows] = {}, odd[kRows] = {}, along[kRows];
+    for (int j = 0; j < kRows; ++j) rest[j] = row(rows[j]);
+    for (std::int64_t t = 1; t < end; t += 2)
+      for (int j = 0; j < kRows; ++j)
+        even[j] += rest[j][t - 1] * pivot[t - 1], odd[j] += rest[j][t] * pivot[t];
+    for (int j = 0; j < kRows; ++j) {
+      if (end % 2) even[j] += rest[j][end - 1] * pivot[end - 1];
+      along[j] = all((L[rows[j] * r + k] = total(even[j] + odd[j]) * scale) * scale);
+    }
+    for (std::int64_t t = 0; t < end; ++t) {
+      const Lanes entry = pivot[t];
+      for (int j = 0; j < kRows; ++j) rest[j][t] -= along[j] * entry;
     }
   }
 

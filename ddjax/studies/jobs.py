@@ -24,16 +24,16 @@ NOT_AUDITED = -1
 
 
 class Job(NamedTuple):
-    """`chunk` networks go through one compiled call on each device of the trial's platform.
+    """`chunk` networks go through each stage together, on each device of the trial's platform.
 
-    That is one call for each stage, unless they are `fused`.
+    Each stage is a call of its own, unless `fused` says how many chunks one call takes through all.
     """
 
     cell: int
     networks: range
     trial: Trial
     chunk: int
-    fused: bool = False
+    fused: int = 0
 
 
 Finished: TypeAlias = Generator[tuple[Job, Outcomes]]
@@ -57,7 +57,7 @@ def find_devices(platform: str | None) -> tuple[Any, ...]:
 @library.sharing_cores()
 def run_job(job: Job, abandoned: threading.Event | None = None) -> Outcomes:
     devices = find_devices(job.trial.platform)[: None if job.trial.exportable else 1]
-    size = job.chunk * len(devices)
+    size = job.chunk * (len(devices) if len(devices) > 1 else max(job.fused, 1))
     parts = []
     for start in range(0, len(job.networks), size):
         if abandoned is not None and abandoned.is_set():
@@ -83,8 +83,13 @@ def _run_chunk(job: Job, wanted: range, size: int, devices: tuple[Any, ...]) -> 
     # A short last chunk is filled up, since another shape would be compiled again.
     fill = len(wanted) < size and job.trial.exportable
     indices = np.resize(np.array(wanted, np.uint32), size if fill else len(wanted))
-    run = sharded(devices) if len(devices) > 1 else run_fused if job.fused else Trial.run
-    results, networks, claims = run(job.trial, indices)
+    if len(devices) > 1:
+        results, networks, claims = sharded(devices)(job.trial, indices)
+    elif job.fused:
+        chunks, count = indices.reshape(job.fused, -1), np.int32(-(-len(wanted) // job.chunk))
+        results, networks, claims = run_fused(job.trial, chunks, count)
+    else:
+        results, networks, claims = job.trial.run(indices)
     outcomes = {name: np.asarray(values)[: len(wanted)] for name, values in results.items()}
     verdicts = np.where(outcomes["certified"], outcomes["audit"], NOT_AUDITED).astype(np.int8)
     return outcomes | {"audit": finish_audits(verdicts, networks, claims)}

@@ -20,6 +20,7 @@ from ddjax.studies.trial import Trial
 
 # Work is measured in samples times units.
 _CHUNK_WORK = 50_000  # about what a core's cache holds
+_CALL_WORK = 500_000  # enough that Python's share of a call is small
 _BLOCK_WORK = 1_250_000  # enough that saving or sending a block costs little
 _WORK_AT_ONCE = 5_000_000  # bounds the memory of all threads together
 _FEWEST_BLOCKS = 16
@@ -72,13 +73,15 @@ class Plan:
         The cells take turns, so that two threads or workers can compile for two of them at once.
         """
         block = results.description["block"]
+        works = [_work(self.study, cell) for cell in self.study.cells]
         for index, cell in np.argwhere(~results.done[...].T).tolist():
             networks = range(self.study.networks)[index * block : (index + 1) * block]
             chunk = min(self.chunks[cell], -(-block // self.devices))
             trial = self.trials[cell]
             long = self.study.networks >= _FUSED_CHUNKS * self.chunks[cell]
             fused = long and trial.exportable and not trial.centralized
-            yield Job(cell, networks, trial, chunk, fused)
+            at_once = min(-(-block // chunk), max(1, _CALL_WORK // (chunk * works[cell])))
+            yield Job(cell, networks, trial, chunk, at_once * fused)
 
     def threads(self) -> int:
         """Several devices, a GPU and the solvers for large problems fill the machine alone."""

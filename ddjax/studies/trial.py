@@ -5,7 +5,7 @@ traced, so a sweep over them compiles nothing new. A long cell repays one progra
 """
 
 import dataclasses
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -123,7 +123,20 @@ class Trial(eqx.Module):
             return choose_solver(self.solver).exportable and not self.check
 
 
-run_fused = stage(Trial.run)
+@stage
+def run_fused(
+    trial: Trial, chunks: Int[AnyArray, "chunks networks"], wanted: Int[AnyArray, ""]
+) -> tuple[Outcomes, Plant, Promise]:
+    """`Trial.run` on the first `wanted` chunks in turn, in one call. The others give zeros."""
+
+    def run(turn: Array, results: Any) -> Any:
+        result = trial.run(chunks[turn])
+        return jax.tree.map(lambda every, one: every.at[turn].set(one), results, result)
+
+    shapes = jax.eval_shape(Trial.run, trial, chunks[0])
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(chunks), *leaf.shape), leaf.dtype), shapes)
+    results = jax.lax.fori_loop(0, wanted, run, empty)
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks.size, *leaf.shape[2:]), results)
 
 
 def _design(
