@@ -70,7 +70,7 @@ class Samples(eqx.Module):
 
         That row stands in for a constant regressor that is not `needed`, which becomes zero.
         """
-        (R, Z), complete = xp.split(self.rows, [self.regressors]), self.complete
+        R, Z, complete = self.rows[: self.regressors], self.rows[self.regressors :], self.complete
         constant = ((R[:, complete.argmax(), None] == R) | ~complete).all(axis=-1)
         R = xp.where((constant & ~needed)[:, None] & complete, 0.0, R)
         return Samples(xp.joined([R, 1.0 * complete[None], Z]), self.regressors + 1)

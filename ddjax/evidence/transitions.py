@@ -73,30 +73,30 @@ def local_transitions(
     """
     (n, m, p), r, k = data.sizes, sum(data.sizes), data.disturbances
     local = data.local.cut(block)
-    R, Z = local.R, local.Z
+    fitted = local.regressors
     x, u, v, y = np.split(np.eye(r + p), [n, n + m, r])
 
     def by_row(further: int, *blocks: np.ndarray) -> np.ndarray:
         return np.pad(np.concatenate(blocks), ((further, 0), (0, 0)))
 
     if data.steps is None:
-        rows, further = xp.joined([R[r:], R[:r], Z]), len(R) - r
+        rows, further = xp.joined([local.R[r:], local.R[:r], local.Z]), fitted - r
         differenced, held = by_row(further + r, x, 0 * y), by_row(further, x, u, v, x, y)
         h = 1.0 * local.complete
-        return Transitions(rows, len(R), h, None, differenced, 0 * held, held).trimmed(block)
+        return Transitions(rows, fitted, h, None, differenced, 0 * held, held).trimmed(block)
 
-    h, start, change = _stretches(local, block.cut(data.steps, 0.0), [R, Z[n:]])
+    h, start, change = _stretches(local, block.cut(data.steps, 0.0))
     middle = start + change / 2
-    extra = [middle[r : len(R)]]
+    extra = [middle[r:fitted]]
     if not causal:
         first, last = start[:n] - mean[:n, None], start[:n] + change[:n] - mean[:n, None]
         extra += [(first[i] * first[i:] + last[i] * last[i:]) / 2 for i in range(n)]
         extra += [change[n : n + m], change[r : r + k]]
     levels = [h * level for level in (*extra, middle[:n], start[n : n + m], middle[n + m : r])]
     further = sum(map(len, extra))
-    integrated = [change[r : r + k], change[:n], change[n + m : r], change[len(R) :]]
+    integrated = [change[r : r + k], change[:n], change[n + m : r], change[-p:]]
     return Transitions(
-        xp.joined([*levels, change[:n], h * middle[len(R) :]]),
+        xp.joined([*levels, change[:n], h * middle[-p:]]),
         further + r,
         h,
         _trapezoid_error(h, xp.joined(integrated)),
@@ -114,29 +114,27 @@ def coupling_transitions(data: UnitData, block: Block = WHOLE, *, lagging: bool)
     first order. With `lagging`, so is the rate of v, which takes up all the lag of one line.
     """
     ports, length = data.coupling.cut(block), data.coupling.length
-    R, Z, outputs = ports.R, ports.Z, len(data.present)
-    signals, h = [R[:outputs], Z], 1.0 * ports.complete
-    further = [R[outputs:]]
-    if data.coupling_steps is not None:
-        h, _, change = _stretches(ports, block.cut(data.coupling_steps, 0.0), signals)
+    r, outputs = ports.regressors, len(data.present)
+    if data.coupling_steps is None:
+        h, start, rates = 1.0 * ports.complete, ports.cleaned, []
+    else:
+        h, start, change = _stretches(ports, block.cut(data.coupling_steps, 0.0))
         # On lines without lag, the rate of v would depend on the others exactly.
         wave = xp.settled(1e-4 * xp.cos(block.positions(length) * (10 / length)))
-        rate = change[outputs:] * (1 + wave)
-        further = [h * R[outputs:], change[:outputs], *[rate] * lagging]
-    rows = xp.joined([*further, *(h * signal for signal in signals)])
-    held = np.eye(len(rows))[:, -outputs - len(Z) :]
-    equations = Transitions(rows, len(rows) - len(Z), h, None, 0 * held, 0 * held, held)
+        rates = [change[:outputs], *[change[r:] * (1 + wave)] * lagging]
+    rows = xp.joined([h * start[outputs:r], *rates, h * start[:outputs], h * start[r:]])
+    regressors = r + sum(map(len, rates))
+    held = np.eye(len(rows))[:, regressors - outputs :]
+    equations = Transitions(rows, regressors, h, None, 0 * held, 0 * held, held)
     return equations.trimmed(block)
 
 
-def _stretches(
-    data: Samples, steps: Float[Array, " samples"], parts: list[Float[Array, "_ samples"]]
-) -> tuple[Array, Array, Array]:
+def _stretches(data: Samples, steps: Float[Array, " samples"]) -> tuple[Array, Array, Array]:
     """The length, first signals and change of each transition whose two ends are complete."""
     usable: Bool[Array, " samples"] = data.complete & _following(data.complete) & (steps > 0)
-    h, signals = xp.settled(xp.where(usable, steps, 0.0)), xp.joined(parts)
-    change = xp.settled(xp.where(h > 0, _following(signals) - signals, 0.0))
-    return h, xp.where(h > 0, signals, 0.0), change
+    h = xp.settled(xp.where(usable, steps, 0.0))
+    start = xp.where(h > 0, data.rows, 0.0)
+    return h, start, xp.where(h > 0, _following(data.rows), 0.0) - start
 
 
 def _trapezoid_error(h: Float[Array, " samples"], change: Float[Array, "signals samples"]) -> Array:

@@ -1,7 +1,7 @@
 """Cut a recording into what each unit may see: its own signals and its neighbours' outputs."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -12,7 +12,7 @@ from ddjax.evidence.recording import Recording
 from ddjax.evidence.samples import Samples
 from ddjax.numerics.arrays import namespace, over_axes
 from ddjax.numerics.reuse import reused
-from ddjax.numerics.xp import joined
+from ddjax.numerics.xp import joined, settled
 
 
 class UnitData(eqx.Module):
@@ -93,6 +93,7 @@ def unit_data(
     xp, batch, (n, m, p) = namespace(recording), recording.batch_shape, group.sizes
     lists = (*batch, *recording.topology.neighbours.shape[-2:])
     neighbours = xp.broadcast_to(recording.topology.neighbours, lists)
+    join, stored = (np.concatenate, np.asarray) if xp is np else (joined, settled)
     port_v = recording.v if recording.coupling_v is None else recording.coupling_v
     port_y = recording.y if recording.coupling_y is None else recording.coupling_y
 
@@ -110,11 +111,10 @@ def unit_data(
         ports = xp.asarray([size.p for size in recording.sizes])[index][..., None]
     present = flat((mine >= 0)[..., None] & (xp.arange(recording.padded.p) < ports))
     present = present.reshape(len(present), -1)
-    outputs = over_axes(lambda y, i: y[i], len(batch))(xp.moveaxis(port_y, -3, -1), index)
+    outputs = over_axes(lambda y, i: y[i], len(batch))(stored(xp.moveaxis(port_y, -3, -1)), index)
     outputs = flat(outputs).reshape(*present.shape, -1)
 
-    x = by_unit(recording.x, n)
-    join: Any = np.concatenate if xp is np else joined
+    x = stored(by_unit(recording.x, n))
     local = [
         x[..., :-1],
         by_unit(recording.u, m),

@@ -73,7 +73,7 @@ def settled(tree: Tree) -> Tree:
     """Computed once and stored. On a CPU, XLA would compute it anew in each loop that reads it."""
     if is_on_host() or jax.default_backend() != "cpu":
         return tree
-    return jax.tree.map(jax.lax.optimization_barrier, tree)
+    return jax.lax.optimization_barrier(tree)
 
 
 def joined(parts: Sequence[Any], axis: int = 0) -> Any:

@@ -4,6 +4,7 @@ XLA vectorises the innermost loop. Over units that loop is long, and over the tw
 unit's matrix it is not. So the arrays here have the unit as their last axis.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -145,8 +146,8 @@ def march(
 def linear_scan(step: Callable[..., Any], initial: Any, drive: Drive, length: int) -> Any:
     """The outputs of `jax.lax.scan` for a linear step, behind a None, in far fewer turns.
 
-    Time is cut into stretches, which are stepped side by side, and twice. The first run starts them
-    at zero, and shows what the drive adds in each. That gives the true starts for the second.
+    Time is cut into stretches, which are stepped side by side. The step's matrices and their powers
+    tell what the drive adds over each stretch, and so where the next one starts.
     """
     doublings = length.bit_length() // 2
     size, (start, unravel) = 2**doublings, ravel_pytree(initial)
@@ -163,13 +164,21 @@ def linear_scan(step: Callable[..., Any], initial: Any, drive: Drive, length: in
     def joined(signal: Array) -> Array:
         return jnp.moveaxis(signal, -1, 0).reshape(count * size, *signal.shape[1:-1])[:length]
 
-    side_by_side, stretches = jax.vmap(flat_step, -1, -1), jax.tree.map(cut, drive)
+    stretches = jax.tree.map(cut, drive)
     idle = jax.tree.map(lambda signal: jnp.zeros(signal.shape[1:]), drive)
-    transition = jax.jacfwd(lambda state: flat_step(state, idle)[0])(start)
-    across = jax.lax.fori_loop(0, doublings, lambda _, power: power @ power, transition)
-    added, _ = jax.lax.scan(side_by_side, jnp.zeros((len(start), count)), stretches, length=size)
-    _, starts = jax.lax.scan(lambda state, add: (across @ state + add, state), start, added.T)
-    return None, jax.tree.map(joined, jax.lax.scan(side_by_side, starts.T, stretches, size)[1])
+    power, effects = jax.jacfwd(lambda *given: flat_step(*given)[0], (0, 1))(start, idle)
+    effects = jax.tree.map(lambda effect: effect[:, None], effects)
+    for _ in range(doublings):
+        earlier = jax.tree.map(functools.partial(jnp.tensordot, power, axes=1), effects)
+        effects, power = jax.tree.map(lambda *both: jnp.hstack(both), earlier, effects), power @ power
+    parts = zip(jax.tree.leaves(effects), jax.tree.leaves(stretches), strict=True)
+    added = sum(
+        (jnp.tensordot(effect, signal, signal.ndim - 1) for effect, signal in parts),
+        jnp.zeros((len(start), count)),
+    )
+    _, starts = jax.lax.scan(lambda x, add: ((power * x).sum(axis=1) + add, x), start, added.T)
+    _, outputs = jax.lax.scan(jax.vmap(flat_step, -1, -1), starts.T, stretches, size)
+    return None, jax.tree.map(joined, outputs)
 
 
 def _plus(signal: Array, extra: Array | None) -> Array:
@@ -186,10 +195,15 @@ def _coupling_map(coupling: Coupling) -> PortMap:
     neighbours = jnp.maximum(coupling.topology.neighbours, 0).T.astype(jnp.uint32)
 
     def couple(y: Array) -> Array:
-        theirs = y.at[:, neighbours].get(mode="promise_in_bounds")
+        # Tied to y, the indices stay in the loop, where XLA reads them as they are.
+        y, slots = settled((y, neighbours))
+
+        def at(ends: Array) -> Array:
+            return y.at[:, ends].get(mode="promise_in_bounds")
+
         if len(blocks) > SMALL:
-            return apply(itself, y) + jnp.einsum("siju,jsu->iu", blocks, theirs)
-        return sum((apply(block, theirs[:, s]) for s, block in enumerate(blocks)), apply(itself, y))
+            return apply(itself, y) + jnp.einsum("siju,jsu->iu", blocks, at(slots))
+        return sum(map(apply, blocks, map(at, slots)), apply(itself, y))
 
     return couple
 
