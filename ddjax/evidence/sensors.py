@@ -74,4 +74,4 @@ def sample_errors(
 @reused
 def _is_computed(ports: Samples, M: Float[Array, "p outputs"]) -> Bool[Array, ""]:
     y, v = ports.R[: M.shape[1]], ports.Z
-    return (xp.abs(v - M @ y) <= _ROUNDING * xp.abs(M) @ xp.abs(y)).all()
+    return (xp.abs(v - product(M, y)) <= product(_ROUNDING * xp.abs(M), xp.abs(y))).all()

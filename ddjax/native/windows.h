@@ -23,12 +23,12 @@ class WindowSums {
     for (std::int64_t problem; (problem = queue.next++) < queue.size;) {
       Lanes duration = {};
       for (first = 0; first < job_.samples; first += kLanes * widest) {
-        read(job_.steps + problem * job_.samples, 0);
+        read(job_.steps + problem * job_.samples);
         for (const Lanes h : values) duration += h;
         for (int s = 0; s < job_.span_count; ++s) weigh(s, problem);
         for (int part = 0; part < kParts; ++part)
           for (std::int64_t row = 0, rows = job_.heights[part]; row < rows; ++row)
-            sum(part, problem * rows + row, row + 1 < rows);
+            sum(part, problem * rows + row);
       }
       job_.results[job_.span_count * (kParts + 1)][problem] = total(duration);
     }
@@ -37,20 +37,17 @@ class WindowSums {
  private:
   static constexpr int kParts = 2, kFigures = 5;
 
-  // Zeros follow the end of the log. What is read next lies `ahead`, too far for the processor to
-  // guess.
-  void read(const double* row, std::int64_t ahead) {
+  // Zeros follow the end of the log.
+  void read(const double* row) {
     row += first;
     const std::int64_t left = job_.samples - first, n = widest;
     for (std::int64_t t = 0; t < n; ++t) {
       Lanes value;
-      if (left >= kLanes * n) {
-        __builtin_prefetch(row + ahead + t * kLanes, 0, 2);
+      if (left >= kLanes * n)
         for (int lane = 0; lane < kLanes; ++lane) value[lane] = row[lane * n + t];
-      } else {
+      else
         for (int lane = 0; lane < kLanes; ++lane)
           value[lane] = lane * n + t < left ? row[lane * n + t] : 0;
-      }
       values[t] = value;
     }
   }
@@ -59,13 +56,9 @@ class WindowSums {
   void write(int s, int result, std::int64_t row, const Lanes* from) const {
     const std::int64_t span = job_.spans[s], count = job_.samples / span, each = widest / span;
     double* to = job_.results[s * (kParts + 1) + result] + row * count;
-    const std::int64_t start = first / span, left = count - start;
-    for (std::int64_t w = 0; w < each; ++w) {
-      const Lanes value = from[w];
-#pragma GCC unroll 8
-      for (int lane = 0; lane < kLanes; ++lane)
-        if (lane * each + w < left) to[start + lane * each + w] = value[lane];
-    }
+    for (std::int64_t lane = 0, at = first / span; lane < kLanes; ++lane, at += each)
+      for (std::int64_t w = 0, end = std::min(each, count - at); w < end; ++w)
+        to[at + w] = from[w][lane];
   }
 
   // The weights of one span from the steps, and the figures of each window.
@@ -94,8 +87,8 @@ class WindowSums {
     for (int k = 0; k < kFigures; ++k) write(s, kParts, problem * kFigures + k, &sums[k * each]);
   }
 
-  void sum(int part, std::int64_t row, bool has_next) {
-    read(job_.parts[part] + row * job_.samples, has_next * job_.samples);
+  void sum(int part, std::int64_t row) {
+    read(job_.parts[part] + row * job_.samples);
     for (int s = 0; s < job_.span_count; ++s) {
       const std::int64_t span = job_.spans[s];
       const Lanes *value = values.data(), *weight = &weights[s * widest];
