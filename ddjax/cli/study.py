@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("where it runs").add_argument
     add("--solver", choices=SOLVERS, default="auto", help="default: auto, the fastest")
     add("--device", metavar="PLATFORM", help="cpu or gpu; all its devices are used")
-    add("--chunk", type=int, metavar="N", help="networks in one compiled call on one device")
+    add("--chunk", type=int, metavar="N", help="networks that one device works on at once")
     add("--workers", type=int, metavar="N", help="start a Dask cluster on this machine")
     add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster")
     add = parser.add_argument_group("what comes out").add_argument

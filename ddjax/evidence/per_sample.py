@@ -121,7 +121,7 @@ def _quick_fit(scaled: _Scaled, search: _Search) -> _Search:
     def descend(state: tuple[Array, Array, _Search], _: None) -> tuple[Any, None]:
         correction, velocity, search = state
         errors = scaled.residuals - product(correction, scaled.regressors)
-        misfit = sum(row * row for row in errors)
+        misfit: Any = sum(row * row for row in errors)
         beyond = xp.maximum(1 - _AIM / xp.sqrt(misfit), 0.0)
         slope = (errors * beyond) @ scaled.regressors.T
         step = (beyond**2 @ misfit) / ((slope**2).sum() + 1e-300)

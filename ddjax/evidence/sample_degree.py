@@ -77,7 +77,7 @@ def sample_degrees(
     """
     frame = _frames(data, present[:, 1:], energy, solver.name == "native")
     shares = np.full(len(present), roughness)
-    fitting = _witness_program(xp.stop_gradient(frame), shares)
+    fitting: tuple[Program, Start] = _witness_program(xp.stop_gradient(frame), shares)
     program, start, scales = _degree_program(frame)
     if roughness and isinstance(solver, NativeSolver):
         first = solver.solve_until(program, start, xp.full(len(present), xp.finfo(float).max))
@@ -85,7 +85,7 @@ def sample_degrees(
         last = solver.solve_until(program, start, xp.full(len(present), -xp.inf), first)
         solution = select(last.error < first.error, last, first)
         value = (program.objective * solution.x).sum(axis=1)
-        fit = solver.solve_until(*fitting, xp.where(fits, xp.inf, -xp.inf))
+        fit = solver.solve_until(*fitting, goal=xp.where(fits, xp.inf, -xp.inf))
         delta = select(fits, frame.radius[:, None] * first.x, _in_units(frame, fit))
     else:
         value, solution = solver.minimise(program, start)

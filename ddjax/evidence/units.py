@@ -1,7 +1,7 @@
 """Cut a recording into what each unit may see: its own signals and its neighbours' outputs."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -93,7 +93,8 @@ def unit_data(
     xp, batch, (n, m, p) = namespace(recording), recording.batch_shape, group.sizes
     lists = (*batch, *recording.topology.neighbours.shape[-2:])
     neighbours = xp.broadcast_to(recording.topology.neighbours, lists)
-    join, stored = (np.concatenate, np.asarray) if xp is np else (joined, settled)
+    join: Any = np.concatenate if xp is np else joined
+    stored: Any = np.asarray if xp is np else settled
     port_v = recording.v if recording.coupling_v is None else recording.coupling_v
     port_y = recording.y if recording.coupling_y is None else recording.coupling_y
 

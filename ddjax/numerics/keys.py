@@ -4,6 +4,7 @@ On a CPU, JAX makes a loop of Threefry's rounds, which is several times slower.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ def _split(key: Array, shape: tuple[int, ...]) -> Array:
     return jnp.stack(kernels.threefry(key, jnp.uint32(0), math.prod(shape)), -1).reshape(*shape, 2)
 
 
-def _fold_in(key: Array, data: Array) -> Array:
+def _fold_in(key: Array, data: Any) -> Array:
     return jnp.concatenate(kernels.threefry(key, jnp.asarray(data, jnp.uint32), 1))
 
 

@@ -129,7 +129,8 @@ def _record(
         noise = standard_normal(noise_key, (rows, n)) @ (
             noise_std * inverse_root(covariance) @ covariance
         )
-    drive = Drive(steps[:, None], noise, state_errors=errors[:, :2], output_errors=errors[:, :1])
+    integrated = None if law.integral_gain is None else errors[:, :1]
+    drive = Drive(steps[:, None], noise, state_errors=errors[:, :2], output_errors=integrated)
     true = run_circuit(circuit, plant, jnp.zeros((2, count)), drive, rows, law)
     x, v = true.x[:-1] + errors[:, :2].mT, true.v + errors[:, 2:].mT
     current, supply = circuit.operating_point

@@ -4,12 +4,12 @@ XLA vectorises the innermost loop. Over units that loop is long, and over the tw
 unit's matrix it is not. So the arrays here have the unit as their last axis.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -27,6 +27,8 @@ PortMap = Callable[[Float[Array, "p units"]], Float[Array, "p units"]]
 # Up to this many ports one dense inverse is cheaper than an iteration at every step.
 _DENSE_PORTS = 256
 _LOOP_TOLERANCE = 1e-11
+# Only many small steps cost more as turns of a loop than as arithmetic.
+_FEWEST_STEPS, _MOST_STATES = 1000, 100
 
 
 def units_last(stacked: Float[AnyArray, "units *rest"]) -> Float[Array, "*rest units"]:
@@ -144,14 +146,15 @@ def march(
 
 
 def linear_scan(step: Callable[..., Any], initial: Any, drive: Drive, length: int) -> Any:
-    """The outputs of `jax.lax.scan` for a linear step, behind a None, in far fewer turns.
+    """`jax.lax.scan` for a linear step, in far fewer turns and without the last state.
 
     Time is cut into stretches, which are stepped side by side. The step's matrices and their powers
     tell what the drive adds over each stretch, and so where the next one starts.
     """
-    doublings = length.bit_length() // 2
-    size, (start, unravel) = 2**doublings, ravel_pytree(initial)
-    count = -(-length // size)
+    (start, unravel), doublings = ravel_pytree(initial), length.bit_length() // 2
+    if length < _FEWEST_STEPS or len(start) > _MOST_STATES:
+        return None, jax.lax.scan(step, initial, drive, length)[1]
+    size, count = 2**doublings, -(-length // 2**doublings)
 
     def flat_step(state: Array, now: Drive) -> tuple[Array, Any]:
         following, outputs = step(unravel(state), now)
@@ -167,17 +170,21 @@ def linear_scan(step: Callable[..., Any], initial: Any, drive: Drive, length: in
     stretches = jax.tree.map(cut, drive)
     idle = jax.tree.map(lambda signal: jnp.zeros(signal.shape[1:]), drive)
     power, effects = jax.jacfwd(lambda *given: flat_step(*given)[0], (0, 1))(start, idle)
-    effects = jax.tree.map(lambda effect: effect[:, None], effects)
+    effects = [effect[:, None] for effect in jax.tree.leaves(effects)]
     for _ in range(doublings):
-        earlier = jax.tree.map(functools.partial(jnp.tensordot, power, axes=1), effects)
-        effects, power = jax.tree.map(lambda *both: jnp.hstack(both), earlier, effects), power @ power
-    parts = zip(jax.tree.leaves(effects), jax.tree.leaves(stretches), strict=True)
-    added = sum(
-        (jnp.tensordot(effect, signal, signal.ndim - 1) for effect, signal in parts),
-        jnp.zeros((len(start), count)),
-    )
-    _, starts = jax.lax.scan(lambda x, add: ((power * x).sum(axis=1) + add, x), start, added.T)
-    _, outputs = jax.lax.scan(jax.vmap(flat_step, -1, -1), starts.T, stretches, size)
+        effects = [jnp.hstack([jnp.tensordot(power, effect, 1), effect]) for effect in effects]
+        power = power @ power
+    added = jnp.zeros((len(start), count))
+    for effect, signal in zip(effects, jax.tree.leaves(stretches), strict=True):
+        added += jnp.tensordot(effect, signal, signal.ndim - 1)
+    # Each start gathers what the last 1, 2, 4, ... stretches have added.
+    starts = jnp.hstack([start[:, None], added[:, :-1]])
+    for lag in 2 ** np.arange((count - 1).bit_length()):
+        starts, power = (
+            starts + jnp.pad(power @ starts[:, :-lag], ((0, 0), (lag, 0))),
+            power @ power,
+        )
+    _, outputs = jax.lax.scan(jax.vmap(flat_step, -1, -1), starts, stretches, size)
     return None, jax.tree.map(joined, outputs)
 
 

@@ -21,6 +21,7 @@ def solve(
     """A `goal` and an `earlier` solution are those of `NativeSolver.solve_until`."""
     part = [] if goal is None else [goal, xp.zeros((len(goal), 0))]
     if earlier is not None:
+        assert earlier.shift is not None
         flat = [Z.reshape(len(Z), -1) for Z in earlier.duals]
         part[1] = xp.concatenate([*flat, earlier.scalar_duals], axis=1)
         start = start._replace(x=earlier.x, shift=earlier.shift, mu=0 * start.mu)

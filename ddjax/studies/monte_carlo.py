@@ -43,7 +43,7 @@ def run_study(
         solver: as in `design`.
         keep: any of "radius", "cost" and "gain", which are then found for each network.
         store: a folder that receives the outcomes as they come. A study in it is resumed.
-        chunk: networks in one compiled call on one device. The default suits a CPU's cache.
+        chunk: networks that one device works on at once. The default suits a CPU's cache.
         device: the platform, such as "cpu" or "gpu". All its devices are used.
         workers, scheduler: start a Dask cluster on this machine, or join the one at an address.
         progress: called with the number of networks that are done, and their total.

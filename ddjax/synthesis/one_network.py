@@ -90,7 +90,9 @@ def assessed(
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(members)], *each)
 
 
-def _run(step: Callable[..., Any], units: tuple, group: Group, solver: Solver, *flags: bool) -> Any:
+def _run(
+    step: Callable[..., Any], units: tuple, group: Group, solver: Solver, *flags: bool | None
+) -> Any:
     if solver.runs_on_host:
         with xp.on_host():
             return step(*units, group.sizes, solver, *flags)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ddjax.evidence.axes import Sizes
@@ -95,7 +94,7 @@ def _from_smaller(
     solver: NativeSolver,
 ) -> Points:
     """A smaller program's points as points of the whole one."""
-    early_stop = np.tile([_BOUND_ERROR, 0.0], (len(smaller.start.x), 1))
+    early_stop = jnp.tile(jnp.array([_BOUND_ERROR, 0.0]), (len(smaller.start.x), 1))
     solution = solver.solve(smaller.program, smaller.start._replace(early_stop=early_stop))
     feasible = solver.holds_strictly(smaller.program, solution.x)
     x = problem.noise_model.with_all_multipliers(assessment, solution.x, unit.sample_multipliers)

@@ -51,10 +51,11 @@ def test_one_program_for_all_stages_changes_no_outcome(monkeypatch):
     study, calls = Study(30, noise=2e-3), []
     staged = run_study(study)
     monkeypatch.setattr(plan, "_FUSED_CHUNKS", 1)
+    monkeypatch.setattr(plan, "_FEWEST_BLOCKS", 1)
     monkeypatch.setattr(
         jobs, "run_fused", lambda *given: calls.append(1) or trial.run_fused(*given)
     )
-    fused = run_study(study)
+    fused = run_study(study, chunk=4)  # seven chunks in one call, and half a chunk in another
     assert len(calls) == 2
     assert 0 < staged.certified.sum() < 30
     np.testing.assert_array_equal(fused.unit_count, staged.unit_count)
