@@ -24,7 +24,7 @@ def effort_warning(design: Design) -> str | None:
     if design.status.ndim != 1 or not design.certified:
         return None
     (n, m, _), (gain, model) = design.padded, jax.device_get((design.gain, design.fit.model))
-    step = np.max(asked.period) if asked.continuous else 1.0
+    step = np.max(problem.form.step) if asked.continuous else 1.0
     shares = np.abs(np.linalg.eigvals(np.nan_to_num(step * gain @ model[:, :n, n : n + m])))
     if not (is_violent := shares.max(axis=1) >= _NEARLY_DEADBEAT).any():
         return None
