@@ -31,8 +31,8 @@ POLES = (0.0, 0.3, 0.5, 0.7, 0.85, 0.93, 0.97, 0.985)
 STAGES, RICH_STAGES = 3, 6
 # A richer predictor needs this many samples for each coefficient of a row.
 SAMPLES_EACH = 8
-# A mode is one of the noise if the law moves it by less than this many standard errors, and by
-# less than this share of its distance from the unit circle.
+# A mode is one of the noise if u drives it and the law moves it by less than this many standard
+# errors, and by less than this share of its distance from the unit circle.
 UNREACHED, UNMOVED = 2.0, 0.5
 # The search ends with a law whose cost is within this factor of the LQR's, or with so many laws.
 GOOD_ENOUGH, MOST_LAWS = 4.0, 3
@@ -170,12 +170,25 @@ def _is_noise(pole: complex, law: System, predictor: Predictor) -> bool:
         after, before = (np.linalg.eigvals(A) for A in (close(plant, law).A, plant.A))
         return after[np.abs(after - pole).argmin()] - before[np.abs(before - pole).argmin()]
 
-    if abs(moved := shift(0.0)) >= UNMOVED * (1 - abs(pole)):
+    if abs(moved := shift(0.0)) >= UNMOVED * (1 - abs(pole)) or _is_reached(pole, law, predictor):
         return False
     step, columns = 1e-3, np.linalg.cholesky(predictor.noise).T
     changes = (step * np.outer(column, row) for column in columns for row in predictor.whitener)
     error = np.linalg.norm([shift(change) - moved for change in changes]) / step
     return bool(abs(moved) < UNREACHED * error)
+
+
+def _is_reached(pole: complex, law: System, predictor: Predictor) -> bool:
+    """Whether an input is seen to drive the plant's mode that is nearest to this pole."""
+    n, m, a = len(predictor.centre), predictor.inputs, predictor.pole
+    poles, left = np.linalg.eig(_plant(predictor, law).A.T)
+    nearest = np.abs(poles - pole).argmin()
+    z, mode = poles[nearest], left[:n, nearest]
+    stages = np.sqrt(1 - a**2) / (z - a) * ((1 - a * z) / (z - a)) ** np.arange(predictor.stages)
+    by_input = np.kron(np.append(1, stages), np.eye(len(predictor.mean))[n : n + m]).T
+    errors = np.linalg.norm(predictor.whitener @ by_input, axis=0)
+    errors = errors * np.abs(mode.conj() @ predictor.noise @ mode) ** 0.5
+    return not (np.abs(mode @ predictor.centre @ by_input) < UNREACHED * errors).all()
 
 
 def _is_short(predictor: Predictor) -> bool:
