@@ -16,7 +16,7 @@ from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
 from ddjax.laws.law import Law, as_law, require_shapes
 from ddjax.numerics.arrays import AnyArray
-from ddjax.numerics.precision import in_float64
+from ddjax.numerics.precision import in_float64, is_traced
 from ddjax.plants.closed_loop import spectral_radius
 from ddjax.plants.discretization import discretize
 from ddjax.plants.experiment import record
@@ -30,7 +30,7 @@ _EXCHANGE, _GROWTH, _WEIGHT = (0.02, 0.08), (0.005, 0.02), (0.002, 0.01)
 _NO_LAG, _PRESENT = 1e-3, 0.7
 # The calming gain adds this rate of decay, and more where the core grows.
 _CALM = 0.04
-_STATES = 4
+STATES = 4
 
 
 class HiddenNetwork(eqx.Module):
@@ -39,8 +39,14 @@ class HiddenNetwork(eqx.Module):
     The methods take one network. `jax.vmap` makes a batch.
 
     Attributes:
-        network: with all its states.
+        network: with all its states. Each y is one of those that are measured.
         calming_gain: a mild K on the measured states, under which the network is stable.
+
+    Example:
+        >>> import jax, ddjax
+        >>> plant = ddjax.lagging_network(jax.random.key(0), 3)
+        >>> plant.network.units.padded.n, plant.seen.n
+        (4, 1)
     """
 
     network: Network
@@ -69,7 +75,10 @@ class HiddenNetwork(eqx.Module):
         law = None if feedback is None else self.lifted(feedback)
         noises: dict[str, Any] = {"noise_std": noise_std, "sensor_std": sensor_std}
         run = record(key, self.network, samples, 0.0, inputs=inputs, feedback=law, **noises)
-        return Recording(run.x[..., : self.seen.n], run.u, None, run.y, run.topology)
+        # Within a larger program, XLA may round x and the run's own y in different ways.
+        x = jax.lax.optimization_barrier(run.x[..., : self.seen.n])
+        y = (self.network.units.C[..., : self.seen.n] * x[:-1, :, None]).sum(axis=-1)
+        return Recording(x, run.u, None, y, run.topology)
 
     def spectral_radius(self, law: ArrayLike | Law | None = None) -> Float[AnyArray, ""]:
         """Of the true loop under a law on the measured signals. None leaves the loop open."""
@@ -116,24 +125,31 @@ def lagging_network(
         unstable: the probability that a unit is unstable without control.
         measured: how many of the states y, h, s and a, in this order, a log shows as x.
 
+    Returns:
+        The `HiddenNetwork`.
+
     Raises:
         InputError: for an unknown graph, too many edges, or a number that is out of its range.
 
     Example:
-        >>> import jax
-        >>> plant = lagging_network(jax.random.key(0), graph="directed", unstable=1.0)
+        >>> import jax, ddjax
+        >>> plant = ddjax.lagging_network(jax.random.key(0), graph="directed", unstable=1.0)
         >>> bool(plant.spectral_radius(plant.calming_gain) < 1 < plant.spectral_radius())
         True
         >>> plant.record(jax.random.key(1), 500, feedback=plant.calming_gain).x.shape
         (501, 4, 1)
     """
     require_graph(units, extra_edges)
-    require_choice("graph", graph, GRAPHS)
-    if measured not in range(1, _STATES + 1):
-        raise InputError(f"measured must be a number of states from 1 to {_STATES}; got {measured}")
-    if not 0 <= unstable <= 1:
-        raise InputError(f"unstable must be a probability, from 0 to 1; got {unstable}")
+    require_kind(graph, unstable, measured)
     return _draw(key, unstable, units, extra_edges, graph, measured)
+
+
+def require_kind(graph: str, unstable: float, measured: int) -> None:
+    require_choice("graph", graph, GRAPHS)
+    if measured not in range(1, STATES + 1):
+        raise InputError(f"measured must be a number of states from 1 to {STATES}; got {measured}")
+    if not is_traced(unstable) and not 0 <= unstable <= 1:
+        raise InputError(f"unstable must be a probability, from 0 to 1; got {unstable}")
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
@@ -154,13 +170,14 @@ def _draw(
     core, sensor, actuator, store, exchange, growth = values
     sensor = jnp.where(has_sensor_lag, sensor, _NO_LAG)
     actuator = jnp.where(has_actuator_lag, actuator, _NO_LAG)
+    store = jnp.where(has_store, store, _NO_LAG)
     rate = jnp.where(grows, growth - coupling.own[:, 0, 0], -1 / core)
 
-    y, h, s, a, u, v = np.eye(_STATES + 2)[..., None]
+    y, h, s, a, u, v = np.eye(STATES + 2)[..., None]
     rows = [(s - y) / sensor, (s - h) / store]
     rows += [rate * s + has_store * exchange * (h - s) + a / core + v, (u - a) / actuator]
     system = jnp.stack([*rows, y * jnp.ones(units)]).transpose(2, 0, 1)
-    rates = Units.from_system(system, (_STATES, 1, 1))
+    rates = Units.from_system(system, (STATES, 1, 1))
     sampled = discretize(Units(rates.A, rates.B1, rates.B2, rates.C), 1.0)
     calming = -core * (_CALM + jnp.maximum(rate, 0.0))
     return HiddenNetwork(Network(sampled, coupling), calming[:, None, None] * np.eye(1, measured))
