@@ -44,6 +44,8 @@ from .plants.closed_loop import simulate as simulate
 from .plants.closed_loop import spectral_radius as spectral_radius
 from .plants.discretization import discretize as discretize
 from .plants.experiment import record as record
+from .plants.hidden import HiddenNetwork as HiddenNetwork
+from .plants.hidden import lagging_network as lagging_network
 from .plants.microgrid import CONSTANT_POWER_LOADS as CONSTANT_POWER_LOADS
 from .plants.microgrid import microgrid as microgrid
 from .plants.network import Coupling as Coupling

@@ -1,6 +1,6 @@
-"""Draw random microgrids or circuits, record them, design gains, and audit every certified network
-against its true model. A setting takes a comma-separated list, and each combination is a cell of
-the study. Write a negative range with =, as in --load-range=-0.4:0.
+"""Draw random microgrids, circuits or plants with hidden lags, record them, design gains, and audit
+every certified network against its true model. A setting takes a comma-separated list, and each
+combination is a cell of the study. Write a negative range with =, as in --load-range=-0.4:0.
 """
 
 import argparse
@@ -15,20 +15,26 @@ from ddjax.cli.options import NOT_CERTIFIED, pair
 from ddjax.cli.terminal import print_paragraph, print_table, report
 from ddjax.errors import InputError
 from ddjax.options import GROUPS, SOLVERS
-from ddjax.studies.options import EXPERIMENT, PLANT, PLANTS, SETTINGS, kind_of
+from ddjax.studies.options import EXPERIMENT, PLANT, PLANTS, SETTINGS, WORDS, kind_of
 from ddjax.text import counted, flag
 
 if TYPE_CHECKING:
     from ddjax.sdp.choice import SolverOptions
     from ddjax.studies.settings import Study
 
-_COUNTS = ("false_certificates", "outside_set", "refuted_outside_set", "broken_bounds")
+_COUNTS = (
+    "false_certificates",
+    "unstable_laws",
+    "outside_set",
+    "refuted_outside_set",
+    "broken_bounds",
+)
 
 
 def parsing(name: str) -> tuple[Callable[[str], Any], str, str]:
     """How one value of a setting is read, its name in --help, and its help."""
     option, kind = SETTINGS[name], kind_of(name)
-    word = option.search[0] if option.search else None
+    word = WORDS.get(name)
 
     def number(text: str) -> Any:
         return None if text == "none" else text if text == word else convert(text)
@@ -36,7 +42,7 @@ def parsing(name: str) -> tuple[Callable[[str], Any], str, str]:
     convert = pair if kind is tuple else kind
     text = option.help + (f", or `{word}`" if word else "")
     text += f" (default: {option.default})" if option.default not in (None, False) else ""
-    return number if kind in (float, tuple) else convert, option.metavar or "KIND", text
+    return number if kind in (float, tuple) or word else convert, option.metavar or "KIND", text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,8 +51,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plant",
         choices=PLANTS,
-        help="the paper's microgrid in discrete time (default), or a circuit with RL lines, which "
-        "brings --continuous --known-weights --integral --delay 1 --operating-point estimate",
+        help="the paper's microgrid in discrete time (default); a circuit with RL lines, which "
+        "brings --continuous --known-weights --integral --delay 1 --operating-point estimate; or "
+        "units with hidden lags, which bring --noise estimate",
     )
     groups = {title: parser.add_argument_group(title) for title in (PLANT, EXPERIMENT, *GROUPS)}
     for name, option in SETTINGS.items():
@@ -115,8 +122,9 @@ def run(args: argparse.Namespace) -> int:
         _print_cells(cells)
     if false := sum(cell["false_certificates"] for cell in cells):
         report(f"the true model refutes {counted(false, 'certificate')}")
-        return NOT_CERTIFIED
-    return 0
+    if unstable := sum(cell.get("unstable_laws", 0) for cell in cells):
+        report(f"the true loop is unstable for {counted(unstable, 'certified network')}")
+    return NOT_CERTIFIED if false or unstable else 0
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -150,6 +158,12 @@ def _print_cells(cells: list[dict[str, Any]]) -> None:
         swept = [name for name in swept if name != "conductance"]
     rows = [_row(index, cell, swept) for index, cell in enumerate(cells)]
     print_table(list(rows[0]), [list(row.values()) for row in rows], ">" * (len(rows[0]) - 1) + "<")
+    if any(cell.get("unstable_laws") is not None and cell["outside_set"] for cell in cells):
+        print_paragraph(
+            "A certified network is outside its set if no predictor in it has the true response at "
+            "some frequency, by chance or because the filters cannot express the plant. Its "
+            "certificate then promises nothing. Try more --memory or another --filter-pole."
+        )
     if undecided := sum(cell["undecided_audits"] for cell in cells):
         print_paragraph(
             f"The audit could neither prove nor refute {counted(undecided, 'certificate')}."

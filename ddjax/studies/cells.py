@@ -13,13 +13,14 @@ from ddjax.evidence.axes import Sizes
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.topology import Topology
 from ddjax.laws.law import require_room
-from ddjax.options import OPTIONS, POSITIVE, SEARCHES
-from ddjax.plants import circuit, circuit_experiment
+from ddjax.options import ESTIMATE, MOST_STAGES, OPTIONS, POSITIVE, SEARCHES
+from ddjax.plants import circuit, circuit_experiment, hidden
 from ddjax.plants.audit import DENSE_STATES
 from ddjax.plants.graphs import chord_slots, require_graph
 from ddjax.plants.microgrid import CONSTANT_POWER_LOADS, PERIOD, Ranges
-from ddjax.studies.options import DESIGN, RANGES, SETTINGS, kind_of
+from ddjax.studies.options import CHOSEN, DESIGN, PREDICTOR, RANGES, SETTINGS, WORDS, kind_of
 from ddjax.synthesis.keywords import CONFIDENCE, specify
+from ddjax.synthesis.measured.search import STAGES
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.specification import MOST_PERIODS
 from ddjax.text import spelled
@@ -35,6 +36,8 @@ MICROGRID: Cell = {
     "loads": "impedance",
 } | MICROGRID_RANGES
 CIRCUIT: Cell = {"units": 6, "extra_edges": 1, "period": circuit_experiment.PERIOD} | circuit.RANGES
+LAGS: Cell = {"units": 3, "extra_edges": 0, "graph": "undirected", "unstable": 0.25, "measured": 1}
+LAGS |= {"period": 1.0, "memory": 2, "filter_pole": 0.7}
 # Every cell has these settings.
 PROTOCOL: Cell = {
     "seed": 0,
@@ -45,7 +48,7 @@ PROTOCOL: Cell = {
 } | {name: OPTIONS[name].default for name in ("method", "noise_model", "alpha", "rate", "max_gain")}
 # A study's cells have one of these only if some cell departs from its default.
 OPTIONAL: Cell = {"loop": "open", "overstated": 1.0, "check": False} | {
-    name: OPTIONS[name].default for name in DESIGN if name not in PROTOCOL
+    name: OPTIONS[name].default for name in DESIGN if name not in (*PROTOCOL, *PREDICTOR)
 }
 _FOR_CIRCUITS = {
     "samples": 8000,
@@ -56,6 +59,16 @@ _FOR_CIRCUITS = {
     "delay": 1,
     "integral": True,
 }
+_FOR_LAGS = {
+    "samples": 2000,
+    "loop": "closed",
+    "operating_point": "estimate",
+    "method": "general",
+    "noise": ESTIMATE,
+    "coupling_noise": 0.0,
+    "noise_std": 1e-3,
+    "sensor_std": 2e-3,
+}
 _CIRCUIT_SENSOR_STD = 0.02
 _GAUSSIAN = ("sensor_std", "noise_std")
 _WHOLE_NUMBERS = {
@@ -65,6 +78,8 @@ _WHOLE_NUMBERS = {
     "samples": (1, 10**7),
     "seed": (0, 2**63 - 1),
     "delay": (0, MOST_PERIODS),
+    "memory": (0, MOST_STAGES),
+    "measured": (1, hidden.STATES),
 }
 MOST_CENTRAL_STATES = 500
 MOST_CIRCUIT_UNITS = 200
@@ -73,20 +88,33 @@ MOST_NEIGHBOUR_VALUES = 400_000_000
 
 def defaults(plant: str | None) -> Cell:
     """Every setting of a plant, in the order of a grid's axes. None stands for a user's family."""
-    of_plant: Cell = {"microgrid": MICROGRID, "circuit": CIRCUIT, None: {}}[plant]
-    return of_plant | PROTOCOL | OPTIONAL | of_plant | (_FOR_CIRCUITS if plant == "circuit" else {})
+    of_plant: Cell = {"microgrid": MICROGRID, "circuit": CIRCUIT, "lags": LAGS, None: {}}[plant]
+    changed = {"circuit": _FOR_CIRCUITS, "lags": _FOR_LAGS}.get(plant or "", {})
+    return of_plant | PROTOCOL | OPTIONAL | of_plant | changed
+
+
+def shape_of(cell: Cell) -> tuple[int, Sizes]:
+    """The number of units in a plant's networks, and the channels that each has in a log."""
+    return cell["units"], Sizes(cell.get("measured", 2), 1, 1)
 
 
 def complete(given: Cell, plant: str | None, shape: tuple[int, Sizes] | None) -> Cell:
     """A checked cell with every setting. `shape` is that of a user's family."""
     given = {name: value for name, value in given.items() if value is not None}
     cell = defaults(plant) | given
-    units, size = shape or (cell["units"], Sizes(2, 1, 1))
-    if plant == "circuit":
+    units, size = shape or shape_of(cell)
+    if is_estimated(cell) != (plant == "lags"):
+        raise InputError(
+            f"{spelled('noise', ESTIMATE)} goes with {spelled('plant', 'lags')}, which needs it"
+        )
+    if plant in ("circuit", "lags"):
         cell = {"plant": plant} | cell
-        if not given.keys() & {*_GAUSSIAN, "sensor_noise"}:
-            cell["sensor_std"] = _CIRCUIT_SENSOR_STD
-    if "noise" not in given and any(cell[n] is not None for n in (*_GAUSSIAN, "sensor_noise")):
+    if plant == "circuit" and not given.keys() & {*_GAUSSIAN, "sensor_noise"}:
+        cell["sensor_std"] = _CIRCUIT_SENSOR_STD
+    if plant == "lags":
+        if cell["memory"] == CHOSEN and "filter_pole" not in given:
+            cell["filter_pole"] = CHOSEN
+    elif "noise" not in given and any(cell[n] is not None for n in (*_GAUSSIAN, "sensor_noise")):
         cell["noise"] = 0.0
     if cell["coupling_noise"] is None:
         cell["coupling_noise"] = cell["noise"]
@@ -118,6 +146,16 @@ def sought(cell: Cell) -> tuple[str, ...]:
     return tuple(name for name, (word, _) in SEARCHES.items() if cell.get(name) == word)
 
 
+def is_estimated(cell: Cell) -> bool:
+    """Whether the cell's plants have hidden states, and its designs are told no noise."""
+    return cell["noise"] == ESTIMATE
+
+
+def most_stages(cell: Cell) -> int:
+    """Those of the longest filters that the cell's laws can have."""
+    return STAGES if cell.get("memory") == CHOSEN else cell.get("memory", 0)
+
+
 def has_weights(cell: Cell) -> bool:
     return any(cell.get(name) is not None for name in ("state_weight", "input_weight"))
 
@@ -130,7 +168,10 @@ def log_period(cell: Cell) -> float | None:
 
 def problem_of(cell: Cell, size: Sizes) -> Problem:
     """What the cell's designs assume and must achieve. `centralized` ignores the method."""
-    _, options = sought_limits({name: cell.get(name) for name in DESIGN if name != "period"})
+    cell = OPTIONAL | cell
+    untold = ("period", *_GAUSSIAN * is_estimated(cell))
+    asked = {name: cell.get(name) for name in DESIGN if name not in untold}
+    _, options = sought_limits({name: value for name, value in asked.items() if value != CHOSEN})
     if cell["method"] == "centralized":
         options["method"] = "general"
     # The defaults of a design depend on its recording's form alone.
@@ -183,11 +224,31 @@ def _check_plant(cell: Cell, plant: str) -> None:
     if plant == "microgrid":
         Ranges(**{name: cell[name] for name in MICROGRID_RANGES})
         return
+    if plant == "lags":
+        _check_lags(cell)
+        return
     circuit.checked_ranges({name: cell[name] for name in circuit.RANGES})
     if max(cell["units"], cell["extra_edges"]) > MOST_CIRCUIT_UNITS:
         raise InputError(
             f"a circuit is simulated as one dense system, so a study takes {MOST_CIRCUIT_UNITS} "
             "units and as many extra edges at most"
+        )
+
+
+def _check_lags(cell: Cell) -> None:
+    hidden.require_kind(cell["graph"], cell["unstable"], cell["measured"])
+    usual = defaults("lags")
+    for name in ("overstated", "noise_draw", "method"):
+        if cell[name] != usual[name]:
+            raise InputError(f"{spelled('plant', 'lags')} does not go with {spelled(name)}")
+    for name in _GAUSSIAN:
+        if not OPTIONS[name].valid.holds(cell[name]):
+            raise InputError(f"{name} must be {OPTIONS[name].valid.rule}; got {cell[name]}")
+    of_law = cell["integral"] + cell["delay"] + most_stages(cell) * (cell["measured"] + 1)
+    if (states := cell["units"] * (hidden.STATES + of_law)) > DENSE_STATES:
+        raise InputError(
+            f"a loop with hidden states is audited for up to {DENSE_STATES:,} states, "
+            f"not {states:,}"
         )
 
 
@@ -205,9 +266,9 @@ def values_of(name: str, given: Any) -> list[Any]:
 
 def _value(name: str, value: Any) -> Any:
     kind = kind_of(name)
-    if name in SEARCHES and isinstance(value, str):
-        if value != SEARCHES[name][0]:
-            raise InputError(f"{name} must be a number or {SEARCHES[name][0]}; got {value!r}")
+    if name in WORDS and isinstance(value, str):
+        if value != WORDS[name]:
+            raise InputError(f"{name} must be a number or {WORDS[name]}; got {value!r}")
         return value
     if kind is str:
         require_choice(name, value, SETTINGS[name].choices)

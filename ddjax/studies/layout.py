@@ -9,16 +9,18 @@ import jaxlib
 import numpy as np
 
 from ddjax.evidence.axes import Sizes
-from ddjax.laws.parts import PARTS, PENDING, REMEMBERED, Part
-from ddjax.options import SEARCHES
-from ddjax.studies.cells import Cell, has_weights, sought
+from ddjax.laws.parts import FILTER, PARTS, PENDING, REMEMBERED, Part
+from ddjax.options import GIVEN, SEARCHES
+from ddjax.studies.cells import Cell, has_weights, is_estimated, most_stages, sought
 from ddjax.studies.jobs import NOT_AUDITED, Job
 from ddjax.studies.settings import Study
-from ddjax.studies.trial import COUNTED, Outcomes
+from ddjax.studies.trial import COUNTED, POLES, Outcomes
 from ddjax.version import VERSION
 
 EXTRAS = ("radius", "cost", "gain")
-AXES = {"unit_count": ("status",)} | {
+# The outcomes that hold the laws. They can be too large to load.
+LAWS = (*GIVEN, POLES)
+AXES = {"unit_count": ("status",), POLES: ("unit",)} | {
     part.field: ("unit", "input", part.dimension) for part in PARTS
 }
 NO_COUNT = -1
@@ -37,8 +39,11 @@ def extra_outcomes(cell: Cell, keep: Sequence[str]) -> list[str]:
     names = [*keep, *(SEARCHES[name][1] for name in sought(cell))]
     if "gain" in keep:
         names += [part.field for part in REMEMBERED if _blocks(cell, part)]
-    names += ["outside", "set_radius"] * (cell.get("confidence") is not None)
-    names += ["refuted_units"] * bool(cell.get("check"))
+        names += [POLES] * bool(most_stages(cell))
+    checked = ["refuted_units"] * bool(cell.get("check"))
+    if is_estimated(cell):
+        return list(dict.fromkeys([*names, "radius", "outside", *checked]))
+    names += ["outside", "set_radius"] * (cell.get("confidence") is not None) + checked
     return names + ["cost_ratio", "bound_ratio"] * has_weights(cell)
 
 
@@ -46,6 +51,8 @@ def _blocks(cell: Cell, part: Part) -> int:
     """In continuous time no gain reads the commands that wait."""
     if part.option is None:
         return 1
+    if part == FILTER:
+        return most_stages(cell)
     return 0 if part == PENDING and cell.get("continuous") else int(cell.get(part.option) or 0)
 
 
@@ -55,6 +62,7 @@ def columns(study: Study, keep: tuple[str, ...]) -> dict[str, Column]:
     for part in PARTS:
         width = part.width(padded) * max(_blocks(cell, part) for cell in study.cells)
         others[part.field] = number._replace(shape=(units, padded.m, width))
+    others[POLES] = number._replace(shape=(units,))
     others["outside"] = Column("int8", NO_COUNT)
     others["refuted_units"] = Column("int32", NO_COUNT)
     return {

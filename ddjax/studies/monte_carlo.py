@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from ddjax.errors import InputError, UnavailableError, require_choice
-from ddjax.options import GIVEN
 from ddjax.sdp.choice import SolverOptions
 from ddjax.studies.jobs import ClusterLost, Finished, Job, find_devices, run_in_threads
-from ddjax.studies.layout import Results, columns
+from ddjax.studies.layout import LAWS, Results, columns
 from ddjax.studies.plan import Plan
 from ddjax.studies.settings import Study
 from ddjax.studies.summary import as_dataset
@@ -90,7 +89,7 @@ def load_study(store: Folder) -> "xarray.Dataset":
 
     results = read_store(store)
     lazy = xarray.open_zarr(results.done.store, chunks=None, consolidated=False)
-    return as_dataset(results, {name: lazy[name] for name in GIVEN if name in lazy})
+    return as_dataset(results, {name: lazy[name] for name in LAWS if name in lazy})
 
 
 def collect(

@@ -10,12 +10,18 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
-from ddjax.options import OPTIONS, Function, Option
+from ddjax.options import ESTIMATE, OPTIONS, SEARCHES, Function, Option
 
-PLANTS = ("microgrid", "circuit")
+PLANTS = ("microgrid", "circuit", "lags")
 PLANT, EXPERIMENT = "the plant", "the experiment"
 # The options of `design` that a study can set. Given gains belong to one network.
 DESIGN = tuple(name for name, option in OPTIONS.items() if option.group)
+# Those that only a design with an estimated noise has.
+PREDICTOR = ("memory", "filter_pole")
+CHOSEN = "chosen"
+# The word that a setting takes in place of a number.
+WORDS = {name: word for name, (word, _) in SEARCHES.items()}
+WORDS |= {"noise": ESTIMATE} | dict.fromkeys(PREDICTOR, CHOSEN)
 
 
 def _count(text: str, group: str = PLANT) -> Option:
@@ -35,8 +41,23 @@ def _reworded(name: str, text: str, **changes: Any) -> Option:
 
 
 SETTINGS: dict[str, Option] = {
-    "units": _count("converters on the ring (default: 50; circuit: 6)"),
-    "extra_edges": _count("random lines beside the ring (default: 20; circuit: 1)"),
+    "units": _count("how many form the ring (default: 50; circuit: 6; lags: 3)"),
+    "extra_edges": _count("random lines beside the ring (default: 20; circuit: 1; lags: 0)"),
+    "graph": _word(
+        "of lags: undirected (default); directed, where the ring runs one way; or acyclic, where "
+        "it is cut into a chain",
+        PLANT,
+        "undirected",
+        "directed",
+        "acyclic",
+    ),
+    "unstable": Option(
+        "of lags: the probability that a unit is unstable without control (default: 0.25)",
+        group=PLANT,
+        metavar="P",
+        axes="",
+    ),
+    "measured": _count("of lags: how many of a unit's four states its log shows (default: 1)"),
     "loads": _word(
         "impedance (default), or constant-power, which makes a microgrid unstable",
         PLANT,
@@ -53,10 +74,12 @@ SETTINGS: dict[str, Option] = {
     "line_resistance": _range("in ohm (default: 3.6:4.4; circuit: 0.4:1)"),
     "line_inductance": _range("of a circuit, in H, uniform in its logarithm (default: 1e-7:1e-3)"),
     "seed": _count("with its index, this alone decides a network (default: 0)", EXPERIMENT),
-    "samples": _count("the length of each recording (default: 50; circuit: 8000)", EXPERIMENT),
+    "samples": _count(
+        "the length of each recording (default: 50; circuit: 8000; lags: 2000)", EXPERIMENT
+    ),
     "loop": _word(
         "open, or closed to record under a stabilising feedback, as an unstable plant needs for a "
-        "long log (default: open; circuit: closed)",
+        "long log (default: open; circuit and lags: closed)",
         EXPERIMENT,
         "open",
         "closed",
@@ -82,7 +105,13 @@ SETTINGS: dict[str, Option] = {
 }
 SETTINGS |= {
     "noise": _reworded(
-        "noise", f"{OPTIONS['noise'].help} (default: 1e-3, or 0 beside any other kind of noise)"
+        "noise",
+        f"{OPTIONS['noise'].help} (default: 1e-3, or 0 beside any other kind of noise; lags: "
+        "estimate, so that its Gaussian noise is drawn and not stated)",
+    ),
+    "memory": _reworded("memory", "of lags: the stages of each signal's filter (default: 2)"),
+    "filter_pole": _reworded(
+        "filter_pole", "the pole of those filters (default: 0.7, or chosen with the memory)"
     ),
     "method": _reworded(
         "method",
@@ -90,13 +119,15 @@ SETTINGS |= {
         choices=(*OPTIONS["method"].choices, "centralized"),
     ),
     "period": _reworded(
-        "period", "of the log and of the controller, in seconds (default: 1e-3; circuit: 5e-5)"
+        "period",
+        "of the log and of the controller, in seconds (default: 1e-3; circuit: 5e-5; lags: 1)",
     ),
 } | {
     # A study takes numbers where `design` also takes an array for each unit or channel.
     name: _reworded(name, OPTIONS[name].help.partition("; in Python")[0] + ending)
     for name, ending in (
-        ("sensor_std", " (circuit: 0.02, unless another kind is given)"),
+        ("sensor_std", " (circuit: 0.02, unless another kind is given; lags: 2e-3)"),
+        ("noise_std", " (lags: 1e-3)"),
         ("state_weight", " (default: 1 if the other weight is given)"),
     )
 }
@@ -113,7 +144,7 @@ def kind_of(name: str) -> type:
 
 def _annotation(name: str) -> str:
     one = "float | tuple[float, float]" if name in RANGES else kind_of(name).__name__
-    one += " | str" * bool(SETTINGS[name].search) + " | None"
+    one += " | str" * (name in WORDS) + " | None"
     return f"{one} | Sequence[{one}]"
 
 

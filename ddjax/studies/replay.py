@@ -9,6 +9,7 @@ from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.numerics.precision import in_float64
 from ddjax.plants.dense import Plant
+from ddjax.plants.hidden import HiddenNetwork
 from ddjax.sdp.choice import SolverOptions
 from ddjax.studies.jobs import pick
 from ddjax.studies.settings import Study
@@ -22,12 +23,12 @@ class Replay(NamedTuple):
     """One network of a study.
 
     Attributes:
-        network: the true model, a `Network` or a `Circuit`.
+        network: the true model, a `Network`, a `Circuit` or a `HiddenNetwork`.
         recording: what was recorded on it.
         design: the design from that recording.
     """
 
-    network: Plant
+    network: Plant | HiddenNetwork
     recording: Recording
     design: Design
 
@@ -68,6 +69,11 @@ def replay(
         raise InputError(
             "a replay gives a local design: use another method, which has the same network and log"
         )
-    plant, recording = pick(trial.draw(np.array([network], np.uint32)), 0)
-    design = synthesize(recording, trial.specify(recording), trial.solver)
+    plants, batch = trial.draw(np.array([network], np.uint32))
+    plant, recording = pick((plants, batch), 0)
+    if trial.problem.is_measured:
+        # Unlike a batch, one network would have its laws held against richer predictors as well.
+        design = synthesize(batch, trial.specify(batch), trial.solver)[0]
+    else:
+        design = synthesize(recording, trial.specify(recording), trial.solver)
     return Replay(plant, recording, checked(design, recording, trial.check))

@@ -24,8 +24,9 @@ from ddjax.studies.options import PLANTS, SETTINGS, lists_settings, takes_settin
 Family: TypeAlias = Callable[[PRNGKeyArray], Network]
 
 # Of study files, stores and printed JSON. Format 1 has no optional setting and no circuit, and
-# only format 3 has the check against the log.
+# only format 3 has the settings that are listed here.
 FORMATS = (1, 2, 3)
+_SINCE_3 = ("check", "input_range", "memory")
 MOST_CELLS = 100_000
 
 
@@ -36,13 +37,14 @@ class Study:
     A setting that is a list is swept, a range is a pair (low, high), and None takes the default.
     The noise is drawn as it is stated to the design. A limit can be the word that has it found for
     each network: "fastest" for `rate` and `decay`, "lowest" for `disturbance_gain`, and "gentlest"
-    for `max_gain`.
+    for `max_gain`. `memory` and `filter_pole` can be "chosen" for each unit, which is far slower.
 
     Args:
         networks: how many networks each cell has.
-        plant: "microgrid", the paper's grid in discrete time and the default, or "circuit". A
-            circuit's designs are `continuous`, and by default have `known_weights`, `integral`, a
-            `delay` of 1 and an estimated `operating_point`.
+        plant: "microgrid", the paper's grid in discrete time and the default, "circuit" or "lags".
+            A circuit's designs are `continuous`, and by default have `known_weights`, `integral`, a
+            `delay` of 1 and an estimated `operating_point`. "lags" is a `lagging_network`, whose
+            designs see only the measured signals, and estimate the noise.
         family: a function from a random key to a `Network`, in place of a `plant`.
         variants: changes to the settings. Each gives a grid of its own, and the study has them all.
         {settings}
@@ -129,14 +131,14 @@ class Study:
     @property
     def format(self) -> int:
         """The oldest format of files that can hold this study."""
-        if "check" in self.cells[0]:
+        if self.cells[0].keys() & _SINCE_3:
             return 3
         first = cells.PROTOCOL | (cells.MICROGRID if self.family is None else {})
         return 1 if self.cells[0].keys() == first.keys() else 2
 
     def shape(self, cell: Cell) -> tuple[int, Sizes]:
         """The number of units in the cell's networks, and their padded size."""
-        return self._shape or (cell["units"], Sizes(2, 1, 1))
+        return self._shape or cells.shape_of(cell)
 
     def _grid(self, settings: Mapping[str, Any]) -> Iterator[Cell]:
         known = cells.defaults(self.plant)
@@ -147,13 +149,17 @@ class Study:
                 raise InputError(f"{name!r} is not a setting of a cell{hint}")
             if name not in known and value is not None:
                 owner = next(plant for plant in PLANTS if name in cells.defaults(plant))
-                other = "another family" if self.plant is None else f"the {self.plant}"
-                raise InputError(f"{name} is a setting of the {owner}, not of {other}")
+                other = "another family" if self.plant is None else _in_words(self.plant)
+                raise InputError(f"{name} is a setting of {_in_words(owner)}, not of {other}")
         # A fixed order numbers the cells in one way, however the settings were written.
         axes = {k: cells.values_of(k, settings[k]) for k in known if k in settings}
         if math.prod(map(len, axes.values())) > MOST_CELLS:
             raise InputError(f"the settings span more than {MOST_CELLS:,} cells")
         return (dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values()))
+
+
+def _in_words(plant: str) -> str:
+    return "the plant with lags" if plant == "lags" else f"the {plant}"
 
 
 def _hashable(family: Family) -> Family:

@@ -24,10 +24,9 @@ import zarr
 from jaxtyping import Bool
 
 from ddjax.errors import InputError
-from ddjax.options import GIVEN
 from ddjax.studies.cells import as_given
 from ddjax.studies.jobs import NOT_AUDITED, Job
-from ddjax.studies.layout import AXES, NO_COUNT, Column, Results, extent, extra_outcomes
+from ddjax.studies.layout import AXES, LAWS, NO_COUNT, Column, Results, extent, extra_outcomes
 from ddjax.studies.settings import FORMATS, Study
 from ddjax.studies.trial import Outcomes
 from ddjax.synthesis.status import Status
@@ -285,7 +284,7 @@ def survey(folder: Path, results: Results) -> tuple[Bool[np.ndarray, "cells bloc
 
     done = _read(results.done, damaged)
     present = {
-        name: _read(array, damaged) for name, array in results.arrays.items() if name not in GIVEN
+        name: _read(array, damaged) for name, array in results.arrays.items() if name not in LAWS
     }
     counts = present["unit_count"]
     with_gain = counts[..., Status.CERTIFIED]
@@ -302,7 +301,7 @@ def survey(folder: Path, results: Results) -> tuple[Bool[np.ndarray, "cells bloc
             missing = values == NO_COUNT if name in _COUNTS else np.isnan(values)
             lacking[index] |= missing & (certified[index] | (name in (*_COUNTS, "set_radius")))
     lost = any_in_block(lacking)
-    for name in results.arrays.keys() & GIVEN:
+    for name in results.arrays.keys() & LAWS:
         # Gains can be too many to read, so only their files are looked at.
         needed = any_in_block(with_gain > 0) & np.array([[name in names] for names in expected])
         for place, path in chunk_files(folder / name):

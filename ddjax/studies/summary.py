@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddjax.options import GIVEN, SEARCHES
+from ddjax.options import SEARCHES
 from ddjax.plants.audit import Verdict
-from ddjax.studies.layout import AXES, Results
-from ddjax.studies.options import RANGES
+from ddjax.studies.cells import is_estimated
+from ddjax.studies.layout import AXES, LAWS, Results
+from ddjax.studies.options import RANGES, WORDS
 from ddjax.studies.trial import COUNTED
 from ddjax.synthesis.status import Status
 
@@ -39,7 +40,7 @@ def summarize(results: Results) -> list[dict[str, Any]]:
 
 
 def _figures(results: Results, cell: int) -> dict[str, Any]:
-    row = {name: array[cell] for name, array in results.arrays.items() if name not in GIVEN}
+    row = {name: array[cell] for name, array in results.arrays.items() if name not in LAWS}
     certified, counts = row["certified"], row["unit_count"]
     refuted, outside = row["audit"] == Verdict.FALSE, np.equal(row.get("outside", 0), 1)
     figures: dict[str, Any] = {
@@ -57,7 +58,10 @@ def _figures(results: Results, cell: int) -> dict[str, Any]:
     if "outside" in row:
         figures["outside_set"] = int(outside.sum())
         figures["refuted_outside_set"] = int((refuted & outside).sum())
+    if "set_radius" in row:
         figures["median_set_radius"] = _finite_median(row["set_radius"])
+    if is_estimated(results.description["cells"][cell]):
+        figures["unstable_laws"] = int((certified & ~(row["radius"] < 1)).sum())
     if "cost_ratio" in row:
         figures["broken_bounds"] = int((row["cost_ratio"] > row["bound_ratio"]).sum())
         figures["median_cost_ratio"] = _statistic(np.median, row["cost_ratio"][certified])
@@ -100,8 +104,8 @@ def as_dataset(results: Results, gains: Mapping[str, Any] | None = None) -> "xar
     for name in cells[0]:
         missing = (np.nan, np.nan) if name in RANGES else np.nan
         values = [missing if cell[name] is None else cell[name] for cell in cells]
-        if name in SEARCHES:
-            # A limit that was sought has no one value; its outcome holds each network's.
+        if name in WORDS:
+            # What was sought, chosen or estimated has no one value in a cell.
             values = [np.nan if isinstance(value, str) else value for value in values]
         if name in description["cells"][0] or name == "solver":
             dataset.coords[name] = (("cell", "end") if name in RANGES else "cell", values)

@@ -16,26 +16,33 @@ from jaxtyping import Array, Int
 from ddjax.analysis.limits import tighten
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import groups
+from ddjax.laws.law import Law
+from ddjax.laws.parts import FILTER
 from ddjax.numerics.arrays import AnyArray
 from ddjax.numerics.stages import stage
 from ddjax.options import GIVEN, SEARCHES
 from ddjax.plants.audit import Promise
 from ddjax.plants.dense import Plant
+from ddjax.plants.hidden import HiddenNetwork
 from ddjax.sdp.choice import SolverOptions, choose_solver
-from ddjax.studies import truth
-from ddjax.studies.cells import Cell, problem_of, sought
-from ddjax.studies.drawing import Indices, Plants, Recorder, draw, plants_of
+from ddjax.studies import hidden_truth, truth
+from ddjax.studies.cells import Cell, most_stages, problem_of, sought
+from ddjax.studies.drawing import Indices, Model, Plants, Recorder, draw, plants_of
 from ddjax.studies.settings import Study
 from ddjax.synthesis.assessment import Assessment
 from ddjax.synthesis.check import checked
 from ddjax.synthesis.design import synthesize_and_assess
+from ddjax.synthesis.outcome import PredictorCertificate
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.status import Status
 
 Outcomes: TypeAlias = dict[str, AnyArray]
-Designed: TypeAlias = tuple[Outcomes, Promise, list[Assessment] | None]
+# The last are the sets that a confidence speaks of.
+Designed: TypeAlias = tuple[Outcomes, Promise, list[Assessment] | PredictorCertificate | None]
 # The statuses that `unit_count` has a column for. Refuted units are counted apart.
 COUNTED = tuple(Status)[: Status.REFUTED]
+# The outcome with each unit's `filter_pole`. The setting has that name already.
+POLES = "poles"
 
 
 class Trial(eqx.Module):
@@ -51,6 +58,7 @@ class Trial(eqx.Module):
     platform: str = eqx.field(static=True)
     keep: tuple[str, ...] = eqx.field(static=True)
     check: bool = eqx.field(static=True, default=False)
+    stages: int = eqx.field(static=True, default=0)
 
     @staticmethod
     def of(
@@ -77,31 +85,54 @@ class Trial(eqx.Module):
             platform=platform,
             keep=keep,
             check=bool(cell.get("check")),
+            stages=most_stages(cell),
         )
 
-    def draw(self, indices: Indices) -> tuple[Plant, Recording]:
+    def draw(self, indices: Indices) -> tuple[Model, Recording]:
         return draw(self.family, self.recorder, self.seed, indices, self.solver.name == "native")
 
-    def run(self, indices: Indices) -> tuple[Outcomes, Plant, Promise]:
+    def run(self, indices: Indices) -> tuple[Outcomes, Any, Promise]:
         """The outcomes, and what is needed to go on with the audits that are still undecided."""
         networks, recordings = self.draw(indices)
-        outcomes, promises, assessments = self._design(recordings)
-        outcomes["audit"] = truth.audits(networks, promises)
+        outcomes, promises, sets = self._design(recordings)
+        if isinstance(networks, HiddenNetwork):
+            outcomes |= hidden_truth.judge(networks, promises, sets)
+            if "cost" in self.keep:
+                outcomes["cost"] = hidden_truth.costs(networks, promises, recordings.x[:, 0])
+        else:
+            outcomes |= self._judge(networks, recordings, promises, sets)
+        for name in self.sought:
+            limit = getattr(promises, name)[:, 0]
+            outcomes[SEARCHES[name][1]] = jnp.where(outcomes["certified"], limit, jnp.nan)
+        if "gain" in self.keep:
+            outcomes |= self._laws(promises.law)
+        return outcomes, networks, promises
+
+    def _judge(
+        self, networks: Plant, recordings: Recording, promises: Promise, assessments: Any
+    ) -> Outcomes:
+        outcomes = {"audit": truth.audits(networks, promises)}
         if assessments is not None:
             coverage = truth.coverage(networks, assessments, tuple(groups(recordings)))
             outcomes["outside"], outcomes["set_radius"] = coverage
         if promises.cost_bound is not None:
             outcomes["cost_ratio"], outcomes["bound_ratio"] = truth.cost_ratios(networks, promises)
-        for name in self.sought:
-            limit = getattr(promises, name)[:, 0]
-            outcomes[SEARCHES[name][1]] = jnp.where(outcomes["certified"], limit, jnp.nan)
-        if "gain" in self.keep:
-            outcomes |= {n: K for n in GIVEN if (K := getattr(promises.law, n)) is not None}
         if "cost" in self.keep:
             outcomes["cost"] = truth.costs(networks, promises.law, recordings.x[:, 0])
         if "radius" in self.keep:
             outcomes["radius"] = truth.radii(networks, promises.law)
-        return outcomes, networks, promises
+        return outcomes
+
+    def _laws(self, law: Law) -> Outcomes:
+        """A law with fewer stages than the cell allows has zero gains on the others."""
+        gains = {name: gain for name in GIVEN if (gain := getattr(law, name)) is not None}
+        if not self.stages:
+            return gains
+        zeros = 0 * law.gain[..., :1] * np.ones(self.stages * FILTER.width(law.padded))
+        if law.filter_gain is None or law.filter_pole is None:
+            return gains | {FILTER.field: zeros, POLES: zeros[..., 0, 0]}
+        filled = jnp.concatenate([law.filter_gain, zeros], axis=-1)[..., : zeros.shape[-1]]
+        return gains | {FILTER.field: filled, POLES: law.filter_pole}
 
     def specify(self, recordings: Recording) -> Problem:
         """The problem with each network's own limits, where the cell seeks them."""
@@ -118,7 +149,9 @@ class Trial(eqx.Module):
 
     @property
     def exportable(self) -> bool:
-        """The check, or a solver that calls back into Python, is slow and cannot be stored."""
+        """What calls back into Python cannot be stored: the check, a search, or a solver."""
+        if self.problem.is_measured and (self.sought or not self.problem.estimated.is_fixed):
+            return False
         with jax.default_device(self.platform):
             return choose_solver(self.solver).exportable and not self.check
 
@@ -151,7 +184,8 @@ def _design(
     )
     design = checked(design, recordings, check)
     refuted = {"refuted_units": design.check.refuted_units.sum(axis=-1)} if check else {}
-    return _verdicts(design.status, design.margin) | refuted, Promise.of(design), assessments
+    sets = design.certificate.predictor if problem.is_measured else assessments
+    return _verdicts(design.status, design.margin) | refuted, Promise.of(design), sets
 
 
 _compiled_design = stage(_design, dynamic=2)

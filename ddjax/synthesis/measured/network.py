@@ -33,8 +33,7 @@ TILE = 64
 
 
 def outcome(recording: Recording, problem: Problem, solver: Solver) -> Outcome:
-    model = problem.estimated
-    is_fixed = model.memory == 0 or (model.memory is not None and model.filter_pole is not None)
+    is_fixed = problem.estimated.is_fixed
     at_hand = not is_traced((recording, problem)) and is_eager()
     if not (is_fixed or at_hand):
         raise InputError(

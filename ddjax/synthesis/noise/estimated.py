@@ -21,6 +21,11 @@ class Estimated(NoiseModel):
     memory: int | None = eqx.field(static=True)
     filter_pole: AnyArray | None
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether no predictor is left to be chosen."""
+        return self.memory == 0 or (self.memory is not None and self.filter_pole is not None)
+
     def local_set(self, *_: Any, **__: Any) -> NoReturn:
         """What builds on the sets of whole states and of couplings does not apply."""
         raise InputError(
