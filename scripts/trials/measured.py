@@ -13,6 +13,7 @@ and sensors, and in `cores` a unit acts on its neighbours through its hidden cor
 import argparse
 import collections
 import functools
+import operator
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -23,8 +24,9 @@ from scipy.linalg import block_diag
 
 import ddjax
 from ddjax.laws.filters import chain
-from ddjax.laws.system import controller
+from ddjax.laws.system import System, controller
 from ddjax.plants.graphs import GRAPHS
+from ddjax.synthesis.outcome import PredictorCertificate
 
 # The plants of each kind for one fixed predictor, and for the search with the check.
 COUNTS = {"predictors": (2500, 30), "lags": (2500, 60), "coloured": (500, 30), "cores": (500, 30)}
@@ -58,12 +60,25 @@ class Plant(NamedTuple):
     sensor_drift: float = 0.0
     theta: np.ndarray | None = None
 
-    def radius(self, law: ddjax.Law) -> float:
+    def radius(self, law: System) -> float:
         """The law reads x, and y − r, which is x as well."""
-        A, B, C, D = map(np.asarray, controller(law))
+        A, B, C, D = law
         B, D = (block.sum(axis=-1, keepdims=True) for block in (B, D))
         A, B, C, D = (block_diag(*blocks) for blocks in (A, B, C, D))
         return _radius(np.block([[self.A + self.B @ D @ self.C, self.B @ C], [B @ self.C, A]]))
+
+
+class Result(NamedTuple):
+    """What is needed of a design: its worst status, its laws and its sets."""
+
+    status: np.ndarray
+    law: System
+    sets: PredictorCertificate
+
+    @staticmethod
+    def of(design: ddjax.Design) -> "Result":
+        law = controller(ddjax.Law.of(design))
+        return jax.device_get(Result(design.status.max(axis=-1), law, design.certificate.predictor))
 
 
 def _radius(matrix: np.ndarray) -> float:
@@ -105,7 +120,7 @@ def lags(random: np.random.Generator, graph: str, kind: str) -> Plant:
     M = np.diag(coupling.own.ravel())
     for i, slot in np.argwhere(coupling.topology.occupied):
         M[i, coupling.topology.neighbours[i, slot]] = coupling.blocks[i, slot].item()
-    cores, slow = np.roll(C, 2, axis=1), 5.0 * (kind == "coloured")
+    cores, slow = np.roll(C, 2, axis=1), 1.5 * (kind == "coloured")
     A = A + B2 @ M @ (cores if kind == "cores" else C)
     noises = (np.full(len(A), _NOISE), slow * _NOISE * cores.sum(axis=0), _SENSOR, slow * _SENSOR)
     return Plant(graph, A, B, C, calming.ravel(), *noises)
@@ -134,7 +149,7 @@ def record(random: np.random.Generator, plants: list[Plant]) -> ddjax.Recording:
 
 def designed(
     kind: str, count: int, seed: int, search: bool
-) -> Iterator[tuple[Plant, float, ddjax.Design]]:
+) -> Iterator[tuple[Plant, float, Result]]:
     """Each plant with its rate and its design. The search meets the same plants and logs."""
     draw = predictor if kind == "predictors" else functools.partial(lags, kind=kind)
     for first in range(0, count, _BATCH):
@@ -143,14 +158,16 @@ def designed(
         logs, rates = record(random, plants), random.uniform(0.9, 0.99, (_BATCH, 1))
         design = functools.partial(ddjax.design, noise="estimate", integral=True)
         if not search:
-            batch = jax.device_get(design(logs, rate=rates, memory=MEMORY, filter_pole=POLE))
+            batch = Result.of(design(logs, rate=rates, memory=MEMORY, filter_pole=POLE))
         for i, rate in enumerate(rates[: count - first, 0]):
-            yield plants[i], rate, design(logs[i], rate=rate) if search else batch[i]
+            if search:
+                yield plants[i], rate, Result.of(design(logs[i], rate=rate))
+            else:
+                yield plants[i], rate, jax.tree.map(operator.itemgetter(i), batch)
 
 
-def is_outside(theta: np.ndarray, design: ddjax.Design) -> bool:
+def is_outside(theta: np.ndarray, sets: PredictorCertificate) -> bool:
     """Whether some unit's set misses its true Θ."""
-    sets = design.certificate.predictor
     for row, centre, W, S in zip(theta, sets.centre, sets.whitener, sets.spread, strict=True):
         U = np.linalg.lstsq(W.T, row - centre[0])[0]
         if S.item() < U @ U:
@@ -165,21 +182,24 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="the kinds with this word")
     args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     for kind in (kind for kind in COUNTS if args.only in kind):
         counts = collections.Counter(drawn=round(COUNTS[kind][args.search] * args.share))
-        every = designed(kind, counts["drawn"], args.seed, args.search)
-        for number, (plant, rate, design) in enumerate(every):
-            if not design.certified:
-                counts[ddjax.Status(int(design.status.max())).label] += 1
+        every, misses = designed(kind, counts["drawn"], args.seed, args.search), []
+        for number, (plant, rate, (status, law, sets)) in enumerate(every):
+            if status != ddjax.Status.CERTIFIED:
+                counts[ddjax.Status(int(status)).label] += 1
                 continue
-            radius = plant.radius(ddjax.Law.of(design))
+            radius = plant.radius(law)
             counts.update(certified=1, unstable=int(radius >= 1), slow=int(rate <= radius < 1))
             if plant.theta is not None and not args.search:
-                counts["outside its set"] += is_outside(plant.theta, design)
+                counts["outside its set"] += is_outside(plant.theta, sets)
             if radius >= rate:
-                print(f"  {number}, {plant.graph}: promised {rate:.4f}, true radius {radius:.4f}")
+                misses.append((rate, radius, number))
         print(kind, dict(counts), flush=True)
+        for rate, radius, number in sorted(misses):
+            print(f"  plant {number}: promised {rate:.4f}, true radius {radius:.4f}")
 
 
 if __name__ == "__main__":
