@@ -13,9 +13,12 @@ from ddjax.errors import InputError
 from ddjax.evidence.topology import Topology
 from ddjax.numerics.arrays import AnyArray, as_floats, over_axes
 from ddjax.numerics.precision import in_float64, is_traced
+from ddjax.options import ESTIMATE
 from ddjax.plants.closed_loop import closed_loop_cost
 from ddjax.plants.network import Coupling, Network, Units
+from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
+from ddjax.text import spelled
 
 _RUNS = 16
 
@@ -34,7 +37,8 @@ class QuadraticCost(eqx.Module):
         steps: how many transitions are summed.
 
     Raises:
-        InputError: if a weight is negative, or the model or the states do not fit the design.
+        InputError: if a weight is negative, the model or the states do not fit the design, or its
+            noise was estimated.
 
     Example:
         >>> import jax, ddjax
@@ -59,6 +63,7 @@ class QuadraticCost(eqx.Module):
 
     @in_float64
     def __call__(self, design: Design) -> Float[AnyArray, "*batch"]:
+        require_whole_state(design.problem)
         model = estimated_network(design) if self.model is None else self.model
         if model.units.A.shape[:-2] != design.status.shape:
             raise InputError(
@@ -73,6 +78,14 @@ class QuadraticCost(eqx.Module):
                 raise InputError(f"initial must have shape (runs, *{shape}); got {initial.shape}")
         weights = {"state_weight": self.state_weight, "input_weight": self.input_weight}
         return _costs(model, design.gain, design.certified, initial, weights, self.steps)
+
+
+def require_whole_state(problem: Problem) -> None:
+    if problem.is_measured:
+        raise InputError(
+            f"QuadraticCost simulates u = K x on whole states, and {spelled('noise', ESTIMATE)} "
+            f"has neither; tune its own bound with {spelled('objective', 'cost')}"
+        )
 
 
 @jax.jit(static_argnums=5)

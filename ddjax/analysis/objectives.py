@@ -1,4 +1,7 @@
-"""What alpha is tuned for: a limit of the data, or any function of a certified design."""
+"""What a tuning is for: a limit of the data, a design's own cost, or any function of a design.
+
+With an estimated noise, what is called alpha here is the filters' pole.
+"""
 
 import abc
 import dataclasses
@@ -11,14 +14,17 @@ from jaxtyping import Array, Bool, Float
 
 from ddjax.analysis.boundary import Boundary, follow
 from ddjax.analysis.cost import QuadraticCost
+from ddjax.analysis.parameters import Parameter
 from ddjax.analysis.quantities import Assumed, Promised, Quantity
 from ddjax.analysis.search import Search, for_all_units
 from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.native import library
 from ddjax.numerics.arrays import select
+from ddjax.options import GIVEN
 from ddjax.sdp.choice import SolverOptions, choose_solver
 from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.measured.network import cost_bound
 from ddjax.synthesis.problem import Problem
 from ddjax.synthesis.result import Design
 
@@ -50,6 +56,7 @@ class Objective(abc.ABC):
 
     def __init__(self, recording: Recording, problem: Problem, solver: str | SolverOptions) -> None:
         self.recording, self.problem, self.solver = recording, problem, solver
+        self.parameter = Parameter.of(problem)
 
     @abc.abstractmethod
     def scorer(self, alpha: Float[Array, "*batch"]) -> Callable[[Array], Score]:
@@ -63,9 +70,6 @@ class Objective(abc.ABC):
 
         A network that is not `posed` has had its data refused, and keeps the stated bounds.
         """
-
-    def _with_alpha(self, alpha: Float[Array, "*batch"]) -> Problem:
-        return self.problem.replace(alpha=for_all_units(alpha))
 
 
 class OfDesign(Objective):
@@ -87,11 +91,11 @@ class OfDesign(Objective):
         return self._evaluate(alpha)
 
     def _evaluate(self, alpha: Array) -> tuple[Design, Array]:
-        design = synthesize(self.recording, self._with_alpha(alpha), self.solver)
+        design = synthesize(self.recording, self.parameter.at(alpha), self.solver)
         # The NaN of a unit without a gain must not flow back into the solver with the others.
-        parts = (design.gain, design.margin, design.certificate)
-        gain, margin, certificate = select(design.certified, parts, jax.lax.stop_gradient(parts))
-        shown = dataclasses.replace(design, gain=gain, margin=margin, certificate=certificate)
+        parts = {name: getattr(design, name) for name in (*GIVEN, "margin", "certificate", "fit")}
+        parts = select(design.certified, parts, jax.lax.stop_gradient(parts))
+        shown = dataclasses.replace(design, **parts)
         value = jnp.asarray(self.function(shown), float)
         if value.shape != alpha.shape:
             raise InputError(
@@ -99,6 +103,28 @@ class OfDesign(Objective):
                 f"got shape {value.shape}"
             )
         return design, jnp.where(design.certified, value, jnp.nan)
+
+
+class OfCostBound(Objective):
+    """The bound on the cost that a design from measured signals minimises for its gains."""
+
+    name = "bound on the cost"
+
+    def scorer(self, alpha: Array) -> Callable[[Array], Score]:
+        def score(pole: Array) -> Score:
+            value = self._bound(pole)
+            return Score(value, jnp.where(jnp.isfinite(value), value, 0.0), jnp.isfinite(value))
+
+        return score
+
+    def conclude(self, alpha: Array, posed: Array) -> tuple[Design, Array]:
+        design = synthesize(self.recording, self.parameter.at(alpha), self.solver)
+        # Taken as in every step, so that nothing is compiled for it.
+        value = jax.vjp(self._bound, alpha)[0]
+        return design, jnp.where(design.certified, value, jnp.nan)
+
+    def _bound(self, pole: Array) -> Array:
+        return cost_bound(self.recording, self.parameter.at(pole), choose_solver(self.solver))
 
 
 class OfLimit(Objective):
@@ -155,12 +181,12 @@ class OfLimit(Objective):
         return design, jnp.where(design.certified, value, jnp.nan)
 
     def _search(self, alpha: Array, solver: str | SolverOptions) -> Search:
-        search = Search(self.recording, self._with_alpha(alpha), self.quantity, solver)
+        search = Search(self.recording, self.parameter.at(alpha), self.quantity, solver)
         return search.by_unit()
 
     def _attaining(self, alpha: Array, value: Array, feasible: Array) -> tuple[Problem, Array]:
         """The problem that claims this value, and the value. No stated bound is lowered."""
-        problem, quantity = self._with_alpha(alpha), self.quantity
+        problem, quantity = self.parameter.at(alpha), self.quantity
         if isinstance(quantity, Promised):
             claimed = for_all_units(jnp.where(feasible, value, quantity.easiest))
             return quantity.at(problem, claimed), value

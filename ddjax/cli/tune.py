@@ -1,6 +1,7 @@
 """Tune alpha by gradient, on a log or on simulated microgrids, and certify the result afresh. A
 stated noise bound is never lowered. The default solver, cvxpylayers, suits one small log: use
---solver native for large networks and batches.
+--solver native for large networks and batches. With --noise estimate the filters' pole is tuned in
+place of alpha, for the lowest bound on the design's own cost, and --filter-pole is the start.
 
 The exit status is 0 if the log's network is certified, 3 if it is not, and 2 for bad input.
 """
@@ -15,6 +16,7 @@ from ddjax.cli.check import add_check_argument
 from ddjax.cli.study import parsing
 from ddjax.cli.terminal import print_paragraph, report
 from ddjax.errors import InputError
+from ddjax.options import ESTIMATE
 from ddjax.text import out_of
 
 if TYPE_CHECKING:
@@ -40,13 +42,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--objective",
         choices=OBJECTIVES,
-        default="noise",
         help="the largest certified noise bound (the default), the lowest quadratic closed-loop "
-        "cost, the fastest rate or the gentlest gain; --alpha is the start",
+        "cost, the fastest rate or the gentlest gain; --alpha is the start. --noise estimate has "
+        "only the cost",
     )
     add("--raise", dest="raised", choices=RAISED, default="both", help="the noise bounds to raise")
     add(
-        "--steps", type=int, default=STEPS, metavar="N", help="alphas to try (default: %(default)s)"
+        "--steps", type=int, default=STEPS, metavar="N", help="values to try (default: %(default)s)"
     )
     options.add_design_arguments(parser, solver="cvxpylayers")
     add_check_argument(parser)
@@ -60,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     options.require_valid(args)
+    args.objective = args.objective or ("cost" if args.noise == ESTIMATE else "noise")
     simulated = {name: v for name in _SIMULATED if (v := getattr(args, name)) is not None}
     if args.log is not None and simulated:
         flag = next(iter(simulated)).replace("_", "-")
@@ -68,6 +71,8 @@ def run(args: argparse.Namespace) -> int:
         return _tune_log(args)
     if args.networks is None:
         raise InputError("give a LOG, or --networks N for a simulated batch")
+    if args.noise == ESTIMATE:
+        raise InputError("--noise estimate is tuned on a LOG, and not on a simulated batch")
     if args.time_unit or args.edges or args.directed or args.describe or args.operating_point:
         raise InputError(
             "--time-unit, --edges, --directed, --describe and --operating-point go with a LOG"
@@ -87,7 +92,8 @@ def _tune_log(args: argparse.Namespace) -> int:
     _warn_if_slow(args, experiment.recording.units)
     tuning = tune(experiment.recording, check=args.check, **keywords)
     if args.out:
-        path = {"alphas": tuning.alphas, "values": tuning.values}
+        tried = "filter_poles" if args.noise == ESTIMATE else "alphas"
+        path = {tried: tuning.alphas, "values": tuning.values}
         summary = {"objective": args.objective, "value": tuning.value} | path
         save_design(tuning.design, args.out, extra={"tuning": summary})
     if args.plot:
@@ -135,10 +141,11 @@ def _tuning_keywords(args: argparse.Namespace) -> dict[str, Any]:
     from ddjax.analysis.cost import QuadraticCost
 
     # With this objective the weights are those of the simulated cost, and no cost is certified.
-    names = ("state_weight", "input_weight") if args.objective == "cost" else ()
+    is_simulated = args.objective == "cost" and args.noise != ESTIMATE
+    names = ("state_weight", "input_weight") if is_simulated else ()
     weights = {name: v for name in names if (v := vars(args)[name]) is not None}
-    objective = QuadraticCost(**weights) if args.objective == "cost" else args.objective
-    progress = _progress(args.objective)
+    objective = QuadraticCost(**weights) if is_simulated else args.objective
+    progress = _progress(args.objective, "filter pole" if args.noise == ESTIMATE else "alpha")
     return dict.fromkeys(weights) | {
         "objective": objective,
         "raised": args.raised,
@@ -147,7 +154,7 @@ def _tuning_keywords(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _progress(objective: str) -> Callable[[Any, Any], None]:
+def _progress(objective: str, parameter: str) -> Callable[[Any, Any], None]:
     """A line on stderr for each step, with medians for a batch."""
     import numpy as np
 
@@ -159,7 +166,7 @@ def _progress(objective: str) -> Callable[[Any, Any], None]:
         value_text = (
             f"{median}{objective} {np.median(values):.4g}" if values.size else "not certified"
         )
-        report(f"step {next(steps)}: {median}alpha {np.median(alpha):.4g}, {value_text}")
+        report(f"step {next(steps)}: {median}{parameter} {np.median(alpha):.4g}, {value_text}")
 
     return show
 

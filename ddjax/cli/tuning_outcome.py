@@ -16,10 +16,17 @@ def print_outcome(tuning: Tuning) -> None:
     """For one network."""
     objective, values = tuning.objective, np.asarray(tuning.values)
     is_noise = objective.least_value is not None
+    name, is_measured = objective.parameter.name, objective.problem.is_measured
     print()
     if not tuning.design.certified:
-        if len(values) > 1:
-            print_paragraph("No alpha that was tried certifies the network for the stated bounds.")
+        if is_measured and np.isfinite(values).any():
+            print_paragraph(
+                f"The best filter pole was {tuning.alpha:.4g}, and its design did not stand up to "
+                "the log. `ddjax design` chooses a predictor for each unit."
+            )
+        elif len(values) > 1:
+            bounds = "" if is_measured else " for the stated bounds"
+            print_paragraph(f"No {name} that was tried certifies the network{bounds}.")
         if is_noise and np.isfinite(values).any():
             print_paragraph(
                 f"The {objective.name} is about {np.nanmax(values):.3g}. Tuning never lowers a "
@@ -27,13 +34,13 @@ def print_outcome(tuning: Tuning) -> None:
             )
         return
     value = rounded(float(tuning.value), up=not is_noise)
-    if tuning.design.problem.has_alpha:
+    if objective.parameter.exists:
         before = "which was not certified"
         if np.isfinite(values[0]):
             before = f"with {rounded(values[0], up=not is_noise)}"
         print_paragraph(
-            f"Tuned: at alpha {tuning.alpha:.4g} the {objective.name} is {value}. "
-            f"The start was alpha {tuning.alphas[0]:.4g}, {before}."
+            f"Tuned: at {name} {tuning.alpha:.4g} the {objective.name} is {value}. "
+            f"The start was {name} {tuning.alphas[0]:.4g}, {before}."
         )
     else:
         print_paragraph(f"This design has no alpha to tune. The {objective.name} is {value}.")
@@ -41,6 +48,12 @@ def print_outcome(tuning: Tuning) -> None:
         print_paragraph("That is the highest of the units' bounds, which all rose by one factor.")
     if is_noise:
         print_paragraph("These gains are certified for that bound. It is no estimate of the noise.")
+    elif is_measured:
+        print_paragraph(
+            "That bound is on signals over their deviations in the log, and serves to compare "
+            "poles. This pole was fitted to the log, so the confidence is asymptotic. That holds "
+            "too if you give it to `ddjax design` with this log, whatever is printed there."
+        )
     elif not isinstance(objective, OfLimit):
         print_paragraph("The cost is simulated on the least-squares model, and is no guarantee.")
 

@@ -12,6 +12,7 @@ and sensors, and in `cores` a unit acts on its neighbours through its hidden cor
 
 import argparse
 import collections
+import dataclasses
 import functools
 import operator
 import warnings
@@ -77,7 +78,7 @@ class Result(NamedTuple):
 
     @staticmethod
     def of(design: ddjax.Design) -> "Result":
-        law = controller(ddjax.Law.of(design))
+        law = controller(dataclasses.replace(ddjax.Law.of(design), period=1.0))
         return jax.device_get(Result(design.status.max(axis=-1), law, design.certificate.predictor))
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ddjax.analysis.limits import Tradeoff
 from ddjax.analysis.tuning import Tuning
 from ddjax.errors import InputError
+from ddjax.numerics.precision import in_float64
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +20,7 @@ _FAILED = "#d1342f"
 
 
 def plot_tuning(tuning: Tuning, tradeoff: Tradeoff | None = None) -> "Figure":
-    """The path of a tuning run over the objective as a function of alpha.
+    """The path of a tuning run over the objective as a function of alpha, or of the pole.
 
     That landscape is evaluated here, which takes about as long as the tuning did.
 
@@ -56,12 +57,15 @@ def _columns(values: Any) -> Float[np.ndarray, "points networks"]:
     return np.reshape(np.asarray(values), (len(values), -1))[:, :_MOST_NETWORKS]
 
 
+@in_float64
 def _draw_landscape(axes: Any, tuning: Tuning) -> None:
     alphas, values = _columns(tuning.alphas), _columns(tuning.values)
     best, attained = _columns(tuning.alpha[None])[0], _columns(tuning.value[None])[0]
-    ends = np.arcsinh([alphas.min(), alphas.max()]) + np.array([-0.25, 0.25])
-    grid = np.sinh(np.linspace(ends[0], ends[1], _POINTS))
-    flat = not tuning.design.problem.has_alpha
+    parameter: Any = tuning.objective.parameter
+    low, high = parameter.place(np.array([alphas.min(), alphas.max()]))
+    ends = parameter.allowed(low - 0.25).min(), parameter.allowed(high + 0.25).max()
+    grid = np.asarray(parameter.value(np.linspace(ends[0], ends[1], _POINTS)))
+    flat = not parameter.exists
     heights = np.repeat(values, _POINTS, axis=0) if flat else _columns(tuning.landscape(grid))
     for i in range(len(best)):
         # Visited points lie on the landscape too, and they sharpen it near the best alpha.
@@ -88,7 +92,9 @@ def _annotate(axes: Any, tuning: Tuning, drawn: np.ndarray) -> None:
         axes.axhline(lowest, color="black", linestyle=":", label="stated bound")
     axes.plot([], [], color="0.65", linewidth=3, label="landscape")
     axes.plot([], [], ".-", color="C0", linewidth=0.8, label="path")
-    axes.set(xlabel="alpha", ylabel=tuning.objective.name, title=_title(tuning))
+    axes.set(
+        xlabel=tuning.objective.parameter.name, ylabel=tuning.objective.name, title=_title(tuning)
+    )
     axes.margins(y=0.1)
     if not np.isfinite(drawn).any():
         axes.set_yticks([])
@@ -96,14 +102,14 @@ def _annotate(axes: Any, tuning: Tuning, drawn: np.ndarray) -> None:
 
 
 def _title(tuning: Tuning) -> str:
-    count = tuning.alpha.size
-    if not tuning.design.problem.has_alpha:
+    count, parameter = tuning.alpha.size, tuning.objective.parameter
+    if not parameter.exists:
         return "The method general has no alpha to tune"
     if count > 1:
         return f"Tuning of {min(count, _MOST_NETWORKS)} of {count:,} networks"
     if not tuning.design.certified.all():
-        return "No alpha that was tried is certified"
-    return f"Tuned to alpha = {tuning.alpha.item():.3g}"
+        return f"No {parameter.name} that was tried is certified"
+    return f"Tuned to {parameter.name} = {tuning.alpha.item():.3g}"
 
 
 def _draw_path(axes: Any, alphas: np.ndarray, values: np.ndarray, colour: str) -> None:

@@ -36,6 +36,8 @@ class Loop(NamedTuple):
         cyclic, acyclic: the kind of each slot's edge. An empty slot has neither.
         live: which states are not the memory of a channel that is absent.
         rate: the bound on the spectral radius.
+        cost_scale: takes a cost to that under the fitted noise, with weights of about 1 on signals
+            over their deviations.
     """
 
     following: Float[AnyArray, "N N+channels+m"]
@@ -49,6 +51,7 @@ class Loop(NamedTuple):
     acyclic: Bool[AnyArray, " slots"]
     live: Bool[AnyArray, " N"]
     rate: Float[AnyArray, ""]
+    cost_scale: Float[AnyArray, ""]
 
     def parts(self, rows: Float[AnyArray, "rows _"]) -> list[Float[AnyArray, "rows _"]]:
         """The columns for ξ, for w and for c."""
@@ -123,6 +126,7 @@ def loop_of(predictor: Predictor, problem: Problem) -> Loop:
         acyclic=acyclic,
         live=xp.concatenate([np.ones(N - widths[-1], bool), *stages * [predictor.present]]),
         rate=rate_of(problem),
+        cost_scale=level * (1.0 if cost is None else _LEAST_WEIGHT),
     )
 
 

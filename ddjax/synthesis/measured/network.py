@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from ddjax import progress
 from ddjax.errors import InputError
@@ -23,9 +24,10 @@ from ddjax.numerics.stages import stage
 from ddjax.sdp.solver import Solver
 from ddjax.synthesis.groups import merged, unit_options
 from ddjax.synthesis.measured.search import Search
-from ddjax.synthesis.measured.solve import design_units
+from ddjax.synthesis.measured.solve import design_units, design_with_costs
 from ddjax.synthesis.outcome import Outcome
 from ddjax.synthesis.problem import Problem
+from ddjax.synthesis.status import Status
 from ddjax.text import spelled
 
 # This many units are designed at a time, which bounds the working memory.
@@ -53,18 +55,36 @@ def outcome(recording: Recording, problem: Problem, solver: Solver) -> Outcome:
 def _fixed(recording: Recording, problem: Problem, solver: Solver) -> Outcome:
     stages, like_units = problem.estimated.memory or 0, groups(recording)
 
-    def predictor(signals: Signals, by_unit: Problem) -> Predictor:
-        model = by_unit.sanitized()[0].estimated
-        pole = xp.zeros(()) if model.filter_pole is None else model.filter_pole
-        return fit(signals, moments(signals, pole, stages), stages, 1 - model.confidence)
-
     def run(signals: Signals, by_unit: Problem) -> Outcome:
-        return design_units(xp.vmap(predictor)(signals, by_unit), by_unit, solver)
+        return design_units(xp.vmap(_fixed_predictor)(signals, by_unit), by_unit, solver)
 
     outcomes = [in_tiles(run, TILE, *_views(recording, problem, group)) for group in like_units]
     places = [_place(recording, problem, group, stages) for group in like_units]
     members = [unit for group in like_units for unit in group.members or ()]
     return merged(outcomes, places, members, recording.batch_shape)
+
+
+@functools.partial(stage, dynamic=2)
+def cost_bound(recording: Recording, problem: Problem, solver: Solver) -> Float[Array, "*batch"]:
+    """For a fixed predictor, the mean of the bounds that the units minimise; NaN if uncertified."""
+
+    def run(signals: Signals, by_unit: Problem) -> Float[Array, " units"]:
+        predictors = xp.vmap(_fixed_predictor)(signals, by_unit)
+        units, costs = design_with_costs(predictors, by_unit, solver)
+        return xp.where(units.status == Status.CERTIFIED.value, costs, np.nan)
+
+    costs = (in_tiles(run, TILE, *_views(recording, problem, group)) for group in groups(recording))
+    by_network = [part.reshape(*recording.batch_shape, -1) for part in costs]
+    return xp.concatenate(by_network, axis=-1).mean(axis=-1)
+
+
+def _fixed_predictor(signals: Signals, problem: Problem) -> Predictor:
+    model = problem.sanitized()[0].estimated
+    stages, pole = (
+        model.memory or 0,
+        xp.zeros(()) if model.filter_pole is None else model.filter_pole,
+    )
+    return fit(signals, moments(signals, pole, stages), stages, 1 - model.confidence)
 
 
 def of_groups(

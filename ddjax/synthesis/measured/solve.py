@@ -31,6 +31,13 @@ BARRIER_SHARE = 0.1
 
 def design_units(predictor: Predictor, problem: Problem, solver: Solver) -> Outcome:
     """All arguments have the units along their first axis."""
+    return design_with_costs(predictor, problem, solver)[0]
+
+
+def design_with_costs(
+    predictor: Predictor, problem: Problem, solver: Solver
+) -> tuple[Outcome, Float[AnyArray, " units"]]:
+    """Also the least bound on each unit's cost that its last step with the asymptotic set found."""
     widths = state_widths(predictor, problem)
     is_given, seen = problem.targets.gain is not None, sum(widths[:-1])
     predictor, problem, loop, last, started = xp.vmap(_prepare)(predictor, problem)
@@ -56,7 +63,8 @@ def design_units(predictor: Predictor, problem: Problem, solver: Solver) -> Outc
             (-2, -1),
         )
     asymptotic, finite = (jax.tree.map(lambda leaf, k=k: leaf[k], rounds) for k in ends)
-    return xp.vmap(conclude)(predictor, problem, loop, started, asymptotic, finite)
+    outcome = xp.vmap(conclude)(predictor, problem, loop, started, asymptotic, finite)
+    return outcome, asymptotic.cost * loop.cost_scale
 
 
 def _prepare(
@@ -66,7 +74,8 @@ def _prepare(
     problem, valid = problem.sanitized()
     if problem.form.integral:
         valid &= predictor.outputs.any(axis=1).all()
-    predictor = predictor._replace(valid=predictor.valid & valid)
+    has_finite = predictor.has_finite & problem.estimated.is_independent
+    predictor = predictor._replace(valid=predictor.valid & valid, has_finite=has_finite)
     loop, given = loop_of(predictor, problem), problem.targets.gain
     (N, width), seen = loop.following.shape, sum(state_widths(predictor, problem)[:-1])
     if given is not None:

@@ -16,6 +16,8 @@ class Estimated(NoiseModel):
 
     name = "estimate"
     chosen_by: ClassVar[Mapping[str, Any]] = {"noise_estimated": True}
+    is_independent: ClassVar[bool] = True
+    """Whether the predictor is one of the few that were settled before the log was seen."""
 
     confidence: AnyArray
     memory: int | None = eqx.field(static=True)
@@ -38,3 +40,9 @@ class Estimated(NoiseModel):
         """A predictor that was chosen serves, unless another is fixed now."""
         pairs = ((self.memory, wanted.memory), (self.filter_pole, wanted.filter_pole))
         return all(new is None or (old is not None and old == new) for old, new in pairs)
+
+
+class Tuned(Estimated):
+    """With a pole that was tuned on the log itself, which no finite-sample set allows for."""
+
+    is_independent: ClassVar[bool] = False
