@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 
 import ddjax
+from ddjax.analysis.parameters import FilterPole
 from ddjax.cli import main
+from ddjax.synthesis.design import synthesize
+from ddjax.synthesis.keywords import specify
 from tests.support import assert_proved
 
 ASKED = {"memory": 1, "integral": True, "rate": 0.99}
@@ -30,6 +33,18 @@ def tuned(objective="cost", solver="native", **options):
     return tuning
 
 
+def test_the_design_at_a_tuned_pole_is_asymptotic():
+    recording = heaters()[1]
+    problem = specify(recording, "estimate", filter_pole=0.8, **ASKED)
+    fixed, moved = (
+        synthesize(recording, p) for p in (problem, FilterPole(problem).at(np.array(0.8)))
+    )
+    assert fixed.certificate.predictor.finite_sample.any()
+    assert moved.certified
+    assert not moved.certificate.predictor.finite_sample.any()
+
+
+@pytest.mark.slow
 def test_the_cost_ends_below_a_scan_and_is_never_finite_sample():
     tuning = tuned(filter_pole=0.5)
     scan = [tuning.objective.conclude(np.array(pole), True)[1] for pole in np.arange(3, 10) / 10]
@@ -40,6 +55,7 @@ def test_the_cost_ends_below_a_scan_and_is_never_finite_sample():
     assert not tuning.design.certificate.predictor.finite_sample.any()
 
 
+@pytest.mark.slow
 def test_a_start_that_is_not_certified_is_left():
     tuning = tuned(filter_pole=0.995, steps=2)
     assert not tuning.start.certified

@@ -63,19 +63,20 @@ def test_an_unstable_law_shows_and_fails_the_command(capsys, monkeypatch):
     assert run(reverse_law) == (3, 1, 1, 0)
 
 
-def test_a_plant_is_inside_its_set_just_if_it_is_a_predictor():
+def test_a_plant_is_inside_its_set_if_it_is_a_predictor_and_the_one_that_was_logged():
     """With its whole state measured and no sensor's noise, it is one without any memory."""
     plant = ddjax.lagging_network(jax.random.key(1), 3, graph="acyclic", unstable=0.0, measured=4)
+    log = plant.record(jax.random.key(2), 1000, sensor_std=0.0)
+    design = ddjax.design(log, "estimate", memory=0, check=False)
+    assert design.certified
 
-    def is_outside(sensor_std):
-        log = plant.record(jax.random.key(2), 1000, noise_std=1e-2, sensor_std=sensor_std)
-        design = ddjax.design(log, "estimate", memory=0, check=False)
-        assert design.certified
-        one = (plant, Promise.of(design), design.certificate.predictor)
+    def is_outside(factor):
+        true = eqx.tree_at(lambda old: old.network.units.B1, plant, factor * plant.network.units.B1)
+        one = (true, Promise.of(design), design.certificate.predictor)
         return hidden_truth.judge(*jax.tree.map(lambda leaf: leaf[None], one))["outside"].item()
 
-    assert not is_outside(0.0)
-    assert is_outside(0.03)
+    assert not is_outside(1.0)
+    assert is_outside(1.01)
 
 
 @pytest.mark.slow
