@@ -10,6 +10,7 @@ from jaxtyping import Int
 from ddjax.analysis.cost import QuadraticCost
 from ddjax.analysis.tuning import Tuning, tune
 from ddjax.plants.audit import Promise, Verdict
+from ddjax.plants.hidden import HiddenNetwork
 from ddjax.plants.network import Network
 from ddjax.studies import truth
 from ddjax.studies.jobs import finish_audits
@@ -37,6 +38,7 @@ def tune_simulated(study: Study, objective: Any, platform: str, **options: Any) 
     for first in range(0, study.networks, size):
         indices = range(first, min(first + size, study.networks))
         networks, recordings = trial.draw(np.array(indices, np.uint32))
+        assert not isinstance(networks, HiddenNetwork)
         if isinstance(objective, QuadraticCost) and isinstance(networks, Network):
             objective = dataclasses.replace(objective, model=networks)
         tuning = tune(recordings, objective=objective, **options)
