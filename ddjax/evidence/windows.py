@@ -120,7 +120,9 @@ def _native_sums(steps: Array, rows: Array, errors: Array, spans: Sequence[int])
 
 @_native_sums.defjvp
 def _native_sums_jvp(spans: Sequence[int], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    return jax.jvp(functools.partial(_sums, spans=spans), primals, tangents)
+    """The value must be the kernel's: under vmap, JAX expects the batch on the same axes."""
+    _, change = jax.jvp(functools.partial(_sums, spans=spans), primals, tangents)
+    return _native_sums(*primals, spans), change
 
 
 def _each_window(steps: Array, rows: Array, errors: Array, span: int) -> _Each:

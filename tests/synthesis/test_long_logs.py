@@ -68,6 +68,21 @@ def test_the_kernel_sums_windows_as_jax_does(continuous, spans):
     assert_alike(*jax.jit(lambda: [all_windows(data, spans, native) for native in (True, False)])())
 
 
+def test_the_kernels_windows_have_the_derivatives_of_jaxs_in_a_batch():
+    data = ragged_unit(continuous=True)
+
+    def slopes(native):
+        def size(stretch):
+            changed = dataclasses.replace(data, steps=data.steps * stretch)
+            (sums,), _ = all_windows(changed, [64], native)
+            return (sums.rows**2).sum() + sums.moments.sum() + sums.noise_gain
+
+        total = jax.jit(lambda stretches: jax.vmap(size)(stretches).sum())
+        return jax.grad(total)(np.array([0.9, 1.0, 1.2]))
+
+    np.testing.assert_allclose(slopes(native=True), slopes(native=False), rtol=1e-9)
+
+
 def test_the_derivatives_of_blocks_are_those_of_the_whole_log(monkeypatch):
     data = ragged_unit(continuous=True)
 
