@@ -5,9 +5,11 @@ With an estimated noise, what is called alpha here is the filters' pole.
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -21,8 +23,10 @@ from ddjax.errors import InputError
 from ddjax.evidence.recording import Recording
 from ddjax.native import library
 from ddjax.numerics.arrays import select
+from ddjax.numerics.stages import stage
 from ddjax.options import GIVEN
 from ddjax.sdp.choice import SolverOptions, choose_solver
+from ddjax.sdp.solver import Solver
 from ddjax.synthesis.design import synthesize
 from ddjax.synthesis.measured.network import cost_bound
 from ddjax.synthesis.problem import Problem
@@ -49,6 +53,12 @@ class Score(NamedTuple):
     feasible: Bool[Array, "*batch"]
 
 
+def scout(solver: str | SolverOptions) -> str | SolverOptions:
+    """The solver for the many designs on the way. The kernel stands in for one that is slow."""
+    is_slow = not choose_solver(solver).exportable and library.why_unavailable() is None
+    return "auto" if is_slow else solver
+
+
 class Objective(abc.ABC):
     name: str
     least_value: float | None = None
@@ -57,6 +67,9 @@ class Objective(abc.ABC):
     def __init__(self, recording: Recording, problem: Problem, solver: str | SolverOptions) -> None:
         self.recording, self.problem, self.solver = recording, problem, solver
         self.parameter = Parameter.of(problem)
+        # The programs of measured signals are too large to take cvxpylayers along the path.
+        is_slow = problem.is_measured and not choose_solver(solver).exportable
+        self.path_solver = "auto" if is_slow else solver
 
     @abc.abstractmethod
     def scorer(self, alpha: Float[Array, "*batch"]) -> Callable[[Array], Score]:
@@ -82,16 +95,16 @@ class OfDesign(Objective):
 
     def scorer(self, alpha: Array) -> Callable[[Array], Score]:
         def score(alpha: Array) -> Score:
-            design, value = self._evaluate(alpha)
+            design, value = self._evaluate(alpha, self.path_solver)
             return Score(value, jnp.where(jnp.isfinite(value), value, 0.0), design.certified)
 
         return score
 
     def conclude(self, alpha: Array, posed: Array) -> tuple[Design, Array]:
-        return self._evaluate(alpha)
+        return self._evaluate(alpha, self.solver)
 
-    def _evaluate(self, alpha: Array) -> tuple[Design, Array]:
-        design = synthesize(self.recording, self.parameter.at(alpha), self.solver)
+    def _evaluate(self, alpha: Array, solver: str | SolverOptions) -> tuple[Design, Array]:
+        design = synthesize(self.recording, self.parameter.at(alpha), solver)
         # The NaN of a unit without a gain must not flow back into the solver with the others.
         parts = {name: getattr(design, name) for name in (*GIVEN, "margin", "certificate", "fit")}
         parts = select(design.certified, parts, jax.lax.stop_gradient(parts))
@@ -111,20 +124,35 @@ class OfCostBound(Objective):
     name = "bound on the cost"
 
     def scorer(self, alpha: Array) -> Callable[[Array], Score]:
+        value, slope = self._bound(alpha)
+        feasible = jnp.isfinite(value)
+
         def score(pole: Array) -> Score:
-            value = self._bound(pole)
-            return Score(value, jnp.where(jnp.isfinite(value), value, 0.0), jnp.isfinite(value))
+            return Score(value, jnp.where(feasible, value + slope * (pole - alpha), 0.0), feasible)
 
         return score
 
     def conclude(self, alpha: Array, posed: Array) -> tuple[Design, Array]:
         design = synthesize(self.recording, self.parameter.at(alpha), self.solver)
-        # Taken as in every step, so that nothing is compiled for it.
-        value = jax.vjp(self._bound, alpha)[0]
-        return design, jnp.where(design.certified, value, jnp.nan)
+        return design, jnp.where(design.certified, self._bound(alpha)[0], jnp.nan)
 
-    def _bound(self, pole: Array) -> Array:
-        return cost_bound(self.recording, self.parameter.at(pole), choose_solver(self.solver))
+    def _bound(self, pole: Array) -> tuple[Array, Array]:
+        return _bound_and_slope(
+            self.recording, self.parameter.at(pole), choose_solver(self.path_solver)
+        )
+
+
+@functools.partial(stage, dynamic=2, quick=True)
+def _bound_and_slope(recording: Recording, problem: Problem, solver: Solver) -> tuple[Array, Array]:
+    """Forward mode gives the slopes of all networks at once, and is far quicker to compile."""
+
+    def bound(pole: Array) -> Array:
+        moved = eqx.tree_at(lambda old: old.noise_model.filter_pole, problem, pole)
+        return cost_bound(recording, moved, solver)
+
+    pole = jnp.asarray(problem.estimated.filter_pole)
+    value, slope = jax.jvp(bound, (pole,), (jnp.ones_like(pole),))
+    return value, jnp.nan_to_num(slope, posinf=0.0, neginf=0.0)
 
 
 class OfLimit(Objective):
@@ -142,8 +170,7 @@ class OfLimit(Objective):
         self._start: Array | None = None
         self._shares: Any = 1.0
         self._least: Any = 0.0
-        slow = not choose_solver(self.solver).exportable and library.why_unavailable() is None
-        self._scout = "auto" if slow else self.solver
+        self._scout = scout(self.solver)
         if isinstance(quantity, Assumed):
             level = self._least = quantity.level(self.problem)
             largest = level.max(axis=-1, keepdims=True) if level.ndim else level

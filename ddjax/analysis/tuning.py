@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ddjax.analysis.cost import QuadraticCost, require_whole_state
 from ddjax.analysis.limits import sought_limits, tighten
-from ddjax.analysis.objectives import Objective, OfCostBound, OfDesign, OfLimit, Score
+from ddjax.analysis.objectives import Objective, OfCostBound, OfDesign, OfLimit, Score, scout
 from ddjax.analysis.parameters import Parameter
 from ddjax.analysis.quantities import PROMISED, noise_quantity
 from ddjax.analysis.search import for_all_units, noise_search
@@ -114,7 +114,8 @@ def tune(
         optimizer: an optax optimiser, which moves arsinh(alpha), or −log(1 − pole). The default
             takes shrinking steps against the gradient's sign, since the best is often at a kink.
         progress: is called with each step's alpha and value.
-        solver: "native" is much faster, above all for large batches.
+        solver: "native" is much faster, above all for large batches. With an estimated noise,
+            cvxpylayers makes only the final design, and even that can take minutes.
         {options}
 
     Returns:
@@ -140,11 +141,11 @@ def tune(
     problem = specify(recording, noise, **rest)
     if problem.is_measured:
         _check_pole_tuning(objective, recording, problem, raised)
-        problem = tighten(recording, problem, solver, sought)
+        problem = tighten(recording, problem, scout(solver), sought)
     else:
         problem = _for_each_network(recording, problem)
         _check_objective(objective, recording, problem, raised, sought)
-    first = synthesize(recording, problem, solver)
+    first = synthesize(recording, problem, scout(solver) if problem.is_measured else solver)
     # Another pole may well fit a log that contradicts the first.
     accepted = (*POSED, *[Status.NOISE_BOUND_CONTRADICTED] * problem.is_measured)
     posed = is_among(first.status, *accepted).all(axis=-1)

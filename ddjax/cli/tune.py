@@ -172,7 +172,9 @@ def _progress(objective: str, parameter: str) -> Callable[[Any, Any], None]:
 
 
 def _warn_if_slow(args: argparse.Namespace, units: int) -> None:
-    if args.solver == "cvxpylayers" and units > _SLOW_UNITS:
+    if args.solver == "cvxpylayers" and args.noise == ESTIMATE:
+        report("cvxpylayers can take minutes for the final design; try --solver native")
+    elif args.solver == "cvxpylayers" and units > _SLOW_UNITS:
         report(f"cvxpylayers needs about a second for each of {units:,} units; try --solver native")
 
 

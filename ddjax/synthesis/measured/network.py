@@ -64,7 +64,6 @@ def _fixed(recording: Recording, problem: Problem, solver: Solver) -> Outcome:
     return merged(outcomes, places, members, recording.batch_shape)
 
 
-@functools.partial(stage, dynamic=2)
 def cost_bound(recording: Recording, problem: Problem, solver: Solver) -> Float[Array, "*batch"]:
     """For a fixed predictor, the mean of the bounds that the units minimise; NaN if uncertified."""
 
