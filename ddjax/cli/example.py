@@ -178,9 +178,10 @@ def _write_heaters(draft: Path, folder: Path) -> tuple[str, list[str]]:
         "measured, and neither their noise nor their coupling is stated."
     )
     return summary, [
+        f"inspect {duct} --noise estimate --integral",
         f"design {duct} --noise estimate --integral --out design.json --export law.c",
-        f"verify design.json {duct}",
         f"check design.json {duct}",
+        f"verify design.json {duct}",
     ]
 
 

@@ -28,6 +28,7 @@ _FILTERS = (
 )
 _CLAMP = "Each u is clamped to input_range before it is sent or remembered"
 _ANTI_WINDUP = ", and an integrator stops while its step would push a clamped u further out"
+_WITHIN_RANGE = "u stays within its input range: nothing is certified while it is clamped"
 _UNSATURATED = "The certificate covers only the loop in which nothing is clamped."
 
 
@@ -72,8 +73,9 @@ def promises(design: Design) -> list[str]:
 
 def assumptions(design: Design) -> list[str]:
     problem, later = design.problem, design.certificate
+    unclamped = [_WITHIN_RANGE] * (problem.form.input_range is not None)
     if problem.is_measured:
-        return [*measured.assumptions(design), *_of_discrete_time(problem)]
+        return [*measured.assumptions(design), *_of_discrete_time(problem), *unclamped]
     is_continuous = isinstance(problem.time, Continuous)
     lines = [WHOLE_STATE, *(_of_continuous_time if is_continuous else _of_discrete_time)(problem)]
     several = isinstance(problem.noise_model, SeveralSources)
@@ -89,10 +91,8 @@ def assumptions(design: Design) -> list[str]:
     ):
         if bound is not None:
             lines.append(f"{what} in the later log of kept units: at most {np.max(bound):.3g}")
-    if problem.form.input_range is not None:
-        lines.append("u stays within its input range: nothing is certified while it is clamped")
     point = "any constant" if problem.noise_model.has_offset else "zero"
-    return [*lines, f"operating point: {point}"]
+    return [*lines, *unclamped, f"operating point: {point}"]
 
 
 def _of_discrete_time(problem: Problem) -> list[str]:

@@ -27,6 +27,8 @@ from ddjax.text import (
 
 # Printing must stay quick.
 _MOST_CHECKED_FOR_DELAY = 2000
+# With these, the table would be too wide for a terminal.
+_ONLY_IN_FILES = ("K_filter", "filter_pole", "input_range")
 
 
 def describe(
@@ -97,8 +99,7 @@ def _units(design: Design) -> str:
     if problem.noise_model.has_offset:
         for i, law in zip(shown, laws, strict=True):
             law |= {"x0": x0[i, : sizes[i].n], "u0": u0[i, : sizes[i].m]}
-    # K_filter is too wide for a table.
-    matrices, rows = [key for key in max(laws, key=len) if key != "K_filter"], []
+    matrices, rows = [key for key in max(laws, key=len) if key not in _ONLY_IN_FILES], []
     for i, law in zip(shown, laws, strict=True):
         status = Status(design.status[i])
         row = [names[i], status.label.replace("_", " ")]
