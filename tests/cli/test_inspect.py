@@ -17,7 +17,7 @@ from ddjax.synthesis.design import design
 from ddjax.synthesis.status import Status
 from tests.io.samples import NOISE, grid, grid_design
 
-MANUAL = Path(__file__).parents[2] / "docs/own-data.md"
+MANUAL = Path(__file__).parents[2] / "docs/file-formats.md"
 
 
 def inspected(change):
@@ -92,7 +92,12 @@ def test_what_to_do_next(change, note):
 
 def test_the_heater_log_with_the_manuals_description(shared, tmp_path, capsys):
     log, toml = shared / "data/tclab/two-heaters.csv", tmp_path / "heaters.toml"
-    toml.write_text(re.search(r"```toml\n(.*?)```", MANUAL.read_text("utf-8"), re.S)[1])
+    shown = re.search(r'```toml\n(time = "Time .*?)```', MANUAL.read_text("utf-8"), re.S)[1]
+    for unit, bound in (("1", 0.056), ("2", 0.0214)):
+        shown = shown.replace(
+            f'y = "Temperature {unit}"', f'y = "Temperature {unit}", noise = {bound}'
+        )
+    toml.write_text(shown)
     files = [str(log), "--describe", str(toml)]
     assert main(["inspect", *files]) == 0
     out, err = capsys.readouterr()
@@ -107,6 +112,13 @@ def test_the_heater_log_with_the_manuals_description(shared, tmp_path, capsys):
     assert main(["design", *files, "--no-check", "--out", str(tmp_path / "design.json")]) == 0
     assert "u = u0 + K (x - x0)" in capsys.readouterr().out
     assert main(["verify", str(tmp_path / "design.json"), *files, "--no-check"]) == 0
+
+    weights = ["--integral", "--state-weight", "1", "--input-weight", "0.01"]
+    assert main(["design", *files, *weights, "--out", str(tmp_path / "calm.json")]) == 0
+    calm = load_design(tmp_path / "calm.json")
+    minutes = -calm.gain / calm.integral_gain / 60
+    assert (np.abs(calm.gain) < 50).all()
+    assert ((minutes > 2) & (minutes < 10)).all()
 
     entries = tomllib.loads(toml.read_text())
     for unit, least in zip(entries["units"].values(), smallest, strict=True):

@@ -40,8 +40,9 @@ def plot_check(estimator: Estimator, columns: Columns | None = None) -> "Figure"
 
 def _draw_simulation(figure: Any, log: Log, loop: Loop, columns: Columns | None) -> None:
     names = [
-        f"{log.recording.unit_names[i]}: {channel}"
+        channel if unit in channel else f"{unit}: {channel}"
         for i in loop.patch.members
+        for unit in [log.recording.unit_names[i]]
         for channel in channel_names(log.sizes[i], columns and columns[i])[: log.sizes[i].n]
     ][:_MOST_SIGNALS]
     rows, simulated = loop.predictors[0].simulate(loop.signals.series)
