@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 
+from ddjax import load_design
 from ddjax.analysis.inspection import inspect_recording, weakest_signal
 from ddjax.cli import main
 from ddjax.evidence.recording import Recording
