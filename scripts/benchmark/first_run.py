@@ -1,4 +1,4 @@
-"""What a user waits for at the command line: a first run, a new log, and a long log."""
+"""What a user waits for at the command line: a first run, and a long log."""
 
 import compileall
 import functools
@@ -16,17 +16,21 @@ from scripts.benchmark.workload import in_turns, pinned, table
 
 UNLIKE = [(4, 4, 2), (2, 1, 2), (2, 2, 2), (4, 3, 2), (3, 3, 2)]
 DIGITAL = "--continuous --known-weights --integral --delay 1 --decay 100 --load-range=-0.4:0"
+MEASURED = "--noise estimate --integral --delay 1"
+CASES = Path(__file__).resolve().parents[3] / "shared"  # the optional reference cases
 
 
-def process(arguments: list[str], cache: Path, cores: int = 1) -> tuple[float, float]:
-    """The seconds and the peak megabytes of a Python process that must succeed."""
+def process(
+    arguments: list[str], cache: Path, cores: int = 1, expected: int = 0
+) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a Python process that must have this exit status."""
     command = pinned(arguments, cores)
     start, quiet = time.perf_counter(), subprocess.DEVNULL
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     child = subprocess.Popen(command, env=environment, stdout=quiet, stderr=quiet)
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode:
+    if child.returncode != expected:
         raise subprocess.CalledProcessError(child.returncode, command)
     return time.perf_counter() - start, usage.ru_maxrss / 1024
 
@@ -42,34 +46,32 @@ def first_runs() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder, key = Path(name), jax.random.key(0)
         like = written(folder / "like", ddjax.microgrid(key), 50, 1e-4)
-        longer = written(folder / "longer", ddjax.microgrid(key), 200, 1e-4)
-        fewer = written(folder / "fewer", ddjax.microgrid(key, 30, 10), 50, 1e-4)
         mixed = ddjax.unstable_network(key, 5, 1, sizes=UNLIKE, feedthrough=True)
         unlike = written(folder / "unlike", mixed, 50, 1e-7)
-        cache = folder / "cache"  # its path is part of JAX's keys, so all runs use this one
-        process(["-m", "ddjax", "design", *like], cache)
-        warm = cache.rename(folder / "warm")
+        grid, plant = CASES / "circuits/nahata/grid.toml", CASES / "plants/buck/measured.toml"
+        if not CASES.is_dir():
+            grid, plant = folder / "grid/grid.toml", folder / "duct/duct.toml"
+            for example in (["--grid", "nahata", grid.parent], ["--heaters", plant.parent]):
+                process(["-m", "ddjax", "example", *map(str, example)], folder / "cache")
+        circuit = [str(grid), "--sensor-std", "0.02"]
+        (broken := folder / "broken.csv").write_text("t,a.x1,a.u1\n0,1,2\n1,one,2\n2,1,2\n")
 
-        def timed(arguments: list[str], kept: str) -> float:
-            """In a copy of the warm cache, of which this pattern of files is kept."""
-            shutil.rmtree(cache, ignore_errors=True)
-            cache.mkdir(mode=0o700)
-            for path in warm.glob(kept):
-                copy = shutil.copytree if path.is_dir() else shutil.copy
-                copy(path, cache / path.name)
-            return process(arguments, cache, cores=2)[0]
+        def timed(arguments: list[str], expected: int = 0) -> float:
+            shutil.rmtree(folder / "cache", ignore_errors=True)
+            return process(arguments, folder / "cache", 2, expected)[0]
 
-        design = ["-m", "ddjax", "design"]
+        design, inspect = ["-m", "ddjax", "design"], ["-m", "ddjax", "inspect"]
         script = [str(Path(__file__).with_name("plain_cvxpy.py")), like[0], like[2], "1e-4"]
-        runs = {
-            "The plain cvxpy script, 50 units": (script, "none"),
-            "`design`, warm cache": ([*design, *like], "*"),
-            "The same without stored traces": ([*design, *like], "*-cache"),
-            "A log of a new length": ([*design, *longer], "*"),
-            "A new number of units": ([*design, *fewer], "*"),
-            "`design`, empty cache": ([*design, *like], "none"),
-            "Five units of five sizes, empty cache": ([*design, *unlike], "none"),
-            "`tune`, empty cache": (["-m", "ddjax", "tune", *like], "none"),
+        runs: dict[str, tuple[list[str], int]] = {
+            "The plain cvxpy script, 50 units": (script, 0),
+            "`design`, the same units": ([*design, *like], 0),
+            "`design`, five unlike units": ([*design, *unlike], 0),
+            "`design`, a published circuit": ([*design, *circuit, *DIGITAL.split()], 0),
+            "`inspect`, that circuit": ([*inspect, *circuit, *DIGITAL.split()[:5]], 0),
+            "`design --noise estimate`": ([*design, str(plant), *MEASURED.split()], 0),
+            "An error in the flags": ([*design, *like, "--rate", "2"], 2),
+            "An error in a small file": ([*design, str(broken), "--noise", "1"], 2),
+            "`tune`, 50 units": (["-m", "ddjax", "tune", *like], 0),
         }
         times = in_turns(3, *(functools.partial(timed, *run) for run in runs.values()))
     ratios = [took / times[0] for took in times]
