@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from ddjax.errors import require_choice
+from ddjax.errors import InputError, require_choice
 from ddjax.evidence.consistent import Ellipsoid
 from ddjax.evidence.recording import Recording
 from ddjax.evidence.units import groups
@@ -252,6 +252,8 @@ def _best(
     solver: str | SolverOptions,
 ) -> tuple[Array, Array]:
     """The coupling plays no part. Without a gain, K is zero."""
+    if isinstance(noise, str):
+        raise InputError(f"a gain or an index needs a bound on the noise; got {noise!r}")
     words = {"method": "general", "noise_model": noise_model, "operating_point": operating_point}
     if gain is None and isinstance(recording, Recording):
         gain = np.zeros((recording.padded.m, recording.padded.n))

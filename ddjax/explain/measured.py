@@ -33,6 +33,7 @@ def assumptions(design: Design) -> list[str]:
         "units act on each other through their y alone, and only along the listed edges",
         f"confidence for the whole network: {np.min(design.problem.estimated.confidence):.10g}; "
         + confidence,
+        "the predictors hold every mode: one that hardly shows in the log may decay more slowly",
     ]
 
 

@@ -88,6 +88,8 @@ def test_a_unit_without_feedthrough_has_no_output_index_of_its_own():
     assert np.isneginf(index.value).all()
     with pytest.raises(InputError, match="kind"):
         passivity_index(recorded(1e-6), 1e-6, "both")
+    with pytest.raises(InputError, match="needs a bound"):
+        passivity_index(recorded(1e-6), "estimate")
 
 
 def test_bad_data_get_a_status_and_spoil_no_other_unit():
