@@ -4,8 +4,10 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from ddjax.errors import InputError
 from ddjax.evidence.axes import Placement
@@ -83,12 +85,18 @@ def _require_measured_outputs(recording: Recording, problem: Problem) -> None:
     ports = np.arange(recording.padded.p) < np.array([[size.p] for size in recording.unit_sizes])
     needed = ports & (problem.form.integral | (np.abs(y) > 0).any(axis=-3))
     observed = (np.abs(x) > 0).any(axis=(-3, -1))[..., None]
-    lacking = needed & observed & ~np.asarray(state_outputs(recording)).any(axis=-1)
+    lacking = needed & observed & ~_is_state(recording)
     for i in np.flatnonzero(lacking.any(axis=-1).reshape(-1, recording.units).any(axis=0))[:1]:
         raise InputError(
             f"{spelled('noise', ESTIMATE)} needs each y to be one of its unit's x, and that of "
             f"{recording.unit_names[i]} is none; list it among the x as well"
         )
+
+
+def _is_state(recording: Recording) -> Bool[np.ndarray, "*batch units p"]:
+    """For each output of a recording at hand, which a function under jit may have closed over."""
+    with jax.ensure_compile_time_eval():
+        return np.asarray(state_outputs(recording)).any(axis=-1)
 
 
 def with_line_time(asked: Specification) -> Specification:
@@ -154,7 +162,7 @@ def _warn_of_exact_signals(std: Mapping[str, Any], recording: Recording) -> None
 
 
 def _has_other_outputs(recording: Recording) -> bool:
-    is_state = np.asarray(state_outputs(recording)).any(axis=-1)
+    is_state = _is_state(recording)
     has_x = np.isfinite(np.asarray(recording.x)).any(axis=(-3, -1))[..., None]
     return bool((np.nan_to_num(np.asarray(recording.y)).any(axis=-3) & has_x & ~is_state).any())
 
@@ -331,8 +339,8 @@ def _require_evidence(recording: Recording, asked: Specification) -> None:
             f"{spelled('known_weights')} needs a weight for each edge in the edge list"
         )
     if asked.continuous and asked.integral and not is_traced((recording.x, recording.y)):
-        observed = ~np.isnan(recording.x[..., 0]).all(axis=-2)
-        lacking = observed & ~np.asarray(state_outputs(recording)).any(axis=(-2, -1))
+        observed = ~np.isnan(np.asarray(recording.x)[..., 0]).all(axis=-2)
+        lacking = observed & ~_is_state(recording).any(axis=-1)
         for i in np.flatnonzero(lacking.reshape(-1, recording.units).any(axis=0))[:1]:
             raise InputError(
                 f"{spelled('continuous')} with {spelled('integral')} has a proof only for an "
