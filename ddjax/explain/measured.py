@@ -11,6 +11,9 @@ from ddjax.synthesis.result import Design
 from ddjax.synthesis.status import Status
 from ddjax.text import as_matrix, counted, named, paragraph, rows_to_show, spelled, table
 
+# A predictor whose error is over this many times the best one's is not of the plant's form.
+MISFIT = 1.1
+
 
 def condition(design: Design) -> str:
     """When the promises of a certified network hold, as a clause."""
@@ -34,17 +37,34 @@ def assumptions(design: Design) -> list[str]:
         f"confidence for the whole network: {np.min(design.problem.estimated.confidence):.10g}; "
         + confidence,
         "the predictors hold every mode: one that hardly shows in the log may decay more slowly",
+        *_misfits(design),
     ]
 
 
 def notes(design: Design) -> list[str]:
     """What the user of a certified network must still know."""
-    if design.fit.in_doubt is None or not design.fit.in_doubt.any():
+    if not design.problem.is_measured:
         return []
-    names = named([design.unit_names[i] for i in np.flatnonzero(design.fit.in_doubt)])
+    lines, asked = _misfits(design), design.specification
+    if asked.rate is not None or asked.decay is not None:
+        lines.append("a mode that hardly shows in the log may decay more slowly than is certified")
+    if design.fit.in_doubt is not None and design.fit.in_doubt.any():
+        names = named([design.unit_names[i] for i in np.flatnonzero(design.fit.in_doubt)])
+        lines.append(
+            f"for {names}, a richer predictor is stable under this law, but misses its rate or its "
+            "bound on the gain from the neighbours. That may be chance, or a slow disturbance"
+        )
+    return [f"Note: {line}." for line in lines]
+
+
+def _misfits(design: Design) -> list[str]:
+    misfit = np.asarray(design.fit.misfit, float)
+    if not len(units := np.flatnonzero(misfit > MISFIT)):
+        return []
     return [
-        f"Note: for {names}, a richer predictor has a mode that is slower than the certified rate. "
-        "The law is not seen to move it, so it is taken for a slow disturbance."
+        f"the predictor of {named([design.unit_names[i] for i in units])} errs up to "
+        f"{misfit[units].max():.2g} times as much as the best one, and the confidence does not "
+        "cover that difference. The law was only tested on the best one"
     ]
 
 

@@ -96,7 +96,7 @@ def _require_measured_outputs(recording: Recording, problem: Problem) -> None:
 def _is_state(recording: Recording) -> Bool[np.ndarray, "*batch units p"]:
     """For each output of a recording at hand, which a function under jit may have closed over."""
     with jax.ensure_compile_time_eval():
-        return np.asarray(state_outputs(recording)).any(axis=-1)
+        return np.asarray(state_outputs(recording).any(axis=-1))
 
 
 def with_line_time(asked: Specification) -> Specification:

@@ -130,6 +130,7 @@ class Fit(eqx.Module):
             coupling are then NaN.
         neighbour_gain: for such a design's law, the peak over frequency of the gains from each
             neighbour's y to the unit's own, summed. In a chain, at most 1 is string stability.
+        misfit: the predictor's error over that of the best one, or NaN if no other was fitted.
         in_doubt: 1 if a richer predictor has a mode that is slower than the rate, though one of its
             noise: the law is not seen to move it.
     """
@@ -149,6 +150,7 @@ class Fit(eqx.Module):
     coarseness: Float[AnyArray, "*units"] | None = per_unit(default=None)
     noise_variance: Float[AnyArray, "*units n"] | None = per_unit("n", default=None)
     neighbour_gain: Float[AnyArray, "*units"] | None = per_unit(default=None)
+    misfit: Float[AnyArray, "*units"] | None = per_unit(default=None)
     in_doubt: Int[AnyArray, "*units"] | None = per_unit(default=None)
 
 

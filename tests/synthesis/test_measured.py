@@ -249,6 +249,16 @@ def test_a_richer_predictor_contradicts_a_rate_that_a_hidden_store_forbids():
     assert 0.8 < radius(true_loop(plant, modest)) < 0.95
 
 
+def test_a_predictor_that_fits_worse_than_the_best_is_named(ring):
+    _, recording = ring
+    best, poor = estimated(recording), estimated(recording, memory=1, filter_pole=0.93)
+    assert best.certified
+    assert poor.certified
+    assert best.fit.misfit.max() < 1.05 < 1.1 < poor.fit.misfit.min()
+    assert "as much as the best" in " ".join(str(poor).split())
+    assert "as much as the best" not in " ".join(str(best).split())
+
+
 def test_a_log_under_feedback_alone_supports_no_design():
     design = estimated(Plant.of(CHAIN).record(dither=0.0))
     assert (design.status == Status.TOO_LITTLE_EXCITATION).all()

@@ -173,5 +173,6 @@ def _fit(predictor: Predictor, problem: Problem, neighbour_gain: Float[AnyArray,
         coupling_radius=unknown,
         noise_variance=noise,
         neighbour_gain=neighbour_gain,
+        misfit=xp.full((), np.nan),
         in_doubt=xp.zeros((), xp.int32),
     )

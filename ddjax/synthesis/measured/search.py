@@ -52,6 +52,7 @@ class Trial(NamedTuple):
     outcome: Outcome
     support: Support
     cost: float
+    misfit: float
 
 
 class Search:
@@ -93,10 +94,11 @@ class Search:
         richer = [judge for judge in self.judges if judge.stages > tried.stages]
         judges = {id(judge): judge for judge in self.judges[:1] + richer[:1] if judge is not tried}
         support = min((self._support(law, one) for one in judges.values()), default=Support.KEPT)
-        cost = 0.0
+        cost, fittest = 0.0, (self.judges or [tried])[0]
         if support != Support.CONTRADICTED and self.problem.targets.gain is None:
-            cost = self._excess(law, (self.judges or [tried])[0])
-        self.trials.append(Trial(outcome, support, cost))
+            cost = self._excess(law, fittest)
+        excess = max(tried.criterion - fittest.criterion, 0) / (tried.samples * len(tried.centre))
+        self.trials.append(Trial(outcome, support, cost, np.exp(excess / 2)))
         laws = sum(trial.support != Support.CONTRADICTED for trial in self.trials)
         if laws == MOST_LAWS or (support == Support.KEPT and cost < GOOD_ENOUGH):
             self.waiting.clear()
@@ -111,8 +113,8 @@ class Search:
             if (trial.support, -WORTH_IT * trial.cost) > (best.support, -best.cost):
                 best = trial
         if best.support != Support.CONTRADICTED:
-            doubt = np.int32(best.support == Support.IN_DOUBT)
-            return eqx.tree_at(lambda outcome: outcome.fit.in_doubt, best.outcome, doubt)
+            doubts = np.int32(best.support == Support.IN_DOUBT), np.float64(best.misfit)
+            return eqx.tree_at(lambda one: (one.fit.in_doubt, one.fit.misfit), best.outcome, doubts)
         return dataclasses.replace(
             withheld(best.outcome, xp.asarray(True)),
             status=np.int32(Status.NOISE_BOUND_CONTRADICTED),
