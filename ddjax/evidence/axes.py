@@ -136,7 +136,7 @@ class Placement(NamedTuple):
         used = np.arange(self.stages if self.used_stages is None else self.used_stages)
         return (length * used[:, None] + index).ravel(), length * self.stages
 
-    def own(self, axes: str, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    def unpadded(self, axes: str, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
         """Picks the unit's own entries from its padded array of this shape."""
         return np.ix_(*(self.positions(*axis)[0] for axis in zip(axes, shape, strict=True)))
 

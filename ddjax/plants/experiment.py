@@ -137,17 +137,21 @@ class Sensors(NamedTuple):
         return Sensors(deviation("sensor_std", std, units), deviation("sensor_noise", bound, units))
 
     def errors(
-        self, key: PRNGKeyArray, own: Bool[AnyArray, "units channels"], steps: int, boundary: bool
+        self,
+        key: PRNGKeyArray,
+        sensed: Bool[AnyArray, "units channels"],
+        steps: int,
+        boundary: bool,
     ) -> Float[Array, "steps channels units"]:
-        """Only a channel with a sensor of its `own` has errors."""
-        units, channels = own.shape
+        """Only a channel that is `sensed` by itself has errors."""
+        units, channels = sensed.shape
         errors = jnp.zeros((steps, channels, units))
         if self.std is not None:
-            errors += self.std * standard_normal(key, errors.shape) * own.T
+            errors += self.std * standard_normal(key, errors.shape) * sensed.T
         if self.bound is not None:
             shape = (draws_for_ball(channels), steps, units)
             draws = symmetric_uniform(jax.random.fold_in(key, 1), shape)
-            errors += in_ball(draws, own, self.bound, boundary)
+            errors += in_ball(draws, sensed, self.bound, boundary)
         return errors
 
 
@@ -158,8 +162,8 @@ def _sensor_errors(
     row = jnp.concatenate([part for part in (units.C, units.D1, units.D2) if part is not None], -1)
     is_state = ((row != 0).sum(axis=-1) == 1) & (units.C == 1).any(axis=-1)
     used = np.hstack([units.used("n"), units.used("p")]) | np.zeros((units.count, 1), bool)
-    own = jnp.hstack([used, units.used("p") & ~is_state])
-    errors, n = sensors.errors(key, own, steps + 1, boundary), units.padded.n
+    sensed = jnp.hstack([used, units.used("p") & ~is_state])
+    errors, n = sensors.errors(key, sensed, steps + 1, boundary), units.padded.n
     x, (v, y) = errors[:, :n], jnp.split(errors[:-1, n:], 2, axis=1)
     shared = apply(units_last(units.C), x[:-1].swapaxes(0, 1)).swapaxes(0, 1)
     return x, v, jnp.where(is_state.T, shared, y)

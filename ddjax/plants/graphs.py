@@ -41,10 +41,10 @@ def chord_slots(units: int, extra_edges: int) -> int:
 
     The number of chords at one unit is hypergeometric, and a union bound covers all units.
     """
-    own, total = units - 3, possible_chords(units)
-    slots, tail = max(0, min(own, extra_edges)), 0.0
+    at_unit, total = units - 3, possible_chords(units)
+    slots, tail = max(0, min(at_unit, extra_edges)), 0.0
     while slots > 0:
-        ways = _log_choose(own, slots) + _log_choose(total - own, extra_edges - slots)
+        ways = _log_choose(at_unit, slots) + _log_choose(total - at_unit, extra_edges - slots)
         tail += math.exp(ways - _log_choose(total, extra_edges))
         if units * tail > OVERFLOW_PROBABILITY:
             break

@@ -89,12 +89,14 @@ def _symmetric_coupling(
     units, p = ports.shape
     topology, edges = ring_with_chords(graph_key, units, extra_edges)
     draws = jax.random.normal(key, (2 * units + extra_edges, p, p)) * _COUPLING_GAIN / p
-    own, blocks = draws[:units], draws[units:][edges]
+    diagonal, blocks = draws[:units], draws[units:][edges]
     forward = topology.neighbours > jnp.arange(units)[:, None]
     blocks = jnp.where(forward[..., None, None], blocks, blocks.mT)
     theirs = topology.gather(jnp.asarray(ports, float))
     return Coupling(
         topology,
-        jnp.where(np.tri(p, dtype=bool), own, own.mT) * ports[:, :, None] * ports[:, None, :],
+        jnp.where(np.tri(p, dtype=bool), diagonal, diagonal.mT)
+        * ports[:, :, None]
+        * ports[:, None, :],
         blocks * ports[:, None, :, None] * theirs[:, :, None, :],
     )

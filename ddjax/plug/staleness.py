@@ -110,7 +110,7 @@ def _refutes_coupling(unit: UnitDesign, node: Node, fit: Fit) -> bool:
     """Whether the old and the new interval of some entry of M are disjoint."""
     (centre, radius), (new_centre, new_radius) = (
         [
-            part[place.own("peP", part.shape)]
+            part[place.unpadded("peP", part.shape)]
             for part in (estimate.coupling, estimate.coupling_radius)
         ]
         for estimate, place in ((unit.outcome.fit, unit.node.placement), (fit, node.placement))
@@ -160,7 +160,7 @@ def _is_same_experiment(unit: UnitDesign, assessment: Assessment) -> bool:
     old, new = unit.outcome.fit.model, assessment.local
     if new.samples == 0:
         return False
-    old = old[unit.node.placement.own("qr", old.shape)]
+    old = old[unit.node.placement.unpadded("qr", old.shape)]
     covariance = (new.whitener[:, : old.shape[1]] ** 2).sum(axis=0)
     variance = np.diagonal(new.residual) / new.samples + new.slack * new.samples
     usual = 2 * np.outer(variance, covariance)

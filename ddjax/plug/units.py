@@ -162,8 +162,8 @@ class _Mover(NamedTuple):
         stacked = np.zeros((len(arrays), *shape), given[0].dtype)
         for i, (array, old, new) in enumerate(zip(arrays, self.old, self.new, strict=True)):
             if array is not None:
-                entries = np.asarray(array)[old.own(axes, np.shape(array))]
-                stacked[i, ...][new.own(axes, np.shape(array))] = entries
+                entries = np.asarray(array)[old.unpadded(axes, np.shape(array))]
+                stacked[i, ...][new.unpadded(axes, np.shape(array))] = entries
         return stacked
 
     def common(self, name: str, axes: str, *arrays: Any) -> np.ndarray:

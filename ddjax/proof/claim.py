@@ -85,7 +85,7 @@ class Claim:
         """The same for an array with these axes, without its padding."""
         padded, place = self._of_unit(values, len(axes)), self.design.placement(self.sizes)
         require(padded.shape == place.shape(axes, padded.shape), "an array has the wrong shape")
-        return padded[place.own(axes, padded.shape)]
+        return padded[place.unpadded(axes, padded.shape)]
 
     def matrix(self, values: Any, axes: str) -> Rational:
         return symmetric(self.unpadded(values, axes))

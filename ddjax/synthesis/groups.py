@@ -122,7 +122,7 @@ def spread(
     values = group.take(namespace(values).broadcast_to(values, shape), -1 - len(inner)).reshape(
         -1, *inner
     )
-    return values if group.sizes == group.padded else values[:, *place.own(axes, inner)]
+    return values if group.sizes == group.padded else values[:, *place.unpadded(axes, inner)]
 
 
 @substage

@@ -68,7 +68,7 @@ def literal_law(design, i):
     asked, stages, gains = design.specification, design.stages, []
     for name, axes in (("", "mn"), ("integral_", "mp"), ("pending_", "mD"), ("filter_", "mF")):
         if (gain := getattr(design, f"{name}gain")) is not None:
-            gains.append(np.asarray(gain[i])[place.own(axes, gain[i].shape)])
+            gains.append(np.asarray(gain[i])[place.unpadded(axes, gain[i].shape)])
     c, widths = np.hstack(gains), [n, p * asked.integral, m * asked.delay, stages * (n + m)]
     x, z, pending, f = np.split(np.eye(sum(widths)), np.cumsum(widths[:-1]))
     y = np.asarray(design.certificate.predictor.outputs[i])[:p, :n] @ x
@@ -131,8 +131,8 @@ def test_the_stored_certificate_is_the_inequality_of_the_manual():
         place = design.placement(design.unit_sizes[i])
         place = place._replace(order=slots, used_stages=int(stored.stages))
 
-        def own(values, axes, place=place):
-            return values[place.own(axes, values.shape)]
+        def unpadded(values, axes, place=place):
+            return values[place.unpadded(axes, values.shape)]
 
         stages, d = int(stored.stages), len(slots)
         widths = [n, p, m, stages * (n + m), stages * d, d]

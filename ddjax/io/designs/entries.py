@@ -53,7 +53,7 @@ def to_units(array: Any, axes: str, shapes: Shapes) -> list[Any]:
     """One JSON value for each unit. A value that is NaN throughout is a single null."""
     array, values = np.asarray(array), [None] * len(shapes.sizes)
     for place, members in shapes.groups().items():
-        unpadded = array[members][:, *place.own(axes, array.shape[1:])]
+        unpadded = array[members][:, *place.unpadded(axes, array.shape[1:])]
         absent = np.isnan(unpadded).all(axis=tuple(range(1, unpadded.ndim)))
         for i, value, is_absent in zip(members, to_json(unpadded), absent, strict=True):
             values[i] = None if is_absent else value
@@ -76,7 +76,7 @@ def from_units(
         if whole is not None:
             array[i] = from_json(whole, f"the padding of {places[i]}", shape)
     for place, members in groups.items():
-        index = [part.ravel() for part in place.own(axes, shape)]
+        index = [part.ravel() for part in place.unpadded(axes, shape)]
         lengths = tuple(map(len, index))
         array[np.ix_(np.array(members), *index)] = [
             np.full(lengths, np.nan)

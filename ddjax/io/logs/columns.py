@@ -99,18 +99,18 @@ def require_signals(source: str, units: dict[str, UnitColumns], signals: str) ->
 
 
 def find_column(table: Table, name: str, positions: dict[str, list[int]] | None = None) -> int:
-    found = find_columns(table, name, positions)
-    if len(found) > 1:
-        raise InputError(_twice(table, *found[:2]))
-    return found[0]
+    matches = find_columns(table, name, positions)
+    if len(matches) > 1:
+        raise InputError(_twice(table, *matches[:2]))
+    return matches[0]
 
 
 def find_columns(
     table: Table, name: str, positions: dict[str, list[int]] | None = None
 ) -> list[int]:
     """All the columns of that name, of which there must be one."""
-    if found := (positions or _positions(table)).get(key(name)):
-        return found
+    if matches := (positions or _positions(table)).get(key(name)):
+        return matches
     # The reader takes the mark in `%time` for that of a comment.
     if table.header and key(table.header[0]) == key(name.lstrip(HEADER_MARKS)) != "":
         return [0]
@@ -164,24 +164,24 @@ def _described(table: Table, description: Description, signals: str) -> dict[str
 
 def _discovered(table: Table) -> dict[str, UnitColumns]:
     names: dict[str, str] = {}
-    found: dict[str, dict[str, dict[int, int]]] = {}
+    by_unit: dict[str, dict[str, dict[int, int]]] = {}
     numbered = set()
     for column, title in enumerate(table.header):
         if match := _standard(title):
             unit = key(match["unit"])
             names.setdefault(unit, match["unit"].strip())
-            channels = found.setdefault(unit, {}).setdefault(match["signal"].lower(), {})
+            channels = by_unit.setdefault(unit, {}).setdefault(match["signal"].lower(), {})
             first = channels.setdefault(int(match["index"] or match["element"] or 1), column)
             if first != column:
                 raise InputError(_twice(table, first, column))
             if match["index"]:
                 numbered.add(unit)
     for name, fault in table.left_out.items():
-        if (match := _standard(name)) and (match["index"] or key(match["unit"]) in found):
+        if (match := _standard(name)) and (match["index"] or key(match["unit"]) in by_unit):
             raise InputError(f"{table.source}: {quoted(name)} {fault}")
     return {
         unit: _in_order(table, names[unit], signals)
-        for unit, signals in found.items()
+        for unit, signals in by_unit.items()
         # The likes of gps.x and bus_v are extra columns, not a unit.
         if unit in numbered or signals.keys() >= {"x", "u"}
     }

@@ -33,8 +33,8 @@ def with_disturbances(
 ) -> tuple[Sequence[Run], Titles]:
     """The runs with the signal d, padded with zeros, if any unit has one."""
     if description.names_disturbances:
-        own = (getattr(description.units.get(key(unit)), "d", None) for unit in units)
-        titles = [[*(description.d or ()), *(names or ())] for names in own]
+        by_unit = (getattr(description.units.get(key(unit)), "d", None) for unit in units)
+        titles = [[*(description.d or ()), *(names or ())] for names in by_unit]
         values = {title: _described(runs, title, description) for title in _distinct(titles)}
     elif description.columns:
         return runs, [[] for _ in units]

@@ -42,8 +42,10 @@ def widened(table: Table, request: Request) -> Table:
     time = find_columns(table, request.time)[0] if request.time else most_telling(table, everything)
     if time is None:
         return table
-    found = _readings(table, request, time)
-    series = max(found, key=lambda one: sum(map(request.wanted, one.titles.values())), default=None)
+    readings = _readings(table, request, time)
+    series = max(
+        readings, key=lambda one: sum(map(request.wanted, one.titles.values())), default=None
+    )
     if series is None or not any(map(request.wanted, series.titles.values())):
         return table
     kept = np.isin(series.labels.codes, [label for label, _ in series.titles])
@@ -79,21 +81,23 @@ def _readings(table: Table, request: Request, time: int) -> Iterator[_Series]:
     values = values or numeric
     texts = [i for i in others if table.columns[i].dtype == TEXT and i not in values]
     texts = [i for i in texts if not (holds_dates(table.columns[i]) or i in numeric)]
-    labels = {i: own for i in texts[:_MOST_LABELS] if (own := _labels(table.columns[i]))}
+    labels = {
+        i: in_column for i in texts[:_MOST_LABELS] if (in_column := _labels(table.columns[i]))
+    }
 
-    def series(own: _Labels, titles: Iterator[tuple[int, int, str]]) -> _Series:
+    def series(in_column: _Labels, titles: Iterator[tuple[int, int, str]]) -> _Series:
         needed = (t for t in titles if request.wanted(t[2]) or request.welcome(t[2]))
-        return _Series(own, {(label, column): title for label, column, title in needed})
+        return _Series(in_column, {(label, column): title for label, column, title in needed})
 
     pairs = itertools.starmap(_joined, itertools.permutations(labels.values(), 2))
-    for own in itertools.chain(labels.values(), pairs) if values else ():
-        found = series(own, ((k, values[0], name) for k, name in enumerate(own.names)))
-        if found.titles and len(values) > 1:
+    for in_column in itertools.chain(labels.values(), pairs) if values else ():
+        joined = series(in_column, ((k, values[0], name) for k, name in enumerate(in_column.names)))
+        if joined.titles and len(values) > 1:
             titles = listing(table.header[i] for i in values)
             raise InputError(
                 f"{table.source}: each of {titles} may hold the values; name one `value`"
             )
-        yield found
+        yield joined
     for i in labels:
         cells = itertools.product(enumerate(labels[i].names), (k for k in others if k != i))
         yield series(labels[i], ((k, c, f"{name}.{table.header[c]}") for (k, name), c in cells))

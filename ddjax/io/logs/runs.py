@@ -153,8 +153,8 @@ def _in_order(
     """Without the rows that repeat the one above, as a simulator writes its last."""
     copies = np.flatnonzero(np.diff(times.elapsed) == 0) + 1
     for values in (table.columns[i] for i in used):
-        own, above = values[copies], values[copies - 1]
-        copies = copies[(own == above) | (np.isnan(own) & np.isnan(above))]
+        repeated, above = values[copies], values[copies - 1]
+        copies = copies[(repeated == above) | (np.isnan(repeated) & np.isnan(above))]
     first = table.rows[copies[:1]]
     table, times = _only(~np.isin(np.arange(len(table.rows)), copies), table, times)
     timed = np.flatnonzero(~np.isnan(times.elapsed))
@@ -279,5 +279,7 @@ def _moves_alike(states: list[np.ndarray], still: np.ndarray) -> bool:
         return True
     with np.errstate(all="ignore"):
         changes = (np.nan_to_num(np.abs(np.diff(state))) for state in states)
-        ratios = [own[still].mean() / own[~still].mean() for own in changes if own.any()]
+        ratios = [
+            change[still].mean() / change[~still].mean() for change in changes if change.any()
+        ]
         return bool(ratios) and bool(1 / 3 < np.median(ratios) < 3)

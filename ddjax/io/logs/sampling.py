@@ -93,8 +93,8 @@ def _joined_steps(runs: Sequence[SampledRun]) -> tuple[float | None, Steps | Non
     for run in runs:
         if run.dt is None and run.steps is None:
             raise InputError(f"{run.source} needs times in seconds for a plant in continuous time")
-        own = np.full(len(run.signals["x"]) - 1, run.dt) if run.steps is None else run.steps
-        parts += own, np.full(2, np.nan)
+        of_run = np.full(len(run.signals["x"]) - 1, run.dt) if run.steps is None else run.steps
+        parts += of_run, np.full(2, np.nan)
     steps, first = np.concatenate(parts[:-1]), runs[0].dt
     if first and np.abs(np.nancumsum(steps - first)).max() <= _ROUNDING * first:
         return first, None
