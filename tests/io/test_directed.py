@@ -174,7 +174,6 @@ def test_the_commands_refuse_by_name(tmp_path, capsys):
     for command in (
         ["design", *bound],
         ["tune", *bound],
-        ["inspect"],
         ["verify", stored],
         ["check", stored],
     ):

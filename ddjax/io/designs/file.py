@@ -120,6 +120,11 @@ def load_design(path: PathLike) -> Design:
     if not {"format", "units"} <= entries.keys():
         raise InputError(f"{source} is not a design file: it lacks `format` or `units`")
     require_format(source, entries["format"], FORMAT)
+    if entries["format"] >= 3 and "ddjax_version" not in entries:
+        raise InputError(
+            f"{source} claims format {entries['format']} but lacks its `ddjax_version`, so no "
+            "release of ddjax wrote it as it stands"
+        )
     try:
         design = _design(entries)
         _require_known_keys(design, entries, source)
