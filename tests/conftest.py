@@ -35,6 +35,20 @@ TIDY_ABOVE, WORKER_MEMORY = 1.7e9, 3.5e9
 
 # These take long, and each has a quicker relative. `scripts/test -m slow` runs them.
 SLOW = (
+    "test_the_largest_noise_is_certified_and_just_below_the_exact_limit",
+    "test_each_device_works_on_its_own_share",
+    "test_the_main_job_from_a_wheel[compiler1-jax]",
+    "test_every_solver_finds_the_known_bound[cvxpylayers]",
+    "test_every_other_limit_is_certified[gentlest_gain",
+    "test_paper_size_grids_climb_from_an_infeasible_start",
+    "test_every_solver_serves_units_of_unlike_sizes[cvxpylayers]",
+    "test_known_answers[cvxpylayers-no-actuator-general",
+    "test_noise_on_the_boundary_of_its_bound[general per-sample]",
+    "test_every_solver_gives_the_same_law[jax]",
+    "test_every_solver_serves_it_with_a_rate_and_a_gain_limit[jax]",
+    "test_a_batch_with_a_delay_is_audited_with_it_and_written_in_format_2",
+    "test_an_example_runs[plot_tuning]",
+    "test_three_devices_give_the_same_verdicts",
     "test_a_notebook_runs_and_draws[tuning]",
     "test_a_notebook_runs_and_draws[large-study]",
     "test_a_notebook_runs_and_draws[paper]",

@@ -81,7 +81,7 @@ def run(
     """The true signals of the paper's equations (1) and (2) over `steps` transitions."""
     units = jax.tree.map(units_last, network.units)
     n, couple = network.units.padded.n, _coupling_map(network.coupling)
-    solve_loop = None if units.D2 is None else _loop_solver(network, couple)
+    solve_loop = None if units.D2 is None else _loop_solver(network)
 
     def step(x: Array, u: Array | None, now: Drive) -> tuple[Array, Array, Array]:
         w1, w2 = (0.0, 0.0) if now.noise is None else (now.noise[:n], now.noise[n:])
@@ -196,14 +196,14 @@ def _through(matrix: Array | None, signal: Array | None) -> Array | float:
     return 0.0 if matrix is None or signal is None else apply(matrix, signal)
 
 
-def _coupling_map(coupling: Coupling) -> PortMap:
-    """y ↦ M y."""
+def _coupling_map(coupling: Coupling, transposable: bool = False) -> PortMap:
+    """y ↦ M y. `custom_linear_solve` needs a map that is `transposable`."""
     itself, blocks = units_last(coupling.own), units_last(coupling.occupied_blocks)
     neighbours = jnp.maximum(coupling.topology.neighbours, 0).T.astype(jnp.uint32)
 
     def couple(y: Array) -> Array:
         # Tied to y, the indices stay in the loop, where XLA reads them as they are.
-        y, slots = settled((y, neighbours))
+        y, slots = (y, neighbours) if transposable else settled((y, neighbours))
 
         def at(ends: Array) -> Array:
             return y.at[:, ends].get(mode="promise_in_bounds")
@@ -215,7 +215,7 @@ def _coupling_map(coupling: Coupling) -> PortMap:
     return couple
 
 
-def _loop_solver(network: Network, couple: PortMap) -> PortMap:
+def _loop_solver(network: Network) -> PortMap:
     """c ↦ the y with y = c + D2 M y. It is NaN or infinite where the loop has no solution."""
     D2 = jnp.asarray(network.units.D2)
     count, p, _ = D2.shape
@@ -223,7 +223,7 @@ def _loop_solver(network: Network, couple: PortMap) -> PortMap:
         loop = product(D2, network.coupling.matrix().reshape(count, p, -1)).reshape(count * p, -1)
         inverse = general_inverse(jnp.eye(count * p) - loop)
         return lambda c: (inverse @ c.T.ravel()).reshape(count, p).T
-    feedthrough = units_last(D2)
+    feedthrough, couple = units_last(D2), _coupling_map(network.coupling, transposable=True)
 
     def operator(y: Array) -> Array:
         return y - apply(feedthrough, couple(y))

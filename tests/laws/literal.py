@@ -12,6 +12,10 @@ SIZES = [(2, 2, 2), (1, 1, 1)]
 PERIOD = 0.5
 
 
+def _times(matrices, vectors):
+    return (matrices @ vectors[..., None])[..., 0]
+
+
 class LiteralLaw:
     """Unit i of a law, on padded signals in deviations."""
 
@@ -70,12 +74,12 @@ def literal_run(network, law, initial, set_points):
     laws, x, rows = [LiteralLaw(law, i) for i in range(units.count)], np.array(initial, float), []
     for r in set_points:
         u = np.array([one.step(x[i])[1] for i, one in enumerate(laws)])
-        y = np.matvec(units.C, x) + np.matvec(units.D1, u)
+        y = _times(units.C, x) + _times(units.D1, u)
         for i, one in enumerate(laws):
             one.integrate(y[i], r[i])
         rows.append((x, u, y))
         v = (M @ y.ravel()).reshape(y.shape)
-        x = np.matvec(units.A, x) + np.matvec(units.B1, u) + np.matvec(units.B2, v)
+        x = _times(units.A, x) + _times(units.B1, u) + _times(units.B2, v)
     return [np.array(signal) for signal in zip(*rows, strict=True)]
 
 
