@@ -131,7 +131,7 @@ def test_the_stored_certificate_is_the_inequality_of_the_manual():
         place = design.placement(design.unit_sizes[i])
         place = place._replace(order=slots, used_stages=int(stored.stages))
 
-        def unpadded(values, axes, place=place):
+        def own(values, axes, place=place):
             return values[place.unpadded(axes, values.shape)]
 
         stages, d = int(stored.stages), len(slots)
